@@ -1,0 +1,47 @@
+"""Split one total among agents at the least total cost.
+
+The names in ``__all__`` are the public interface; the modules behind them are not. They load on
+first use, so that a node never pays for numpy or the file readers.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from apportion.costs import Custom, Exponential, Piecewise, Polynomial, Quadratic
+    from apportion.errors import InputError
+    from apportion.readers import load
+    from apportion.result import Result
+    from apportion.scenario import Agent, Scenario
+    from apportion.solver import breakpoints, solve
+
+__all__ = [
+    "Agent",
+    "Custom",
+    "Exponential",
+    "InputError",
+    "Piecewise",
+    "Polynomial",
+    "Quadratic",
+    "Result",
+    "Scenario",
+    "breakpoints",
+    "load",
+    "solve",
+]
+
+_MODULES = {
+    "costs": ("Custom", "Exponential", "Piecewise", "Polynomial", "Quadratic"),
+    "errors": ("InputError",),
+    "readers": ("load",),
+    "result": ("Result",),
+    "scenario": ("Agent", "Scenario"),
+    "solver": ("breakpoints", "solve"),
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"apportion.{module}"), name)
+    raise AttributeError(f"module 'apportion' has no attribute {name!r}")
