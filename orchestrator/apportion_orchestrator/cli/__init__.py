@@ -1,0 +1,62 @@
+"""The `apportion` command.
+
+Each command is a module with a one-line docstring, `configure(parser)` and `main(args)`. They
+import what they need inside `main`, so that `--help` loads no numerics and no network code.
+"""
+
+import argparse
+import logging
+import os
+import re
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from apportion.errors import ClusterError, InputError
+
+COMMANDS = ("solve", "broker")
+
+_NEGATIVE_NUMBER = re.compile(r"-\.?\d")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="apportion",
+        description="Split one total among agents at the least total cost.",
+        epilog="Exit status: 0 done; 1 did not settle, or no broker; 2 bad input.",
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = import_module(f"{__name__}.{name}")
+        summary = (module.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(name, help=summary, description=module.__doc__)
+        accept_negative_numbers(command)
+        module.configure(command)
+        command.set_defaults(main=module.main)
+    return parser
+
+
+def accept_negative_numbers(parser: argparse.ArgumentParser) -> None:
+    """Before Python 3.13, argparse takes `-1e3` for a flag."""
+    parser._negative_number_matcher = _NEGATIVE_NUMBER
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("apportion").setLevel(logging.INFO)
+    if hasattr(sys.stdout, "reconfigure"):  # a name must not fail on a terminal that lacks it
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        status: int = args.main(args)
+        sys.stdout.flush()
+    except (InputError, ClusterError) as error:
+        print(f"apportion: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("apportion: interrupted", file=sys.stderr)
+        return 1
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    return status
