@@ -1,20 +1,47 @@
 """What a user asks for: a total, the agents that share it, and how they negotiate."""
 
+import math
+from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    model_validator,
+)
 
 from apportion.costs import MAX_PRICE, Cost, Custom, Exponential, Model, Number
-from apportion.names import check_name
+from apportion.errors import InputError
+from apportion.faults import PlacedError, quote
+from apportion.graph import check_graph
+from apportion.names import check_name, key_of
 
 SCENARIO_VERSION = 1
 MAX_AGENTS = 200_000
 MAX_ROUNDS = 10_000_000
+# A sum of shares meets a total if it is this close, relative to the numbers that went into it.
+ROUNDING = 1e-14
 
+
+def _read_exponent(value: object) -> object:
+    """Let a count be written as 1e6, which pydantic takes for a float only."""
+    if isinstance(value, str) and "e" in value.lower():
+        try:
+            return float(value)
+        except ValueError:
+            return value
+    return value
+
+
+Count = Annotated[int, BeforeValidator(_read_exponent)]
+Version = Annotated[int, Field(ge=1, le=SCENARIO_VERSION)]
 Name = Annotated[str, AfterValidator(check_name)]
 Shape = Literal["auto", "ring", "path", "star", "grid", "complete"]
 LossPolicy = Literal["redistribute", "hold"]
-Grace = Annotated[float, Field(ge=0.2, le=3600)]
+Grace = Annotated[float, Field(allow_inf_nan=False, ge=0.2, le=3600)]
 
 
 class Placeholder(Model):
@@ -67,12 +94,22 @@ Entry = Annotated[
     Discriminator(_entry_kind),
 ]
 
+_MatrixRow = Annotated[tuple[Annotated[int, Field(ge=0, le=1)], ...], Field(fail_fast=True)]
+
 
 class Graph(Model):
     """Links given one by one, or as a 0/1 matrix in the order of the agents."""
 
-    edges: tuple[tuple[Name, Name], ...] | None = None
-    adjacency: tuple[tuple[Annotated[int, Field(ge=0, le=1)], ...], ...] | None = None
+    edges: Annotated[tuple[tuple[Name, Name], ...], Field(fail_fast=True)] | None = None
+    adjacency: Annotated[tuple[_MatrixRow, ...], Field(fail_fast=True)] | None = None
+
+    @model_validator(mode="after")
+    def _check_one_form(self) -> Self:
+        if self.edges is None and self.adjacency is None:
+            raise ValueError("needs either edges or adjacency")
+        if self.edges is not None and self.adjacency is not None:
+            raise ValueError("takes either edges or adjacency, not both")
+        return self
 
 
 Topology = Annotated[
@@ -85,20 +122,20 @@ class ReplicatorSettings(Model):
     """The paper's Δt and T1."""
 
     step: Literal["auto"] | Annotated[Number, Field(gt=0)] = "auto"
-    rounds: int = Field(default=10, ge=0, le=MAX_ROUNDS)
+    rounds: Count = Field(default=10, ge=0, le=MAX_ROUNDS)
 
 
 class ConsensusSettings(Model):
     """How the two costs are compared. `rounds` is the paper's T2, used by `average` alone."""
 
     method: Literal["tree", "average"] = "tree"
-    rounds: int = Field(default=200, ge=1, le=MAX_ROUNDS)
+    rounds: Count = Field(default=200, ge=1, le=MAX_ROUNDS)
 
 
 class Scenario(Model):
     """A whole problem. Whether the limits can meet the total is left to whoever solves it."""
 
-    version: int = Field(default=SCENARIO_VERSION, ge=1, le=SCENARIO_VERSION)
+    version: Version = SCENARIO_VERSION
     total: Number
     unit: Name | None = None
     topology: Topology = "auto"
@@ -106,4 +143,56 @@ class Scenario(Model):
     consensus: ConsensusSettings = Field(default_factory=ConsensusSettings)
     on_loss: LossPolicy = "redistribute"
     grace: Grace = 5.0
-    agents: tuple[Entry, ...] = Field(max_length=MAX_AGENTS)
+    agents: tuple[Entry, ...] = Field(max_length=MAX_AGENTS, fail_fast=True)
+
+    @model_validator(mode="after")
+    def _check_whole(self) -> Self:
+        _check_ids([agent.id for agent in self.agents])
+        if isinstance(self.topology, Graph):
+            check_graph(self)
+        return self
+
+
+def _check_ids(names: Sequence[str]) -> None:
+    positions: dict[str, int] = {}
+    for position, name in enumerate(names):
+        first = positions.setdefault(key_of(name), position)
+        if first == position:
+            continue
+        if names[first] == name:
+            cause = f"repeated: agents {first + 1} and {position + 1} are both called {quote(name)}"
+        else:
+            cause = (
+                f"{name!a} and {names[first]!a} (agent {first + 1}) would share "
+                f"the topic name {key_of(name)!r}; rename one"
+            )
+        raise PlacedError(("agents", position, "id"), cause)
+
+
+def require_described(scenario: Scenario, source: str) -> list[Agent]:
+    """The agents, for a command that has no live nodes to ask for limits and costs."""
+    if not scenario.agents:
+        raise InputError(
+            f"{source}: agents: the list is empty, which only suits a live cluster that nodes join"
+        )
+    agents = [entry for entry in scenario.agents if isinstance(entry, Agent)]
+    if len(agents) < len(scenario.agents):
+        name = next(entry.id for entry in scenario.agents if isinstance(entry, Placeholder))
+        raise InputError(
+            f"{source}: agent {quote(name)}: has no max and no cost, which only suits "
+            "a live cluster where its node brings them"
+        )
+    return agents
+
+
+def require_feasible(agents: Sequence[Agent], total: float, source: str) -> None:
+    """Refuse a total that the limits cannot meet, rounding aside."""
+    lows, highs = [agent.min for agent in agents], [agent.max for agent in agents]
+    least, most = math.fsum(lows), math.fsum(highs)
+    if least <= total <= most:
+        return
+    nearest, limits = (least, lows) if total < least else (most, highs)
+    if abs(total - nearest) <= ROUNDING * max(abs(total), math.fsum(map(abs, limits))):
+        return
+    reach = f"only {least:.15g}" if least == most else f"{least:.15g} to {most:.15g}"
+    raise InputError(f"{source}: total: the limits cannot meet {total:.15g}; they allow {reach}")

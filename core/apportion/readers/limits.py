@@ -1,0 +1,18 @@
+"""What every reader refuses, and the error by which it does so."""
+
+MAX_FILE_BYTES = 64 * 2**20
+MAX_DEPTH = 20
+MAX_VALUES = 5_000_000
+MAX_VALUE_CHARS = 1000
+
+TOO_DEEP = f"is nested deeper than the limit of {MAX_DEPTH} levels"
+TOO_MANY = f"holds more than the limit of {MAX_VALUES:,} keys and values"
+TOO_LONG = f"a value is longer than the limit of {MAX_VALUE_CHARS:,} characters"
+
+
+class ReadError(Exception):
+    """A fault in a file. `load` adds the name of the file and makes an InputError of it."""
+
+    def __init__(self, cause: str, line: int | None = None) -> None:
+        super().__init__(cause)
+        self.line = line
