@@ -1,0 +1,6 @@
+"""Starts and configures a local MQTT broker: Mosquitto, or the one that pip brought."""
+
+from apportion_broker.broker import Broker
+from apportion_broker.programs import KINDS, Kind, find_mosquitto, find_nats
+
+__all__ = ["KINDS", "Broker", "Kind", "find_mosquitto", "find_nats"]

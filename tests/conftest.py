@@ -1,0 +1,63 @@
+"""Fixtures for every test: a clean environment, and real brokers on free ports."""
+
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from apportion_broker import Broker, find_mosquitto, find_nats
+
+settings.register_profile(
+    "quick",
+    max_examples=60,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.register_profile(
+    "thorough", settings.get_profile("quick"), max_examples=2000, derandomize=False
+)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+def need(tool_present, what):
+    """Skip a test whose tool a user lacks. In CI, where every test must run, fail it."""
+    if tool_present:
+        return
+    if os.environ.get("CI") == "true":
+        pytest.fail(f"{what} is not installed, and CI must run every test", pytrace=False)
+    pytest.skip(f"{what} is not installed")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _without_the_users_settings():
+    """No test, and no fixture of any scope, may be pointed at a user's own broker."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.startswith("APPORTION_"):
+                patch.delenv(name)
+        yield
+
+
+@pytest.fixture(params=["mosquitto", "nats"])
+def broker_kind(request):
+    """Each kind of broker in turn."""
+    find = {"mosquitto": find_mosquitto, "nats": find_nats}[request.param]
+    need(find(), request.param)
+    return request.param
+
+
+@pytest.fixture
+def any_broker(broker_kind):
+    """A started broker of each kind in turn."""
+    with Broker(broker_kind) as broker:
+        yield broker
+
+
+@pytest.fixture
+def mosquitto():
+    """A started Mosquitto."""
+    need(find_mosquitto(), "mosquitto")
+    with Broker("mosquitto") as broker:
+        yield broker
