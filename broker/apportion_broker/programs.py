@@ -110,7 +110,9 @@ port: -1
 mqtt {{
   host: "{address.ip}"
   port: {address.port}
-  # A client's QoS 1 subscriptions share 65,535 packet ids: the default leaves room for 63.
-  max_ack_pending: 128
+  # A QoS 1 message that finds this many unacknowledged at its client, retained ones included, is
+  # put off for 30 s. But each QoS 1 subscription reserves this many of a client's 65,535 packet
+  # ids, and twice as many if it ends in "/#": this leaves room for 31.
+  max_ack_pending: 2048
 }}
 """
