@@ -1,0 +1,57 @@
+# Needs only make and Python 3.11 or newer. Everything else is installed into .venv.
+
+PYTHON ?= python3
+PYTEST_ARGS ?= -n 2
+
+VENV := .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: help demo install test lint clean
+.NOTPARALLEL:
+
+help:
+	@echo "make demo     run the paper's six agents as six processes over a local broker"
+	@echo "make install  install the command as $(BIN)/apportion"
+	@echo "make test     run the tests"
+	@echo "make lint     check style, formatting and types"
+	@echo "make clean    remove $(VENV) and the caches"
+
+demo: install
+	$(BIN)/apportion run examples/paper-quadratic-6.yaml
+
+install: $(VENV)/.installed
+
+test: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+
+clean:
+	rm -rf $(VENV) dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	find . -name .git -prune -o -name __pycache__ -type d -prune -exec rm -rf {} +
+
+$(VENV)/.created:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
+	  echo "Apportion needs Python 3.11 or newer, but $(PYTHON) is: $$($(PYTHON) -V 2>&1)"; \
+	  echo "Name another like this: make $(MAKECMDGOALS) PYTHON=python3.12"; exit 1; } >&2
+	@echo "Creating $(VENV)" >&2
+	@# Debian and Ubuntu ship venv without ensurepip. There, the system's pip can stand in for it.
+	@$(PYTHON) -m venv --clear $(VENV) >/dev/null 2>&1 || { \
+	  $(PYTHON) -m venv --clear --without-pip $(VENV) && \
+	  $(PYTHON) -m pip --python $(BIN)/python install --quiet pip; } || { \
+	  echo "Cannot create $(VENV). On Debian or Ubuntu: sudo apt install python3-venv"; exit 1; } >&2
+	@touch $@
+
+$(VENV)/.installed: $(VENV)/.created pyproject.toml constraints.txt
+	@echo "Installing Apportion into $(VENV)" >&2
+	@$(INSTALL) -e .
+	@touch $@
+
+$(VENV)/.installed-dev: $(VENV)/.created pyproject.toml constraints.txt
+	@echo "Installing Apportion and its test tools into $(VENV)" >&2
+	@$(INSTALL) -e '.[dev]'
+	@touch $@ $(VENV)/.installed
