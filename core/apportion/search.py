@@ -117,7 +117,8 @@ def _bracket(samples: Sequence[_Sample], total: float) -> tuple[Cut, _Sample, _S
 
 def _closed(below: _Sample, above: _Sample, total: float) -> bool:
     """Whether any mix of the two is optimal: it errs in cost by at most Δprice · Δload."""
-    scale = max(abs(total), min(below.size, above.size))
+    # Σ |w| at the cut is at least this. It can be far below that at both ends, as with ±1e9.
+    scale = max(abs(total), below.size - (total - below.load), above.size - (above.load - total))
     price = max(abs(below.point.price), abs(above.point.price))
     load_gap, price_gap = above.load - below.load, above.point.price - below.point.price
     return load_gap <= 100 * scale and load_gap * price_gap <= 1e-20 * price * scale
