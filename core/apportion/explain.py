@@ -129,7 +129,8 @@ def _without_tags(location: Place) -> Place:
     for k, step in enumerate(location):
         before = location[k - 1] if k else None
         is_entry = isinstance(before, int) and step in ("agent", "placeholder")
-        if not is_entry and before not in ("cost", "topology", "step"):
+        is_kind = before is None and step in _KINDS  # a cost that was checked on its own
+        if not is_entry and not is_kind and before not in ("cost", "topology", "step"):
             place.append(step)
     return tuple(place)
 

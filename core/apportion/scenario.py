@@ -10,6 +10,7 @@ from pydantic import (
     Discriminator,
     Field,
     Tag,
+    field_validator,
     model_validator,
 )
 
@@ -22,6 +23,7 @@ from apportion.names import check_name, key_of
 SCENARIO_VERSION = 1
 MAX_AGENTS = 200_000
 MAX_ROUNDS = 10_000_000
+DEFAULT_GRACE = 5.0
 # A sum of shares meets a total if it is this close, relative to the numbers that went into it.
 ROUNDING = 1e-14
 
@@ -142,8 +144,16 @@ class Scenario(Model):
     replicator: ReplicatorSettings = Field(default_factory=ReplicatorSettings)
     consensus: ConsensusSettings = Field(default_factory=ConsensusSettings)
     on_loss: LossPolicy = "redistribute"
-    grace: Grace = 5.0
+    grace: Grace = DEFAULT_GRACE
     agents: tuple[Entry, ...] = Field(max_length=MAX_AGENTS, fail_fast=True)
+
+    @field_validator("agents", mode="before")
+    @classmethod
+    def _check_count(cls, entries: object) -> object:
+        """`max_length` would speak up only after all the entries within it had been built."""
+        if isinstance(entries, list | tuple) and len(entries) > MAX_AGENTS:
+            raise ValueError(f"the limit is {MAX_AGENTS:,} agents, not {len(entries):,}")
+        return entries
 
     @model_validator(mode="after")
     def _check_whole(self) -> Self:

@@ -4,6 +4,7 @@ A format's reader turns text into plain data and raises ReadError. The models th
 and whatever goes wrong leaves here as an InputError that names file, line, place and cause.
 """
 
+import gc
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
@@ -40,7 +41,7 @@ def load(
     """
     given = {"total": total, "topology": topology}
     overrides = {key: value for key, value in given.items() if value is not None}
-    with _blame(path):
+    with _blame(path), _collector_paused():
         text, data = _read(Path(path), "total and agents")
         return _validate(Scenario, data, text, overrides)
 
@@ -63,6 +64,18 @@ def _blame(path: str | PathLike[str]) -> Iterator[None]:
     except ReadError as error:
         line = "" if error.line is None else f", line {error.line}"
         raise InputError(f"{path}{line}: {error}") from None
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading makes millions of objects and no cycles; searching them makes big files slow."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _read(path: Path, main_keys: str) -> tuple[str, dict[str, object]]:

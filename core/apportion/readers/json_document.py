@@ -52,6 +52,8 @@ def _cause(error: json.JSONDecodeError) -> str:
     before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
     if rest.startswith(("//", "/*", "#")):
         return "JSON has no comments; remove them, or use YAML"
+    if rest.startswith("```"):
+        return "remove the ``` lines around it"
     if re.match(r",\s*[]}]", before[-1:] + rest) or re.match(r",\s*[]}]", rest):
         return "remove the comma before the closing bracket"
     if not rest.strip():

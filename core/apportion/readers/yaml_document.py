@@ -5,6 +5,7 @@ So scalars stay text here, and the model that knows what each is for converts it
 and an alias counts as all that it stands for, so no file can exhaust the stack or the memory.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +27,7 @@ _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NULLS = frozenset(("", "~", "null", "Null", "NULL"))
 _TAGS = {"!", *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "map", "seq"))}
 _MERGE = "<<"
+_PASTED_SPACE = re.compile(r"(?:^ *-?|:)\xa0", re.MULTILINE)
 
 
 def events(text: str) -> Iterator[Any]:
@@ -56,11 +58,19 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> ReadError:
     cause = f"not valid YAML: {error.problem}"
     if error.context and error.context_mark:
         cause += f" ({error.context} from line {error.context_mark.line + 1})"
+    if "nesting depth" in (error.problem or ""):  # libyaml looks ahead, and may notice first
+        cause = TOO_DEEP
     if error.problem_mark is None:
         return ReadError(cause)
-    line = error.problem_mark.line
-    if any(row.lstrip(" ").startswith("\t") for row in text.split("\n", line + 1)[line : line + 1]):
+    line = min(error.problem_mark.line, text.count("\n"))
+    rows = text.split("\n", line + 1)
+    if rows[line].lstrip(" ").startswith("\t"):
         cause = "not valid YAML: indent with spaces, not with tabs"
+    elif rows[line].startswith("```"):
+        cause = "not valid YAML: remove the ``` lines around it"
+    elif pasted := _PASTED_SPACE.search("\n".join(rows[: line + 1])):
+        line = text.count("\n", 0, pasted.end())
+        cause = "not valid YAML: replace the no-break space (U+00A0) with a plain one"
     return ReadError(cause, line + 1)
 
 
