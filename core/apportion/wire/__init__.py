@@ -1,0 +1,1 @@
+"""What travels through the broker: topics, messages and their encoding."""
