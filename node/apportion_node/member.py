@@ -1,0 +1,216 @@
+"""A node inside a user's program, on threads of its own."""
+
+import asyncio
+import contextlib
+import inspect
+import logging
+import queue
+import threading
+from collections.abc import Awaitable, Callable, Mapping
+from concurrent.futures import Future
+from functools import partial
+from pathlib import Path
+from typing import Self
+
+from apportion.costs import Cost
+from apportion.driver import Driver
+from apportion.endpoint import Endpoint, cluster_from, endpoint_from
+from apportion.errors import ClusterError
+from apportion.machine import Actuated, Change
+from apportion.scenario import Agent
+from apportion_node.node import LEAVE_SECONDS, Node
+from apportion_node.parameters import changed, validated
+from apportion_node.runtime import node_driver
+
+OnShare = Callable[[float], object]
+
+_log = logging.getLogger("apportion")
+
+
+def join(
+    id: str,
+    *,
+    max: float,
+    cost: Cost | Mapping[str, object],
+    min: float = 0.0,
+    fallback: float | None = None,
+    on_share: OnShare | None = None,
+    broker: str | None = None,
+    cluster: str | None = None,
+    state: str | Path | None = None,
+    username: str | None = None,
+    password: str | None = None,
+    ca_file: str | Path | None = None,
+    cert_file: str | Path | None = None,
+    key_file: str | Path | None = None,
+) -> "Member":
+    """Describe an agent, which takes part for as long as a `with` or `async with` block lasts.
+
+    `on_share` is called with each new share, one call at a time. The others raise their shares
+    only once a call that lowers this one has returned. Connection options that are not given
+    come from the APPORTION_* variables. Raises InputError for values that make no sense.
+    """
+    fields = {"id": id, "min": min, "max": max, "cost": cost}
+    agent = validated(fields if fallback is None else {**fields, "fallback": fallback})
+    endpoint = endpoint_from(
+        broker,
+        username=username,
+        password=password,
+        ca_file=ca_file,
+        cert_file=cert_file,
+        key_file=key_file,
+    )
+    folder = None if state is None else Path(state)
+    return Member(agent, endpoint, cluster_from(cluster), folder, on_share)
+
+
+class Member:
+    """An agent in a cluster. `join` makes one. Its methods may be called from any thread."""
+
+    def __init__(
+        self,
+        agent: Agent,
+        endpoint: Endpoint,
+        cluster: str,
+        state: Path | None,
+        on_share: OnShare | None,
+    ) -> None:
+        self._agent, self._on_share = agent, on_share
+        self._make_driver = partial(node_driver, agent.id, endpoint, cluster, state=state)
+        self._share: float | None = None
+        self._settled = False
+        self._unseen = 0  # changes that the node has yet to be handed
+        self._ended = False
+        self._error: Exception | None = None
+        self._news = threading.Condition()
+        self._shares: queue.SimpleQueue[float | None] = queue.SimpleQueue()
+        self._running: Future[tuple[asyncio.AbstractEventLoop, Driver]] = Future()
+        self._thread = threading.Thread(target=self._run, name=f"apportion {agent.id}", daemon=True)
+        self._caller_loop: asyncio.AbstractEventLoop | None = None
+
+    @property
+    def share(self) -> float | None:
+        """The share that the agent holds, or None before it has been given one."""
+        self._check()
+        return self._share
+
+    def set(
+        self,
+        *,
+        min: float | None = None,
+        max: float | None = None,
+        cost: Cost | Mapping[str, object] | None = None,
+    ) -> None:
+        """Change the agent's limits or cost. Raises InputError, and changes nothing, if wrong."""
+        given = {"min": min, "max": max, "cost": cost}
+        with self._news:
+            self._check_running()
+            agent = changed(self._agent, {k: v for k, v in given.items() if v is not None})
+            fields = {name: getattr(agent, name) for name, v in given.items() if v is not None}
+            self._agent, self._settled = agent, False
+            self._unseen += 1
+            self._call(partial(self._hand_over, fields))
+
+    def wait(self, timeout: float | None = None) -> float:
+        """Block until the agent holds a share negotiated with all its changes, and return it."""
+        with self._news:
+            self._check_running()
+            if not self._news.wait_for(lambda: self._settled or self._ended, timeout):
+                raise TimeoutError(f"{self._agent.id} has no negotiated share after {timeout} s")
+            self._check_running()
+            assert self._share is not None
+            return self._share
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        self._running.result()
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        """Take the fallback, and tell the cluster, which then need not wait for `grace`."""
+        self._call(Driver.leave)
+        self._thread.join(4 * LEAVE_SECONDS)
+        if error_type is None:
+            self._check()
+
+    async def __aenter__(self) -> Self:
+        self._caller_loop = asyncio.get_running_loop()
+        return await asyncio.to_thread(self.__enter__)
+
+    async def __aexit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        await asyncio.to_thread(self.__exit__, error_type)
+
+    def _check(self) -> None:
+        if self._error is not None:
+            raise self._error
+
+    def _check_running(self) -> None:
+        self._check()
+        if self._ended or not self._running.done():
+            raise ClusterError(f"{self._agent.id} is a member only inside its `with` block")
+
+    def _call(self, action: Callable[[Driver], None]) -> None:
+        loop, driver = self._running.result()
+        with contextlib.suppress(RuntimeError):  # the node has ended, and its loop is closed
+            loop.call_soon_threadsafe(action, driver)
+
+    def _hand_over(self, fields: dict[str, object], driver: Driver) -> None:
+        with self._news:
+            self._unseen -= 1
+        driver.post(Change(fields))
+
+    def _observe(self, node: Node) -> None:
+        with self._news:
+            if not self._unseen:
+                self._agent = node.parameters.agent or self._agent
+                self._settled = node.negotiator.concluded
+                self._news.notify_all()
+
+    def _run(self) -> None:
+        async def serve() -> None:
+            driver = self._make_driver(
+                own=self._agent, actuate=self._shares.put, observe=self._observe
+            )
+            self._running.set_result((asyncio.get_running_loop(), driver))
+            await driver.run()
+
+        device = threading.Thread(target=self._apply_shares, name="apportion share", daemon=True)
+        device.start()
+        try:
+            asyncio.run(serve())
+        except Exception as error:
+            self._error = error
+            if not self._running.done():
+                self._running.set_exception(error)
+            else:
+                _log.error("%s: %s", self._agent.id, error)
+        finally:
+            self._shares.put(None)
+            device.join(LEAVE_SECONDS)
+            with self._news:
+                self._ended = True
+                self._news.notify_all()
+
+    def _apply_shares(self) -> None:
+        """On a thread of its own, so that a slow device never stops the heartbeats."""
+        while (share := self._shares.get()) is not None:
+            try:
+                outcome = self._on_share(share) if self._on_share else None
+                if inspect.isawaitable(outcome):
+                    self._await(outcome)
+                self._share, event = share, Actuated(ok=True)
+            except Exception:
+                _log.exception(
+                    "%s: on_share(%g) failed, and will be retried", self._agent.id, share
+                )
+                event = Actuated(ok=False)
+            self._call(partial(Driver.post, event=event))
+
+    def _await(self, outcome: Awaitable[object]) -> None:
+        async def finish() -> None:
+            await outcome
+
+        if self._caller_loop is None:
+            asyncio.run(finish())
+        else:
+            asyncio.run_coroutine_threadsafe(finish(), self._caller_loop).result()

@@ -1,0 +1,201 @@
+"""One revision at one node: both phases, side by side, over the links to its neighbours."""
+
+import math
+from typing import Any
+
+from apportion.machine import Outbox, Publish
+from apportion.scenario import Agent
+from apportion.wire import topics
+from apportion.wire.codec import Stamp
+from apportion.wire.control import Plan, Report, Seat, Trace
+from apportion.wire.link import (
+    Ask,
+    ConsensusMessage,
+    Hello,
+    LinkMessage,
+    ReplicatorMessage,
+    Step,
+)
+from apportion_node.channel import Channel
+from apportion_node.consensus import Consensus
+from apportion_node.holder import Holder
+from apportion_node.replicator import Lockstep, Pair, SelfTuning, floor_of
+
+# How long to wait for a message before asking for it. A wave through a large cluster takes longer.
+PATIENCE_SECONDS = 0.5
+PATIENCE_SECONDS_PER_MEMBER = 0.02
+
+
+class Negotiation:
+    def __init__(
+        self,
+        *,
+        key: str,
+        incarnation: str,
+        agent: Agent,
+        plan: Plan,
+        seat: Seat,
+        revision: int,
+        standing: float | None,
+        holder: Holder,
+        out: Outbox,
+        now: float,
+    ) -> None:
+        """`standing` is the part of the mass that this agent held when it last settled."""
+        self.agent, self.plan, self.seat, self.revision = agent, plan, seat, revision
+        self.id: tuple[Stamp, int] = (plan.stamp, revision)
+        self.tree = [*seat.children, *([] if seat.parent is None else [seat.parent])]
+        self.channels = {peer: Channel(topics.link(key, peer)) for peer in seat.neighbours}
+        self._incarnation, self._out, self._began = incarnation, out, now
+        self._messages = self._resent = 0
+        self._first_patience = PATIENCE_SECONDS + PATIENCE_SECONDS_PER_MEMBER * plan.members
+        self._patience = self._first_patience
+        self._ask_at = now + self._patience
+        rule = SelfTuning if plan.replicator.step == "auto" else Lockstep
+        amount = _starting_amount(agent, plan, standing)
+        self._replicator = rule(agent, plan, amount, seat.neighbours, self._send_pair)
+        self._consensus = Consensus(
+            key, agent, plan, seat, self._replicator, holder, self._send_step
+        )
+
+    @property
+    def decided(self) -> bool:
+        return self._consensus.verdict is not None
+
+    @property
+    def standing(self) -> float | None:
+        verdict = self._consensus.verdict
+        if verdict is None or verdict.amount <= 0:
+            return None
+        return min((self._consensus.share - floor_of(self.agent)) / verdict.amount, 1.0)
+
+    @property
+    def deadline(self) -> float:
+        return math.inf if self.decided else self._ask_at
+
+    def advance(self) -> None:
+        self._replicator.advance()
+        self._consensus.advance()
+
+    def greet(self) -> None:
+        """Pass on a revision that no plan announces."""
+        for peer in self.tree:
+            if not self.channels[peer].sent and self.channels[peer].peer is None:
+                self._send_step(peer, Hello())
+
+    def is_between_others(self, peer: str, message: LinkMessage) -> bool:
+        """Whether either end of the link has restarted since this revision began."""
+        known = self.channels[peer].peer
+        return known not in (None, message.sender) or message.receiver not in (
+            None,
+            self._incarnation,
+        )
+
+    def receive(self, peer: str, message: LinkMessage, now: float) -> None:
+        channel = self.channels[peer]
+        channel.acknowledge(message.ack)
+        channel.peer = message.sender
+        if isinstance(message, ConsensusMessage) and isinstance(message.body, Ask | Hello):
+            if isinstance(message.body, Ask):
+                self._resend(channel)
+            return
+        for ready in channel.accept(message):
+            self._patience = self._first_patience
+            self._ask_at = now + self._patience
+            if isinstance(ready, ConsensusMessage):
+                self._consensus.receive(peer, ready.body)
+            else:
+                pair = Pair(ready.w, ready.f, ready.degree, ready.parts, ready.calm)
+                self._replicator.receive(peer, pair)
+
+    def tick(self, now: float) -> None:
+        if now >= self.deadline:
+            self._patience = min(1.5 * self._patience, 4 * self._first_patience)
+            self._ask(now)
+
+    def recover(self, now: float) -> None:
+        """After a break in our own connection, anything may have been lost, in either direction."""
+        for channel in self.channels.values():
+            self._resend(channel)
+        self._ask(now)
+
+    def report(self, share: float | None, *, done: bool, decided: bool, now: float) -> Report:
+        return Report(
+            plan=self.plan.stamp,
+            revision=self.revision,
+            incarnation=self._incarnation,
+            done=done,
+            decided=decided,
+            share=share,
+            min=self.agent.min,
+            max=self.agent.max,
+            marginal=self.agent.marginal(self._consensus.share) if done else None,
+            candidate=self._replicator.candidate if done else None,
+            outcome=self._consensus.outcome if done else None,
+            messages=self._messages,
+            resent=self._resent,
+            dropped=self._out.dropped.total(),
+            seconds=now - self._began,
+        )
+
+    def trace(self) -> Trace:
+        def at(share: float) -> tuple[float, float, float]:
+            return share, -self.agent.marginal(share), self.agent.value(share)
+
+        return Trace(
+            plan=self.plan.stamp,
+            revision=self.revision,
+            steps=[(number, *at(share)) for number, share in self._replicator.path()],
+            final=at(self._consensus.share),
+        )
+
+    def _ask(self, now: float) -> None:
+        self._ask_at = now + self._patience
+        for peer in sorted({*self._replicator.waiting_for, *self._consensus.waiting_for}):
+            self._send_step(peer, Ask())
+
+    def _resend(self, channel: Channel) -> None:
+        for payload in channel.unacknowledged:
+            self._resent += 1
+            self._publish(channel, payload)
+
+    def _send_pair(self, peer: str, pair: Pair) -> None:
+        channel = self.channels[peer]
+        payload = ReplicatorMessage(**self._envelope(channel), **pair._asdict()).encode()
+        channel.record(payload)
+        self._publish(channel, payload)
+
+    def _send_step(self, peer: str, step: Step) -> None:
+        channel = self.channels[peer]
+        payload = ConsensusMessage(**self._envelope(channel), body=step).encode()
+        if not isinstance(step, Ask | Hello):
+            channel.record(payload)
+        self._publish(channel, payload)
+
+    def _envelope(self, channel: Channel) -> dict[str, Any]:
+        return {
+            "plan": self.plan.stamp,
+            "revision": self.revision,
+            "sender": self._incarnation,
+            "receiver": channel.peer,
+            "seq": channel.sent,
+            "ack": channel.received,
+        }
+
+    def _publish(self, channel: Channel, payload: bytes) -> None:
+        self._messages += 1
+        self._out.add(Publish(channel.topic, payload))
+
+
+def _starting_amount(agent: Agent, plan: Plan, standing: float | None) -> float:
+    """The agent's `start`, else its standing share rescaled, else an even split."""
+    start = plan.start
+    if agent.min == agent.max:
+        return 0.0
+    if agent.start is not None:
+        amount = max(agent.start - floor_of(agent), 0.0) * start.scale
+    elif start.warm and standing is not None:
+        amount = standing * start.mass
+    else:
+        amount = start.even
+    return max(amount, 0.0)

@@ -1,0 +1,59 @@
+"""Puts nodes on a broker."""
+
+import asyncio
+import contextlib
+import resource
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from apportion.driver import Driver, now
+from apportion.endpoint import Endpoint
+from apportion.names import key_of
+from apportion.presence import new_incarnation
+from apportion.scenario import Agent
+from apportion.store import Store
+from apportion.wire.control import NodeMemory
+from apportion_node.node import Node
+
+
+def node_driver(
+    name: str,
+    endpoint: Endpoint,
+    cluster: str,
+    *,
+    own: Agent | None = None,
+    state: Path | None = None,
+    remember: bool = True,
+    actuate: Callable[[float], None] | None = None,
+    observe: Callable[[Node], None] | None = None,
+) -> Driver:
+    """A new node, ready to run. Call it on the event loop that will run it."""
+    store = None if state is None else Store(state, cluster, f"agent.{key_of(name)}")
+    saved = store.read(NodeMemory) if store else None
+    node = Node(name, new_incarnation(), now(), own=own, saved=saved, remember=remember)
+    return Driver(
+        node,
+        endpoint,
+        cluster,
+        label=name,
+        store=store,
+        actuate=actuate,
+        observe=observe and (lambda: observe(node)),
+    )
+
+
+async def run_all(drivers: Sequence[Driver]) -> None:
+    """Run nodes side by side. If one fails the others leave, and its error is raised."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < (wanted := 4 * len(drivers) + 64):
+        with contextlib.suppress(OSError, ValueError):
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard)
+            )
+    tasks = [asyncio.create_task(driver.run()) for driver in drivers]
+    await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+    for driver in drivers:
+        driver.leave()
+    for outcome in await asyncio.gather(*tasks, return_exceptions=True):
+        if outcome is not None:
+            raise outcome
