@@ -14,7 +14,7 @@ from importlib import import_module
 
 from apportion.errors import ClusterError, InputError
 
-COMMANDS = ("solve", "broker")
+COMMANDS = ("run", "solve", "simulate", "broker", "orchestrate", "node", "status", "set")
 
 _NEGATIVE_NUMBER = re.compile(r"-\.?\d")
 

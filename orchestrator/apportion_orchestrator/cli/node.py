@@ -1,0 +1,69 @@
+"""Run the nodes of one or more agents in a live cluster.
+
+A node gets its limits and cost from the orchestrator's scenario, or from --agent FILE. With a
+file, its cost model never leaves it, and it can join a cluster that does not list it.
+"""
+
+import argparse
+import logging
+from typing import TYPE_CHECKING
+
+from apportion.errors import InputError
+from apportion_orchestrator.cli import values
+from apportion_orchestrator.cli.connection_options import (
+    add_connection_options,
+    add_state_option,
+    connection_from,
+)
+
+if TYPE_CHECKING:
+    from apportion.scenario import Agent
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("ids", nargs="*", type=values.name, metavar="ID", help="the agents to run")
+    parser.add_argument("--agent", metavar="FILE", help="one agent's own limits and cost")
+    add_state_option(parser)
+    add_connection_options(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    import asyncio
+
+    from apportion.driver import leave_on_signals
+    from apportion.names import key_of
+    from apportion_node.runtime import node_driver, run_all
+
+    values.log_with_times()
+    own = None if args.agent is None else _own_agent(args.agent, args.ids)
+    names = [own.id] if own else args.ids
+    if not names:
+        raise InputError("give the id of at least one agent, or --agent FILE")
+    keys: set[str] = set()
+    for name in names:
+        if key_of(name) in keys:
+            raise InputError(f"the id {name!r} is given twice")
+        keys.add(key_of(name))
+    endpoint, cluster = connection_from(args)
+
+    async def serve() -> None:
+        drivers = [node_driver(n, endpoint, cluster, own=own, state=args.state) for n in names]
+        leave_on_signals(drivers)
+        who = names[0] if len(names) == 1 else f"{len(names)} nodes"
+        logging.getLogger("apportion").info("%s: joining cluster %r on %s", who, cluster, endpoint)
+        await run_all(drivers)
+
+    asyncio.run(serve())
+    return 0
+
+
+def _own_agent(path: str, ids: list[str]) -> "Agent":
+    from apportion.names import key_of
+    from apportion.readers import load_agent
+
+    if len(ids) > 1:
+        raise InputError(f"--agent: {path} describes one agent, but {len(ids)} ids are given")
+    agent = load_agent(path, default_id=ids[0] if ids else None)
+    if ids and key_of(agent.id) != key_of(ids[0]):
+        raise InputError(f"{path}: id: the file describes {agent.id!r}, not {ids[0]!r}")
+    return agent

@@ -1,0 +1,53 @@
+"""Seed a live cluster, and keep its plan current."""
+
+import argparse
+import logging
+
+from apportion.errors import InputError
+from apportion_orchestrator.cli import values
+from apportion_orchestrator.cli.connection_options import (
+    add_connection_options,
+    add_state_option,
+    connection_from,
+)
+from apportion_orchestrator.cli.scenario_options import add_scenario_options, cluster_from
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_scenario_options(parser)
+    add_state_option(parser)
+    add_connection_options(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    import asyncio
+
+    from apportion.driver import Driver, leave_on_signals
+    from apportion.presence import new_incarnation
+    from apportion.scenario import Agent, require_feasible
+    from apportion.store import Store
+    from apportion.wire.control import OrchestratorMemory
+    from apportion_orchestrator.orchestrator import Orchestrator
+
+    values.log_with_times()
+    log = logging.getLogger("apportion")
+    scenario = cluster_from(args)
+    endpoint, cluster = connection_from(args)
+    described = [entry for entry in scenario.agents if isinstance(entry, Agent)]
+    try:
+        if described and len(described) == len(scenario.agents):
+            require_feasible(described, scenario.total, args.file)
+    except InputError as error:  # agents may yet join, and limits change
+        log.warning("orchestrator: %s; the cluster will be short", error)
+    store = Store(args.state, cluster, "orchestrator") if args.state else None
+    saved = store.read(OrchestratorMemory) if store else None
+
+    async def serve() -> None:
+        orchestrator = Orchestrator(scenario, new_incarnation(), saved=saved)
+        driver = Driver(orchestrator, endpoint, cluster, label="orchestrator", store=store)
+        leave_on_signals([driver])
+        log.info("orchestrator: starting cluster %r on %s", cluster, endpoint)
+        await driver.run()
+
+    asyncio.run(serve())
+    return 0

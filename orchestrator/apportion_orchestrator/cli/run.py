@@ -1,0 +1,93 @@
+"""Run a scenario as real processes over a real broker, and print the result.
+
+Starts a broker (unless --broker names one), the orchestrator and one process per agent, and
+leaves nothing behind.
+"""
+
+import argparse
+import contextlib
+import logging
+import shutil
+import sys
+from collections.abc import Callable, Iterator
+
+from apportion_orchestrator.cli import values
+from apportion_orchestrator.cli.connection_options import (
+    add_connection_options,
+    broker_given,
+    connection_from,
+)
+from apportion_orchestrator.cli.scenario_options import add_scenario_options, solvable_cluster_from
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_scenario_options(parser)
+    values.add_json_option(parser)
+    parser.add_argument(
+        "--processes",
+        type=values.positive,
+        metavar="N",
+        help="pack the agents, each with its own connection, into N processes",
+    )
+    parser.add_argument(
+        "--timeout",
+        type=values.seconds,
+        default=120.0,
+        metavar="SECONDS",
+        help="give up if the cluster has not settled by then (default: 120)",
+    )
+    add_connection_options(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    import asyncio
+
+    from apportion.result import ClusterResult
+    from apportion_orchestrator.cli.render import print_result
+    from apportion_orchestrator.local.cluster import LocalCluster
+
+    scenario = solvable_cluster_from(args)
+    endpoint, cluster = connection_from(args)
+    processes = _count_processes(args.processes, len(scenario.agents))
+    logging.getLogger("apportion").setLevel(logging.ERROR)  # the result says all that they would
+
+    async def settle(local: LocalCluster) -> ClusterResult:
+        async with local.orchestrated():
+            with _progress_line() as show:
+                return await local.settle(args.timeout, show)
+
+    with LocalCluster(
+        scenario, endpoint if broker_given(args) else None, cluster, processes
+    ) as local:
+        result = asyncio.run(settle(local))
+    print_result(result, as_json=args.json)
+    return 0 if result.state == "settled" else 1
+
+
+def _count_processes(asked: int | None, agents: int) -> int:
+    from apportion_orchestrator.local.processes import cores, processes_that_fit
+
+    if asked is not None or agents <= processes_that_fit():
+        return min(asked or agents, agents)
+    count = min(cores(), processes_that_fit())
+    print(
+        f"One process for each of {agents:,} agents would not fit this machine: "
+        f"packing them into {count} (see --processes).",
+        file=sys.stderr,
+    )
+    return count
+
+
+@contextlib.contextmanager
+def _progress_line() -> Iterator[Callable[[str], None]]:
+    """One line that is rewritten in place, on a terminal only."""
+
+    def show(text: str) -> None:
+        if sys.stderr.isatty():
+            width = shutil.get_terminal_size().columns - 1
+            print(f"\r\x1b[K{text[:width]}", end="", file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        show("")

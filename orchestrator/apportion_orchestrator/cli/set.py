@@ -1,0 +1,77 @@
+"""Change a live cluster's total, or an agent's limits or cost.
+
+Returns once the change is taken or refused. `apportion status --wait` then waits for the shares.
+"""
+
+import argparse
+
+from apportion.errors import InputError
+from apportion_orchestrator.cli import accept_negative_numbers, values
+from apportion_orchestrator.cli.connection_options import add_connection_options, connection_from
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    targets = parser.add_subparsers(dest="target", metavar="total|agent", required=True)
+    total = targets.add_parser("total", help="set the total")
+    total.add_argument("total", metavar="X")
+    agent = targets.add_parser("agent", help="set an agent's limits or cost")
+    agent.add_argument("id", type=values.name, metavar="ID")
+    agent.add_argument(
+        "fields",
+        nargs="+",
+        metavar="FIELD=VALUE",
+        help="min=0, max=4 or 'cost={kind: polynomial, c2: 0.5}'",
+    )
+    for target in (total, agent):
+        accept_negative_numbers(target)
+        target.add_argument(
+            "--timeout",
+            type=values.seconds,
+            default=10.0,
+            metavar="SECONDS",
+            help="how long to wait for the answer (default: 10)",
+        )
+        add_connection_options(target)
+
+
+def main(args: argparse.Namespace) -> int:
+    import asyncio
+
+    from pydantic import ValidationError
+
+    from apportion.explain import explain
+    from apportion.wire.control import AgentRequest, Changes, TotalRequest
+    from apportion_orchestrator.requests import send_request
+
+    change: AgentRequest | TotalRequest
+    try:
+        if args.target == "total":
+            change, agent = TotalRequest(total=args.total), None
+            taken = f"The total is now {change.total:.12g}."
+        else:
+            fields = Changes.model_validate(_fields(args.fields)).given()
+            change, agent = AgentRequest.model_validate(fields), args.id
+            taken = f"{agent} has taken the new {' and '.join(fields)}."
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+    asyncio.run(send_request(*connection_from(args), agent, change, args.timeout))
+    print(taken)
+    return 0
+
+
+def _fields(pairs: list[str]) -> dict[str, object]:
+    from apportion.readers.limits import ReadError
+    from apportion.readers.yaml_document import parse_yaml
+
+    fields: dict[str, object] = {}
+    for pair in pairs:
+        name, _, text = pair.partition("=")
+        if not text.strip():
+            raise InputError(f"{pair!r}: write a change as FIELD=VALUE, such as max=4")
+        if name in fields:
+            raise InputError(f"{name} is given twice")
+        try:
+            fields[name] = parse_yaml(text) if name == "cost" else text
+        except ReadError as error:
+            raise InputError(f"cost: {error}") from None
+    return fields

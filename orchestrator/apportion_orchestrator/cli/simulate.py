@@ -1,0 +1,111 @@
+"""Run the real protocol in virtual time, on a network as bad as you like.
+
+With --faults, each seed also brings live changes, crashes, freezes, partitions and restarts, and
+chooses its own network. The guarantees are checked after every event. Without a FILE, each seed
+then makes up its own scenario.
+"""
+
+import argparse
+import sys
+from functools import partial
+from typing import TYPE_CHECKING
+
+from apportion.errors import ClusterError, InputError
+from apportion_orchestrator.cli import values
+from apportion_orchestrator.cli.scenario_options import add_scenario_options, solvable_cluster_from
+
+if TYPE_CHECKING:
+    from apportion.result import ClusterResult
+    from apportion.scenario import Scenario
+
+_WEATHER = ("loss", "duplication", "delay", "jitter")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_scenario_options(parser, optional=True)
+    values.add_json_option(parser)
+    add = parser.add_argument
+    add("--seed", type=int, default=0, help="the same seed gives the same run (default: 0)")
+    add("--loss", type=values.probability, metavar="P", help="of a link message (default: 0)")
+    add("--duplication", type=values.probability, metavar="P", help="likewise (default: 0)")
+    add("--delay", type=values.seconds, metavar="SECONDS", help="of any message (default: 0.001)")
+    add(
+        "--jitter", type=values.seconds, metavar="SECONDS", help="extra delay, at most (default: 0)"
+    )
+    add(
+        "--timeout",
+        type=values.seconds,
+        default=3600.0,
+        metavar="SECONDS",
+        help="give up after so much virtual time (default: 3600)",
+    )
+    add("--faults", action="store_true", help="inject changes and faults, then heal them")
+    add("--seeds", type=values.positive, metavar="N", help="with --faults: try N seeds in a row")
+    add("--verbose", action="store_true", help="log what happens, with virtual times")
+
+
+def main(args: argparse.Namespace) -> int:
+    from apportion_orchestrator.cli.render import print_result
+    from apportion_orchestrator.simulator.chaos import weather_the_storm
+
+    weather = {name: getattr(args, name) for name in _WEATHER if getattr(args, name) is not None}
+    if args.faults and weather:
+        raise InputError(f"--{next(iter(weather))}: with --faults, the seed chooses the network")
+    if args.seeds and not args.faults:
+        raise InputError("--seeds needs --faults")
+    if args.file is None and not args.faults:
+        raise InputError("give a scenario FILE, or --faults to have the seed make one up")
+    scenario = None if args.file is None else solvable_cluster_from(args)
+    if args.seeds:
+        return _try_seeds(range(args.seed, args.seed + args.seeds), scenario, args)
+    if scenario is None or args.faults:
+        result = weather_the_storm(args.seed, scenario, partial(_log, args))
+    else:
+        result = _settle(scenario, weather, args)
+    print_result(result, as_json=args.json)
+    return 0 if args.faults or result.state == "settled" else 1
+
+
+def _log(args: argparse.Namespace, line: str) -> None:
+    if args.verbose:
+        print(line, file=sys.stderr)
+
+
+def _settle(
+    scenario: "Scenario", weather: dict[str, float], args: argparse.Namespace
+) -> "ClusterResult":
+    from apportion_orchestrator.simulator.cluster import Cluster
+    from apportion_orchestrator.simulator.network import Weather
+
+    network = Weather(**weather)
+    if network.delay + network.jitter > scenario.grace / 2:
+        raise InputError(
+            f"--delay and --jitter: together they must stay within half of the scenario's grace "
+            f"({scenario.grace:g} s), or every agent counts as lost"
+        )
+    cluster = Cluster(scenario, args.seed, network, partial(_log, args))
+    cluster.start(one_off=True)
+    if not cluster.clock.run(args.timeout, until=lambda: cluster.finished):
+        raise ClusterError(f"not settled after {args.timeout:g} virtual seconds (--timeout)")
+    return cluster.result()
+
+
+def _try_seeds(seeds: range, scenario: "Scenario | None", args: argparse.Namespace) -> int:
+    from apportion_orchestrator.cli.render import print_json
+    from apportion_orchestrator.simulator.chaos import weather_the_storm
+    from apportion_orchestrator.simulator.ledger import Violation
+
+    failed = []
+    for seed in seeds:
+        try:
+            weather_the_storm(seed, scenario, partial(_log, args))
+        except Violation as violation:
+            failed.append(seed)
+            print(
+                f"{violation}\n  replay it with --faults --seed {seed} --verbose", file=sys.stderr
+            )
+    if args.json:
+        print_json({"seeds": len(seeds), "failed": failed})
+    else:
+        print(f"{len(seeds) - len(failed):,} of {len(seeds):,} seeds kept every guarantee.")
+    return 1 if failed else 0

@@ -1,0 +1,1 @@
+"""A whole cluster on this machine, for the length of one command."""

@@ -1,0 +1,125 @@
+"""The node processes of a local cluster. They are forked, and cannot outlive their parent."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from apportion.endpoint import Endpoint
+from apportion.errors import ClusterError
+from apportion.wire import control
+from apportion.wire.codec import prepare
+from apportion_node.runtime import node_driver, run_all
+
+PROCESS_BYTES = 30 * 2**20
+PROCESSES_PER_CORE = 64
+EXIT_SECONDS = 3.0
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def processes_that_fit() -> int:
+    """So many node processes take at most half of the memory, and leave the cores responsive."""
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with contextlib.suppress(OSError, ValueError):  # a container may allow less
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return max(min(memory // 2 // PROCESS_BYTES, PROCESSES_PER_CORE * cores()), 1)
+
+
+class NodeProcesses:
+    """Start them before any event loop or thread exists."""
+
+    def __init__(self) -> None:
+        self._children: dict[int, Sequence[str]] = {}
+        self._lifeline: int | None = None
+
+    def start(self, names: Sequence[str], count: int, endpoint: Endpoint, cluster: str) -> None:
+        prepare(control.Beat, control.Plan, control.Seat, control.Report, control.Trace)
+        gc.freeze()  # so that the children keep sharing the parent's pages
+        sys.stdout.flush()
+        sys.stderr.flush()
+        far_end, self._lifeline = os.pipe()
+        try:
+            for number in range(count):
+                group = names[number::count]
+                if (pid := os.fork()) == 0:
+                    os.close(self._lifeline)
+                    _be_child(group, endpoint, cluster, far_end)
+                self._children[pid] = group
+        except OSError as error:
+            advice = "pack the agents with --processes"
+            raise ClusterError(
+                f"cannot start {count} processes: {error.strerror}; {advice}"
+            ) from None
+        finally:
+            os.close(far_end)
+
+    def reap(self) -> list[str]:
+        """What became of the processes that have ended since the last call."""
+        endings = []
+        for pid, names in list(self._children.items()):
+            found, status = os.waitpid(pid, os.WNOHANG)
+            if found:
+                del self._children[pid]
+                code = os.waitstatus_to_exitcode(status)
+                how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
+                more = f" and {len(names) - 1} more" if len(names) > 1 else ""
+                endings.append(f"the node of {names[0]}{more} (process {pid}) {how}")
+        return endings
+
+    def stop(self, *, gently: bool) -> None:
+        """`gently` lets the nodes disconnect, so that the broker publishes no wills."""
+        if self._lifeline is not None:
+            lifeline, self._lifeline = self._lifeline, None
+            os.close(lifeline)
+        deadline = time.monotonic() + EXIT_SECONDS
+        while gently and self._children and time.monotonic() < deadline:
+            time.sleep(0.005)
+            self.reap()
+        for pid in self._children:
+            os.kill(pid, signal.SIGKILL)
+        while self._children:
+            os.waitpid(self._children.popitem()[0], 0)
+
+
+def _be_child(names: Sequence[str], endpoint: Endpoint, cluster: str, lifeline: int) -> NoReturn:
+    async def serve() -> None:
+        drivers = [node_driver(name, endpoint, cluster, remember=False) for name in names]
+
+        def halt() -> None:
+            loop.remove_reader(lifeline)
+            for driver in drivers:
+                driver.halt()
+
+        loop = asyncio.get_running_loop()
+        loop.add_reader(lifeline, halt)  # readable once the parent has closed its end, or died
+        await run_all(drivers)
+
+    status = 1
+    try:
+        for number in (signal.SIGINT, signal.SIGHUP):  # from the terminal: the parent's business
+            signal.signal(number, signal.SIG_IGN)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        with contextlib.suppress(OSError):
+            Path("/proc/self/comm").write_text(f"node {names[0]}")
+        logging.getLogger("apportion").setLevel(logging.ERROR)
+        asyncio.run(serve())
+        status = 0
+    except ClusterError as error:
+        print(f"apportion: {error}", file=sys.stderr)
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        os._exit(status)

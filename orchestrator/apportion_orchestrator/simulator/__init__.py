@@ -1,0 +1,1 @@
+"""The production state machines in virtual time, replayable from one seed."""

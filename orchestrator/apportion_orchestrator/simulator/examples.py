@@ -1,0 +1,73 @@
+"""Random scenarios for storms, with every kind of cost, limit, topology and setting."""
+
+import math
+import random
+from itertools import accumulate
+from typing import get_args
+
+from apportion.costs import Cost, Custom, Exponential, Piecewise, Polynomial, Quadratic
+from apportion.scenario import (
+    Agent,
+    ConsensusSettings,
+    Entry,
+    Placeholder,
+    ReplicatorSettings,
+    Scenario,
+    Shape,
+)
+
+
+def random_cost(rng: random.Random, *, custom: bool = False) -> Cost:
+    if custom and rng.random() < 0.3:
+        scale = rng.uniform(5, 30)
+        return Custom(
+            cost=lambda w: scale * math.hypot(w, 10),
+            derivative=lambda w: scale * w / math.hypot(w, 10),
+        )
+    slopes = sorted(rng.randint(-2, 9) for _ in range(3))
+    heights = accumulate((8.0 * slope for slope in slopes), initial=0.0)
+    return rng.choice(
+        (
+            Exponential(a=rng.uniform(10, 100)),
+            Quadratic(a=rng.uniform(0.01, 1), b=rng.uniform(0, 8)),
+            Polynomial(c2=rng.uniform(0.01, 0.5), c1=rng.uniform(-2, 8), c0=rng.uniform(0, 9)),
+            Polynomial(c1=rng.randint(3, 5)),
+            Piecewise(points=tuple(zip((-4.0, 4.0, 12.0, 20.0), heights, strict=True))),
+        )
+    )
+
+
+def random_agent(rng: random.Random, name: str) -> Agent:
+    low = rng.choice((0.0, 0.0, rng.uniform(0, 8), rng.uniform(-10, 0)))
+    return Agent(
+        id=name,
+        min=low,
+        max=low + (rng.uniform(1, 25) if rng.random() < 0.9 else 0.0),
+        cost=random_cost(rng),
+        start=rng.uniform(0, 10) if rng.random() < 0.05 else None,
+        fallback=rng.uniform(-1, 4) if rng.random() < 0.2 else 0.0,
+    )
+
+
+def random_scenario(rng: random.Random) -> tuple[Scenario, list[Agent]]:
+    """A scenario, and the agents of it whose nodes bring their own limits and cost."""
+    agents = [random_agent(rng, f"a{k}") for k in range(rng.randint(1, 7))]
+    own = [agent for agent in agents if rng.random() < 0.2]
+    entries: list[Entry] = [
+        Placeholder(id=agent.id, fallback=agent.fallback) if agent in own else agent
+        for agent in agents
+    ]
+    low, high = sum(agent.min for agent in agents), sum(agent.max for agent in agents)
+    scenario = Scenario(
+        total=low + (high - low) * rng.random(),
+        topology=rng.choice(get_args(Shape)),
+        replicator=ReplicatorSettings(
+            step=rng.choice((0.01, 5.0)) if rng.random() < 0.3 else "auto",
+            rounds=rng.choice((0, 1, 2, 3, 10)),
+        ),
+        consensus=ConsensusSettings(method="average" if rng.random() < 0.1 else "tree", rounds=3),
+        on_loss="hold" if rng.random() < 0.35 else "redistribute",
+        grace=rng.choice((1.0, 2.0, 5.0)),
+        agents=tuple(entries),
+    )
+    return scenario, own

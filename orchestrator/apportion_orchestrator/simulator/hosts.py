@@ -1,0 +1,134 @@
+"""The virtual machines on which parts run: they start, crash, freeze and get cut off."""
+
+import math
+import random
+from collections.abc import Callable
+from functools import partial
+
+from apportion import machine as m
+from apportion.driver import FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS
+from apportion_orchestrator.simulator.network import Clock, Gate, Session, VirtualBroker
+
+
+class Host:
+    """Does for a machine what the MQTT driver does, in virtual time."""
+
+    def __init__(self, label: str, clock: Clock, broker: VirtualBroker, rng: random.Random) -> None:
+        self.label = label
+        self.machine: m.Machine | None = None
+        self.disk: bytes | None = None
+        self.error: str | None = None
+        self.cable, self.processor = Gate(), Gate()
+        self.on_log: Callable[[str], None] = lambda _: None
+        self._clock, self._broker, self._rng = clock, broker, rng
+        self._session: Session | None = None
+        self._connected = False
+        self._retry = FIRST_RETRY_SECONDS
+        self._timer_at = math.inf
+        self._stalls = 0
+
+    def boot(self, machine: m.Machine) -> None:
+        self.machine, self.error, self._timer_at = machine, None, math.inf
+        self._connect(machine)
+        self.post(m.Tick())
+
+    def crash(self) -> None:
+        self._hang_up(clean=False)
+        self.machine = None
+        self.processor.open()
+
+    def freeze(self) -> None:
+        self._stall(self.processor)
+
+    def thaw(self) -> None:
+        self.processor.open()
+
+    def cut(self) -> None:
+        self._stall(self.cable)
+
+    def post(self, event: m.Event, note: object = None) -> None:
+        """Hand the running machine an event, once it is not frozen."""
+        self.processor.let(partial(self._handle, self.machine, event, note))
+
+    def _stall(self, gate: Gate) -> None:
+        gate.shut = True
+        self._stalls += 1
+        stall = self._stalls
+        if self._session is not None:
+            self._broker.watch(self._session, lambda: gate.shut and stall == self._stalls)
+
+    def _handle(self, machine: m.Machine | None, event: m.Event, note: object) -> None:
+        if machine is None or machine is not self.machine:
+            return
+        self._before(note)
+        for effect in machine.handle(event, self._clock.now):
+            self._carry_out(machine, effect)
+        if machine is self.machine:
+            self._after()
+            if (deadline := machine.deadline) < self._timer_at:
+                self._timer_at = deadline
+                self._clock.at(deadline, partial(self._tick, machine, deadline))
+
+    def _tick(self, machine: m.Machine, deadline: float) -> None:
+        if machine is self.machine and deadline == self._timer_at:
+            self._timer_at = math.inf
+            self.post(m.Tick())
+
+    def _carry_out(self, machine: m.Machine, effect: m.Effect) -> None:
+        match effect:
+            case m.Publish() if self._session is not None and self._connected:
+                self._broker.send(self._session, effect, self._note(effect))
+            case m.Actuate(share):
+                self._actuate(machine, share)
+            case m.Save(payload):
+                self.disk = payload
+            case m.Log(_, text):
+                self.on_log(f"{self._clock.now:8.3f} {self.label}: {text}")
+            case m.Reconnect() if self._session is not None:
+                self._session.aborted = True
+                self._hang_up(clean=False)
+                self._connect_later(machine)
+            case m.Stop(error):
+                self._hang_up(clean=True)
+                self.machine, self.error = None, error
+
+    def _connect(self, machine: m.Machine) -> None:
+        if machine is self.machine:
+            self._session = Session(
+                machine.client_id, machine.subscriptions, machine.will, self.cable, self._arrive
+            )
+            self._broker.connect(self._session)
+
+    def _connect_later(self, machine: m.Machine) -> None:
+        self._retry = min(1.5 * self._retry, LAST_RETRY_SECONDS)
+        connect = partial(self.processor.let, partial(self._connect, machine))
+        self._clock.after(self._retry * self._rng.uniform(0.5, 1), connect)
+
+    def _hang_up(self, *, clean: bool) -> None:
+        if self._session is not None:
+            self._broker.close(self._session, clean=clean)
+        self._session, self._connected = None, False
+
+    def _arrive(self, session: Session, event: m.Event, note: object) -> None:
+        if self.processor.shut:
+            self.processor.let(partial(self._arrive, session, event, note))
+        elif session is self._session and (machine := self.machine) is not None:
+            if isinstance(event, m.Connected):
+                self._connected, self._retry = True, FIRST_RETRY_SECONDS
+            elif isinstance(event, m.Disconnected):
+                self._session, self._connected = None, False
+                self._connect_later(machine)
+            self._handle(machine, event, note)
+
+    def _before(self, note: object) -> None:
+        """An event is about to be handled."""
+
+    def _after(self) -> None:
+        """An event has been handled."""
+
+    def _note(self, message: m.Publish) -> object:
+        """What travels beside a message."""
+        return None
+
+    def _actuate(self, machine: m.Machine, share: float) -> None:
+        raise TypeError(f"{self.label} has no device")
