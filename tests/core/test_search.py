@@ -40,7 +40,10 @@ def test_the_cut_is_the_optimum_and_that_of_the_central_solver(scenario):
     cut, shares = check(scenario.agents, scenario.total)
     central = solve(scenario)
     assert shares == pytest.approx([a.share for a in central.agents.values()], abs=1e-7)
-    assert [cut.price] == pytest.approx([central.price], abs=1e-9)
+    if central.price is None:
+        assert cut.price is None
+    else:
+        assert cut.price == pytest.approx(central.price, rel=1e-12, abs=1e-9)
 
 
 @given(problems(custom=True))
