@@ -119,10 +119,12 @@ class Piecewise(Model):
         for (before, _), (after, _) in pairwise(self.points):
             if after <= before:
                 raise ValueError(f"points must rise in w, but {after:g} follows {before:g}")
+        narrowest = min(after - before for (before, _), (after, _) in pairwise(self.points))
+        noise = 1e-14 * max(abs(cost) for _, cost in self.points) / narrowest
         for (w, _), slope, price in zip(self.points, self._slopes, self._prices, strict=False):
             if abs(slope) > MAX_PRICE:
                 raise ValueError(f"the slope after w = {w:g} is steeper than {MAX_PRICE:g}")
-            if price - slope > _SLOPE_ROUNDING * abs(price):
+            if price - slope > _SLOPE_ROUNDING * abs(price) + noise:
                 raise ValueError(
                     f"the cost is not convex: its slope falls from {price:g} to {slope:g} "
                     f"at w = {w:g}"

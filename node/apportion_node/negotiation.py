@@ -83,6 +83,11 @@ class Negotiation:
             if not self.channels[peer].sent and self.channels[peer].peer is None:
                 self._send_step(peer, Hello())
 
+    def update(self, peer: str, message: LinkMessage) -> None:
+        """Tell a neighbour that restarted, and so counts revisions from the plan's, where we are."""
+        if self.channels[peer].peer not in (None, message.sender):
+            self._send_step(peer, Hello())
+
     def is_between_others(self, peer: str, message: LinkMessage) -> bool:
         """Whether either end of the link has restarted since this revision began."""
         known = self.channels[peer].peer

@@ -146,6 +146,8 @@ class Negotiator:
             if current is not None and message.plan == current.plan.stamp:
                 if sender not in current.channels:
                     raise Dropped("stranger", "it is not from a neighbour")
+                if theirs < current.id:
+                    current.update(sender, message)
                 # On the tree a revision follows the last one's verdict, and cannot cut it short.
                 if theirs > current.id and sender in current.tree and agent is not None:
                     self._begin(agent, current.plan, current.seat, message.revision, now)

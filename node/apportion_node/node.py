@@ -63,7 +63,7 @@ class Node:
         self._idle_told: Stamp | None = None
         self._start_by = now + DEFAULT_GRACE
         self._min_by = self._leave_by = math.inf
-        self._stopped = False
+        self._waited = self._stopped = False
 
     @property
     def will(self) -> m.Publish:
@@ -232,9 +232,11 @@ class Node:
     def _take_first_share(self, now: float) -> None:
         """A new process takes its fallback, or under `hold` the share that the last one held."""
         informed = self.presence.live and self._plan is not None
-        if not informed and now < self._start_by:
+        if not informed and now < self._start_by and not self._waited:
             return
-        self._start_by = math.inf
+        self._start_by, self._waited = math.inf, True
+        if self.parameters.fallback is None:  # nobody has told us what is safe
+            return
         agent, share = self.parameters.agent, self._found_share
         if informed and self._policy == "hold" and agent and share is not None:
             share = min(share, agent.max) if share != self.fallback else share

@@ -51,8 +51,9 @@ class Monitor:
         self._count(key)
 
     def forget_others(self) -> None:
-        """Drop what is known of agents that the roster does not name."""
+        """Drop what is known of agents that are neither in the roster nor online."""
         named = self.members.keys() | map(key_of, self.roster.missing if self.roster else ())
+        named |= {key for key, presence in self.presences.items() if presence.state == "online"}
         for known in (self.reports, self.presences, self.shares):
             for key in known.keys() - named:
                 del known[key]

@@ -168,6 +168,8 @@ class Orchestrator:
     def _on_beat(self, key: str, beat: Beat, now: float) -> None:
         record = self.membership.on_beat(key, beat, now)
         assert record.terms is not None
+        if record.share is None:  # its retained share came before we knew of it
+            record.share = self.monitor.shares.get(key)
         self._revision = max(self._revision, record.terms.revision)
         for stamp in (record.terms.plan, record.terms.seat):
             if stamp is not None and stamp.author != self.presence.incarnation:

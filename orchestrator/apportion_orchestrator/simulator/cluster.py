@@ -73,7 +73,7 @@ class AgentHost(Host):
             self._cluster.devices.force(self.key, self.machine.fallback)
 
     def _actuate(self, machine: m.Machine, share: float) -> None:
-        move = self._move()
+        move = self._move(share)
         self._moving = True
 
         def finish() -> None:
@@ -85,10 +85,13 @@ class AgentHost(Host):
 
         self._clock.after(self.device_seconds * self._rng.random(), finish)
 
-    def _move(self) -> _Move:
+    def _move(self, share: float) -> _Move:
+        """One event may force a share and go on to negotiate, so the share itself tells too."""
         assert self.machine is not None
         self._follow()
-        return _Move(self._order, self.machine.holder.forced)
+        holder = self.machine.holder
+        first = holder.applied is None
+        return _Move(self._order, holder.forced or first or share == self.machine.fallback)
 
     def _follow(self) -> None:
         """Note the node's negotiation, and the order that it has been given, if any."""
@@ -114,7 +117,7 @@ class AgentHost(Host):
             order.hops = max(order.hops, depth)
             return self._negotiation, depth
         if message.topic.endswith("/" + topics.SHARE):
-            return self._move()
+            return self._move(decode_number(message.payload))
         if message.topic.endswith("/" + topics.REPORT):
             self._follow()
             report = decode(Report, message.payload)
@@ -169,6 +172,8 @@ class Cluster:
         self.broker.taps.append(self._tap)
         for entry in scenario.agents:
             self.add(entry.id)
+            for ledger in (self.devices, self.topics):
+                ledger.expect(key_of(entry.id), entry.fallback)
 
     @property
     def orchestrator(self) -> Orchestrator | None:

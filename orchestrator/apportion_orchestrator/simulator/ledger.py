@@ -42,6 +42,11 @@ class Ledger:
         self._counted: dict[str, float] = {}
         self._sum = self._size = 0.0
 
+    def expect(self, key: str, fallback: float) -> None:
+        """A listed agent is taken to be at its fallback until it starts."""
+        self.force(key, fallback)
+        del self.held[key]
+
     def force(self, key: str, share: float) -> None:
         self._set(key, share, min(share, self._counted.get(key, min(share, 0.0))))
 
