@@ -272,8 +272,9 @@ class LiveCluster:
         for thing in (self.recorder, *self._proxies):
             thing.close()
         if error_type is None:
-            assert self.recorder.overshoots == []
-            assert [part.log_path.name for part in self._parts if "Traceback" in part.log] == []
+            assert not self.recorder.overshoots, f"overshoots: {self.recorder.overshoots}"
+            crashed = [part.log_path.name for part in self._parts if "Traceback" in part.log]
+            assert not crashed, f"tracebacks in {crashed}"
 
     def write(self, name, document):
         path = self.folder / name

@@ -1,6 +1,8 @@
 """A part's memory on disk: one small JSON file, replaced atomically."""
 
+import contextlib
 import os
+import tempfile
 from pathlib import Path
 from typing import TypeVar
 
@@ -18,7 +20,8 @@ class Store:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(f"{folder}: cannot keep state there: {error.strerror}") from None
+            cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(f"{folder}: cannot keep state there: {cause}") from None
         if not os.access(folder, os.W_OK):
             raise InputError(f"{folder}: cannot keep state there: it is not writable")
 
@@ -34,9 +37,20 @@ class Store:
             raise InputError(f"{self.path}: {error.strerror}") from None
 
     def write(self, payload: bytes) -> None:
-        draft = self.path.with_suffix(f".{os.getpid()}.tmp")
-        with draft.open("wb") as file:
-            file.write(payload)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self.path)
+        """Only the owner can read the file, which may hold a cost."""
+        handle, name = tempfile.mkstemp(".tmp", f"{self.path.name}.", self.path.parent)
+        draft = Path(name)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(payload)
+                file.flush()
+                os.fsync(handle)
+            draft.replace(self.path)
+        finally:
+            draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # not every system can sync a folder
+            folder = os.open(self.path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)  # or a power cut could undo the renaming
+            finally:
+                os.close(folder)

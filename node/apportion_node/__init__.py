@@ -1,5 +1,6 @@
-"""Be an agent from your own program. `join` and `Member` are the public interface."""
+"""Be an agent from your own program. The names in ``__all__`` are the public interface."""
 
+from apportion.errors import ClusterError, InputError
 from apportion_node.member import Member, join
 
-__all__ = ["Member", "join"]
+__all__ = ["ClusterError", "InputError", "Member", "join"]

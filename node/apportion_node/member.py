@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import inspect
 import logging
+import math
 import queue
 import threading
 from collections.abc import Awaitable, Callable, Mapping
@@ -12,17 +13,20 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
-from apportion.costs import Cost
-from apportion.driver import Driver
+from apportion.costs import Cost, Custom
+from apportion.driver import REPEAT_LOG_SECONDS, Driver, now
 from apportion.endpoint import Endpoint, cluster_from, endpoint_from
-from apportion.errors import ClusterError
+from apportion.errors import ClusterError, InputError
 from apportion.machine import Actuated, Change
 from apportion.scenario import Agent
-from apportion_node.node import LEAVE_SECONDS, Node
+from apportion_node.node import Node
 from apportion_node.parameters import changed, validated
 from apportion_node.runtime import node_driver
 
 OnShare = Callable[[float], object]
+
+POLL_SECONDS = 0.01
+LAST_CALL_SECONDS = 30.0
 
 _log = logging.getLogger("apportion")
 
@@ -40,6 +44,7 @@ def join(
     state: str | Path | None = None,
     username: str | None = None,
     password: str | None = None,
+    password_file: str | Path | None = None,
     ca_file: str | Path | None = None,
     cert_file: str | Path | None = None,
     key_file: str | Path | None = None,
@@ -50,12 +55,15 @@ def join(
     only once a call that lowers this one has returned. Connection options that are not given
     come from the APPORTION_* variables. Raises InputError for values that make no sense.
     """
+    if on_share is not None and not callable(on_share):
+        raise InputError(f"on_share: must be a function of the share, not {on_share!r}")
     fields = {"id": id, "min": min, "max": max, "cost": cost}
     agent = validated(fields if fallback is None else {**fields, "fallback": fallback})
     endpoint = endpoint_from(
         broker,
         username=username,
         password=password,
+        password_file=password_file,
         ca_file=ca_file,
         cert_file=cert_file,
         key_file=key_file,
@@ -75,24 +83,23 @@ class Member:
         state: Path | None,
         on_share: OnShare | None,
     ) -> None:
-        self._agent, self._on_share = agent, on_share
+        self._agent = agent
+        self._device = _Device(agent.id, on_share, self._actuated)
         self._make_driver = partial(node_driver, agent.id, endpoint, cluster, state=state)
-        self._share: float | None = None
+        self._fallback = agent.fallback
         self._settled = False
         self._unseen = 0  # changes that the node has yet to be handed
         self._ended = False
         self._error: Exception | None = None
         self._news = threading.Condition()
-        self._shares: queue.SimpleQueue[float | None] = queue.SimpleQueue()
         self._running: Future[tuple[asyncio.AbstractEventLoop, Driver]] = Future()
         self._thread = threading.Thread(target=self._run, name=f"apportion {agent.id}", daemon=True)
-        self._caller_loop: asyncio.AbstractEventLoop | None = None
 
     @property
     def share(self) -> float | None:
         """The share that the agent holds, or None before it has been given one."""
         self._check()
-        return self._share
+        return self._device.share
 
     def set(
         self,
@@ -102,6 +109,8 @@ class Member:
         cost: Cost | Mapping[str, object] | None = None,
     ) -> None:
         """Change the agent's limits or cost. Raises InputError, and changes nothing, if wrong."""
+        if isinstance(cost, Custom):  # the same functions may give other values by now
+            cost = Custom(cost=partial(cost.cost), derivative=cost.derivative)
         given = {"min": min, "max": max, "cost": cost}
         with self._news:
             self._check_running()
@@ -113,15 +122,23 @@ class Member:
 
     def wait(self, timeout: float | None = None) -> float:
         """Block until the agent holds a share negotiated with all its changes, and return it."""
+        self._device.refuse_to_be_blocked()
         with self._news:
             self._check_running()
-            if not self._news.wait_for(lambda: self._settled or self._ended, timeout):
+            self._news.wait_for(lambda: self._settled or self._ended, timeout)
+            if (share := self._negotiated()) is None:
                 raise TimeoutError(f"{self._agent.id} has no negotiated share after {timeout} s")
-            self._check_running()
-            assert self._share is not None
-            return self._share
+            return share
+
+    async def wait_async(self) -> float:
+        """`wait` for a coroutine. Bound it with `asyncio.timeout`."""
+        while (share := self._negotiated()) is None:
+            await asyncio.sleep(POLL_SECONDS)
+        return share
 
     def __enter__(self) -> Self:
+        if self._thread.ident is not None:
+            raise ClusterError(f"{self._agent.id} has joined once already; call `join` again")
         self._thread.start()
         self._running.result()
         return self
@@ -129,13 +146,13 @@ class Member:
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         """Take the fallback, and tell the cluster, which then need not wait for `grace`."""
         self._call(Driver.leave)
-        self._thread.join(4 * LEAVE_SECONDS)
+        self._thread.join()
         if error_type is None:
             self._check()
 
     async def __aenter__(self) -> Self:
-        self._caller_loop = asyncio.get_running_loop()
-        return await asyncio.to_thread(self.__enter__)
+        self._device.loop = asyncio.get_running_loop()
+        return self.__enter__()  # waits for no network, and so cannot be cancelled half way
 
     async def __aexit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         await asyncio.to_thread(self.__exit__, error_type)
@@ -149,6 +166,14 @@ class Member:
         if self._ended or not self._running.done():
             raise ClusterError(f"{self._agent.id} is a member only inside its `with` block")
 
+    def _negotiated(self) -> float | None:
+        with self._news:
+            self._check_running()
+            return self._device.share if self._settled else None
+
+    def _actuated(self, ok: bool) -> None:
+        self._call(partial(Driver.post, event=Actuated(ok)))
+
     def _call(self, action: Callable[[Driver], None]) -> None:
         loop, driver = self._running.result()
         with contextlib.suppress(RuntimeError):  # the node has ended, and its loop is closed
@@ -160,6 +185,7 @@ class Member:
         driver.post(Change(fields))
 
     def _observe(self, node: Node) -> None:
+        self._fallback = node.fallback
         with self._news:
             if not self._unseen:
                 self._agent = node.parameters.agent or self._agent
@@ -169,15 +195,15 @@ class Member:
     def _run(self) -> None:
         async def serve() -> None:
             driver = self._make_driver(
-                own=self._agent, actuate=self._shares.put, observe=self._observe
+                own=self._agent, actuate=self._device.give, observe=self._observe
             )
             self._running.set_result((asyncio.get_running_loop(), driver))
             await driver.run()
 
-        device = threading.Thread(target=self._apply_shares, name="apportion share", daemon=True)
-        device.start()
+        self._device.start()
         try:
-            asyncio.run(serve())
+            with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+                runner.run(serve())
         except Exception as error:
             self._error = error
             if not self._running.done():
@@ -185,32 +211,75 @@ class Member:
             else:
                 _log.error("%s: %s", self._agent.id, error)
         finally:
-            self._shares.put(None)
-            device.join(LEAVE_SECONDS)
+            self._device.finish(self._fallback)
             with self._news:
                 self._ended = True
                 self._news.notify_all()
 
-    def _apply_shares(self) -> None:
-        """On a thread of its own, so that a slow device never stops the heartbeats."""
-        while (share := self._shares.get()) is not None:
-            try:
-                outcome = self._on_share(share) if self._on_share else None
-                if inspect.isawaitable(outcome):
-                    self._await(outcome)
-                self._share, event = share, Actuated(ok=True)
-            except Exception:
-                _log.exception(
-                    "%s: on_share(%g) failed, and will be retried", self._agent.id, share
-                )
-                event = Actuated(ok=False)
-            self._call(partial(Driver.post, event=event))
+
+class _Device:
+    """Calls `on_share` on a thread of its own, so that a slow one never stops the heartbeats."""
+
+    def __init__(self, name: str, on_share: OnShare | None, done: Callable[[bool], None]) -> None:
+        self.share: float | None = None
+        self.loop: asyncio.AbstractEventLoop | None = None  # runs an async `on_share`
+        self._name, self._on_share, self._done = name, on_share, done
+        self._shares: queue.SimpleQueue[tuple[float, bool]] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._serve, name="apportion share", daemon=True)
+        self._failing = False
+        self._quiet_until = -math.inf
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def give(self, share: float) -> None:
+        self._shares.put((share, False))
+
+    def finish(self, fallback: float) -> None:
+        """However the node ended, even in the middle of a slow call, end on the fallback."""
+        self._shares.put((fallback, True))
+        self._thread.join(LAST_CALL_SECONDS)
+        if self._thread.is_alive():
+            _log.error("%s: on_share does not return, so the fallback is not taken", self._name)
+
+    def refuse_to_be_blocked(self) -> None:
+        """Raise if the caller's thread is one that shares need in order to arrive."""
+        try:
+            loop = asyncio.get_running_loop()
+        except RuntimeError:
+            loop = None
+        if loop is not None and loop is self.loop:
+            raise RuntimeError("wait() would block the event loop; await wait_async() instead")
+        if threading.current_thread() is self._thread:
+            raise RuntimeError("wait() inside on_share would wait for itself")
+
+    def _serve(self) -> None:
+        while True:
+            share, last = self._shares.get()
+            if last:
+                break
+            self._apply(share)
+            self._done(not self._failing)
+        if self._failing or self.share not in (None, share):
+            self._apply(share)
+
+    def _apply(self, share: float) -> None:
+        try:
+            outcome = self._on_share(share) if self._on_share else None
+            if inspect.isawaitable(outcome):
+                self._await(outcome)
+            self.share, self._failing = share, False
+        except BaseException:  # even SystemExit, which would end only this thread
+            if not self._failing or now() >= self._quiet_until:
+                self._quiet_until = now() + REPEAT_LOG_SECONDS
+                _log.exception("%s: on_share(%g) failed, so it is not taken", self._name, share)
+            self._failing = True
 
     def _await(self, outcome: Awaitable[object]) -> None:
         async def finish() -> None:
             await outcome
 
-        if self._caller_loop is None:
+        if self.loop is None:
             asyncio.run(finish())
         else:
-            asyncio.run_coroutine_threadsafe(finish(), self._caller_loop).result()
+            asyncio.run_coroutine_threadsafe(finish(), self.loop).result()

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import resource
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -44,6 +43,8 @@ def node_driver(
 
 async def run_all(drivers: Sequence[Driver]) -> None:
     """Run nodes side by side. If one fails the others leave, and its error is raised."""
+    import resource  # not on every system, and `join` has no need of it
+
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= soft < (wanted := 4 * len(drivers) + 64):
         with contextlib.suppress(OSError, ValueError):

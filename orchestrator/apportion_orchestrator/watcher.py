@@ -58,9 +58,9 @@ class Watcher:
         """Whether we have listened for long enough to say who is there."""
         if self._connected_at is None:
             return False
-        if self.orchestrator_up:
-            return self.status is not None
         listened = self._now - self._connected_at
+        if self.orchestrator_up:  # access rules may keep its status from us
+            return self.status is not None or listened > ORCHESTRATOR_QUIET_SECONDS
         if self._now - self._retained_at < RETAINED_SECONDS:
             return False
         if not self._orchestrator_gone and listened < ORCHESTRATOR_QUIET_SECONDS:

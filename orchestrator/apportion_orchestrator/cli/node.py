@@ -6,6 +6,7 @@ file, its cost model never leaves it, and it can join a cluster that does not li
 
 import argparse
 import logging
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from apportion.errors import InputError
@@ -18,6 +19,7 @@ from apportion_orchestrator.cli.connection_options import (
 
 if TYPE_CHECKING:
     from apportion.scenario import Agent
+    from apportion_node.node import Node
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +49,10 @@ def main(args: argparse.Namespace) -> int:
     endpoint, cluster = connection_from(args)
 
     async def serve() -> None:
-        drivers = [node_driver(n, endpoint, cluster, own=own, state=args.state) for n in names]
+        drivers = [
+            node_driver(name, endpoint, cluster, own=own, state=args.state, observe=_announcer())
+            for name in names
+        ]
         leave_on_signals(drivers)
         who = names[0] if len(names) == 1 else f"{len(names)} nodes"
         logging.getLogger("apportion").info("%s: joining cluster %r on %s", who, cluster, endpoint)
@@ -55,6 +60,22 @@ def main(args: argparse.Namespace) -> int:
 
     asyncio.run(serve())
     return 0
+
+
+def _announcer() -> "Callable[[Node], None]":
+    """Logs the end of each wait, so that a healthy node's log does not end on a complaint."""
+    told = False
+
+    def observe(node: "Node") -> None:
+        nonlocal told
+        if node.negotiator.current is None:
+            told = False
+        elif node.negotiator.concluded and not told:
+            told = True
+            log = logging.getLogger("apportion")
+            log.info("%s: is a member, with a share of %g", node.name, node.holder.applied)
+
+    return observe
 
 
 def _own_agent(path: str, ids: list[str]) -> "Agent":
