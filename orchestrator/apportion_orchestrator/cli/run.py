@@ -7,7 +7,7 @@ leaves nothing behind.
 import argparse
 import contextlib
 import logging
-import shutil
+import os
 import sys
 from collections.abc import Callable, Iterator
 
@@ -40,11 +40,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    import asyncio
-
     from apportion.result import ClusterResult
     from apportion_orchestrator.cli.render import print_result
     from apportion_orchestrator.local.cluster import LocalCluster
+    from apportion_orchestrator.local.loop import run_loop
 
     scenario = solvable_cluster_from(args)
     endpoint, cluster = connection_from(args)
@@ -59,7 +58,7 @@ def main(args: argparse.Namespace) -> int:
     with LocalCluster(
         scenario, endpoint if broker_given(args) else None, cluster, processes
     ) as local:
-        result = asyncio.run(settle(local))
+        result = run_loop(settle(local))
     print_result(result, as_json=args.json)
     return 0 if result.state == "settled" else 1
 
@@ -81,11 +80,15 @@ def _count_processes(asked: int | None, agents: int) -> int:
 @contextlib.contextmanager
 def _progress_line() -> Iterator[Callable[[str], None]]:
     """One line that is rewritten in place, on a terminal only."""
+    shown = ""
 
     def show(text: str) -> None:
-        if sys.stderr.isatty():
-            width = shutil.get_terminal_size().columns - 1
-            print(f"\r\x1b[K{text[:width]}", end="", file=sys.stderr, flush=True)
+        nonlocal shown
+        if text != shown and os.environ.get("TERM") != "dumb":
+            shown = text
+            with contextlib.suppress(OSError):  # it is no terminal, or one that has been closed
+                width = (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1
+                print(f"\r\x1b[K{text[:width]}", end="", file=sys.stderr, flush=True)
 
     try:
         yield show

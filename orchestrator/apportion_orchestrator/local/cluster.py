@@ -3,22 +3,27 @@
 import asyncio
 import contextlib
 import signal
-from collections.abc import AsyncIterator, Callable
+import tempfile
+from collections.abc import AsyncIterator, Callable, Iterator
+from pathlib import Path
 from types import FrameType
 from typing import Self
 
 from apportion.driver import Driver, now
 from apportion.endpoint import Endpoint
 from apportion.errors import ClusterError
+from apportion.mqtt import BrokerError
 from apportion.presence import new_incarnation
 from apportion.result import ClusterResult
 from apportion.scenario import Scenario
 from apportion_broker import Broker
-from apportion_orchestrator.local.processes import NodeProcesses
-from apportion_orchestrator.local.sweep import sweep
+from apportion_orchestrator.local.loop import run_loop
+from apportion_orchestrator.local.processes import TERMINAL_SIGNALS, NodeProcesses
+from apportion_orchestrator.local.sweep import name_taken, sweep
 from apportion_orchestrator.orchestrator import Orchestrator
 
 POLL_SECONDS = 0.05
+BROKER_EXIT_SECONDS = 0.5
 
 
 class Interrupted(ClusterError):
@@ -36,6 +41,7 @@ class LocalCluster:
         self.endpoint = endpoint or Endpoint()
         self.name = cluster
         self._names = [entry.id for entry in scenario.agents]
+        self._replicator = scenario.replicator
         self._processes = processes
         self._broker = Broker() if endpoint is None else None
         self._nodes = NodeProcesses()
@@ -47,16 +53,20 @@ class LocalCluster:
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as cleanup:
-            for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            for number in (*TERMINAL_SIGNALS, signal.SIGTERM):
+                if number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN:
+                    continue  # under nohup
                 cleanup.callback(signal.signal, number, signal.signal(number, self._on_signal))
+            scratch = None
             if self._broker is not None:
+                scratch = cleanup.enter_context(_scratch_folder())
                 cleanup.enter_context(self._broker)
                 self.endpoint = Endpoint(self._broker.host, self._broker.port)
             else:
-                asyncio.run(sweep(self.endpoint, self.name, unless_running=True))
+                run_loop(self._make_room())
                 cleanup.callback(self._sweep_up)
             cleanup.callback(self._nodes.stop, gently=self._broker is None)
-            self._nodes.start(self._names, self._processes, self.endpoint, self.name)
+            self._nodes.start(self._names, self._processes, self.endpoint, self.name, scratch)
             self._cleanup = cleanup.pop_all()
         return self
 
@@ -82,16 +92,12 @@ class LocalCluster:
 
     async def settle(self, timeout: float, progress: Callable[[str], None]) -> ClusterResult:
         """Wait until every agent has confirmed its share, or raise ClusterError and say why not."""
-        deadline = now() + timeout
+        began = now()
         while not self._finished:
-            self.check()
-            if endings := self._nodes.reap():
-                raise ClusterError(endings[0])
-            progress(self._progress())
-            if now() > deadline:
-                raise ClusterError(
-                    f"not settled after {timeout:g} s (--timeout): {self._progress()}"
-                )
+            await self._check()
+            if now() - began > timeout:
+                raise ClusterError(self._why_late(timeout))
+            progress(f"{now() - began:.0f} s, {self._progress()}")
             self._news.clear()
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._news.wait(), POLL_SECONDS)
@@ -99,32 +105,69 @@ class LocalCluster:
         assert result is not None
         return result
 
-    def check(self) -> None:
-        """Raise ClusterError if the user, the broker or the orchestrator has ended the run."""
-        if self._signal is not None:
-            cause = "Ctrl-C" if self._signal == signal.SIGINT else signal.Signals(self._signal).name
-            raise Interrupted(f"interrupted by {cause}; all processes were stopped")
+    async def _make_room(self) -> None:
+        """Clear what earlier runs left. That can take seconds, which the user may cut short."""
+        sweeping = asyncio.create_task(sweep(self.endpoint, self.name, unless_running=True))
+        while not sweeping.done():
+            self._check_signal()
+            await asyncio.wait([sweeping], timeout=POLL_SECONDS)
+        sweeping.result()
+
+    async def _check(self) -> None:
+        """Raise ClusterError if the user, the broker, the orchestrator or a node ended the run."""
+        endings = self._nodes.reap()
+        self._check_signal()  # before the nodes, which a signal to the whole group ends too
         if self._broker is not None:
             self._broker.check()
         if self._task is not None and self._task.done():
+            error = self._task.exception()
+            if type(error) is ClusterError:  # the orchestrator stops itself only for a twin
+                raise name_taken(self.endpoint, self.name)
+            if self._broker is not None and isinstance(error, BrokerError):
+                deadline = now() + BROKER_EXIT_SECONDS
+                while now() < deadline:  # a dying broker drops its clients before it has a status
+                    await asyncio.sleep(POLL_SECONDS)
+                    self._broker.check()
+                raise ClusterError(f"the broker ({self._broker.kind}) does not serve: {error}")
             self._task.result()
+        if endings:
+            raise ClusterError(f"{endings[0]}; the run was stopped")
+
+    def _check_signal(self) -> None:
+        if self._signal is not None:
+            cause = "Ctrl-C" if self._signal == signal.SIGINT else signal.Signals(self._signal).name
+            raise Interrupted(f"interrupted by {cause}; all processes were stopped")
 
     @property
     def _finished(self) -> bool:
         status = self.orchestrator.status
         return status is not None and status.state in ("settled", "short") and not status.missing
 
+    @property
+    def _absent(self) -> list[str]:
+        status = self.orchestrator.status
+        return [*status.missing, *status.silent] if status else self._names
+
     def _progress(self) -> str:
-        status, monitor = self.orchestrator.status, self.orchestrator.monitor
-        count = len(self._names)
-        absent = [*status.missing, *status.silent] if status else self._names
-        if absent:
+        count, confirmed = len(self._names), self.orchestrator.monitor.confirmed
+        if absent := self._absent:
             names = ", ".join(absent[:3]) + (", ..." if len(absent) > 3 else "")
             return f"{count - len(absent)} of {count} nodes are up; waiting for {names}"
-        return f"negotiating: {monitor.confirmed} of {count} agents have confirmed their shares"
+        return f"negotiating: {confirmed} of {count} agents have confirmed their shares"
+
+    def _why_late(self, timeout: float) -> str:
+        text = f"not settled after {timeout:g} s (--timeout); {self._progress()}"
+        if not self._absent and self._replicator.step != "auto" and self._replicator.rounds:
+            text += (
+                f". A fixed step takes all {self._replicator.rounds:,} rounds of the replicator: "
+                "give it more time, fewer rounds or `step: auto`"
+            )
+        return text
 
     def _on_event(self) -> None:
         self._owns_topics = self.orchestrator.presence.live
+        if self._owns_topics:  # no sooner, or the nodes might oust those of the name's owner
+            self._nodes.release()
         if self._finished:
             self._news.set()
 
@@ -134,4 +177,19 @@ class LocalCluster:
     def _sweep_up(self) -> None:
         """If a twin won the cluster's name, the topics are its own."""
         with contextlib.suppress(ClusterError):
-            asyncio.run(sweep(self.endpoint, self.name, unless_running=not self._owns_topics))
+            run_loop(sweep(self.endpoint, self.name, unless_running=not self._owns_topics))
+
+
+@contextlib.contextmanager
+def _scratch_folder() -> Iterator[Path]:
+    """One folder for all temporary files made meanwhile, so that others know what to remove."""
+    try:
+        folder = tempfile.TemporaryDirectory(prefix="apportion-", ignore_cleanup_errors=True)
+    except OSError as error:
+        raise ClusterError(f"cannot make a temporary folder: {error}") from None
+    with folder as name:
+        usual, tempfile.tempdir = tempfile.tempdir, name
+        try:
+            yield Path(name)
+        finally:
+            tempfile.tempdir = usual

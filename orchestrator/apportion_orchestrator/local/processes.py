@@ -5,6 +5,8 @@ import contextlib
 import gc
 import logging
 import os
+import select
+import shutil
 import signal
 import sys
 import time
@@ -18,10 +20,12 @@ from apportion.errors import ClusterError
 from apportion.wire import control
 from apportion.wire.codec import prepare
 from apportion_node.runtime import node_driver, run_all
+from apportion_orchestrator.local.loop import run_loop
 
 PROCESS_BYTES = 30 * 2**20
 PROCESSES_PER_CORE = 64
 EXIT_SECONDS = 3.0
+TERMINAL_SIGNALS = (signal.SIGINT, signal.SIGQUIT, signal.SIGHUP)
 
 
 def cores() -> int:
@@ -39,24 +43,36 @@ def processes_that_fit() -> int:
 
 
 class NodeProcesses:
-    """Start them before any event loop or thread exists."""
+    """Start them before any event loop or thread exists. They connect once they are released.
+
+    The parent speaks to them by closing pipes: the gate to release them, the lifeline to end them.
+    Its death, however sudden, closes both.
+    """
 
     def __init__(self) -> None:
         self._children: dict[int, Sequence[str]] = {}
-        self._lifeline: int | None = None
+        self._gate, self._lifeline = contextlib.ExitStack(), contextlib.ExitStack()
 
-    def start(self, names: Sequence[str], count: int, endpoint: Endpoint, cluster: str) -> None:
+    def start(
+        self,
+        names: Sequence[str],
+        count: int,
+        endpoint: Endpoint,
+        cluster: str,
+        scratch: Path | None,
+    ) -> None:
+        """`scratch` is a folder that they remove if the parent dies before it can."""
         prepare(control.Beat, control.Plan, control.Seat, control.Report, control.Trace)
         gc.freeze()  # so that the children keep sharing the parent's pages
         sys.stdout.flush()
         sys.stderr.flush()
-        far_end, self._lifeline = os.pipe()
+        gate, lifeline = _pipe(self._gate), _pipe(self._lifeline)
         try:
             for number in range(count):
                 group = names[number::count]
                 if (pid := os.fork()) == 0:
-                    os.close(self._lifeline)
-                    _be_child(group, endpoint, cluster, far_end)
+                    self._close_pipes()
+                    _be_child(group, endpoint, cluster, gate, lifeline, scratch)
                 self._children[pid] = group
         except OSError as error:
             advice = "pack the agents with --processes"
@@ -64,7 +80,11 @@ class NodeProcesses:
                 f"cannot start {count} processes: {error.strerror}; {advice}"
             ) from None
         finally:
-            os.close(far_end)
+            os.close(gate)
+            os.close(lifeline)
+
+    def release(self) -> None:
+        self._gate.close()
 
     def reap(self) -> list[str]:
         """What became of the processes that have ended since the last call."""
@@ -81,20 +101,42 @@ class NodeProcesses:
 
     def stop(self, *, gently: bool) -> None:
         """`gently` lets the nodes disconnect, so that the broker publishes no wills."""
-        if self._lifeline is not None:
-            lifeline, self._lifeline = self._lifeline, None
-            os.close(lifeline)
-        deadline = time.monotonic() + EXIT_SECONDS
-        while gently and self._children and time.monotonic() < deadline:
-            time.sleep(0.005)
-            self.reap()
+        if gently:
+            self._close_pipes()
+            deadline = time.monotonic() + EXIT_SECONDS
+            while self._children and time.monotonic() < deadline:
+                time.sleep(0.005)
+                self.reap()
         for pid in self._children:
             os.kill(pid, signal.SIGKILL)
         while self._children:
             os.waitpid(self._children.popitem()[0], 0)
+        self._close_pipes()
+
+    def _close_pipes(self) -> None:
+        self._lifeline.close()  # first, so that a node that was never released does not connect
+        self._gate.close()
 
 
-def _be_child(names: Sequence[str], endpoint: Endpoint, cluster: str, lifeline: int) -> NoReturn:
+def _pipe(owner: contextlib.ExitStack) -> int:
+    """A descriptor that becomes readable when `owner` is closed."""
+    far_end, near_end = os.pipe()
+    owner.callback(os.close, near_end)
+    return far_end
+
+
+def _is_closed(pipe: int) -> bool:
+    return bool(select.select([pipe], [], [], 0)[0])
+
+
+def _be_child(
+    names: Sequence[str],
+    endpoint: Endpoint,
+    cluster: str,
+    gate: int,
+    lifeline: int,
+    scratch: Path | None,
+) -> NoReturn:
     async def serve() -> None:
         drivers = [node_driver(name, endpoint, cluster, remember=False) for name in names]
 
@@ -104,18 +146,22 @@ def _be_child(names: Sequence[str], endpoint: Endpoint, cluster: str, lifeline: 
                 driver.halt()
 
         loop = asyncio.get_running_loop()
-        loop.add_reader(lifeline, halt)  # readable once the parent has closed its end, or died
+        loop.add_reader(lifeline, halt)
         await run_all(drivers)
 
     status = 1
     try:
-        for number in (signal.SIGINT, signal.SIGHUP):  # from the terminal: the parent's business
+        for number in TERMINAL_SIGNALS:  # they are the parent's business
             signal.signal(number, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         with contextlib.suppress(OSError):
             Path("/proc/self/comm").write_text(f"node {names[0]}")
         logging.getLogger("apportion").setLevel(logging.ERROR)
-        asyncio.run(serve())
+        os.read(gate, 1)
+        if not _is_closed(lifeline):
+            run_loop(serve())
+        if scratch is not None and _is_closed(lifeline):
+            shutil.rmtree(scratch, ignore_errors=True)
         status = 0
     except ClusterError as error:
         print(f"apportion: {error}", file=sys.stderr)

@@ -13,6 +13,12 @@ from apportion.wire.codec import Dropped, decode
 from apportion.wire.control import Beat
 
 
+def name_taken(endpoint: Endpoint, cluster: str) -> ClusterError:
+    return ClusterError(
+        f"a cluster named {cluster!r} is running on {endpoint}; choose another --cluster"
+    )
+
+
 async def sweep(endpoint: Endpoint, cluster: str, *, unless_running: bool) -> None:
     """Memories stay: they are the live changes of a cluster that may be started again."""
     incarnation = new_incarnation()
@@ -40,9 +46,7 @@ async def sweep(endpoint: Endpoint, cluster: str, *, unless_running: bool) -> No
                 "its access rules (ACL) probably deny them"
             )
         if unless_running and await _happens(beating, max(map(_beat_due, retained), default=0)):
-            raise ClusterError(
-                f"a cluster named {cluster!r} is running on {endpoint}; choose another --cluster"
-            )
+            raise name_taken(endpoint, cluster)
         for message in retained:
             if not message.topic.endswith("/" + topics.MEMORY):
                 connection.publish(Publish(message.topic, b"", qos=1, retain=True))
