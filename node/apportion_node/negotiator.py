@@ -122,12 +122,10 @@ class Negotiator:
             return False
         self._decided = current.plan.stamp
         self._standing = (current.plan.layout, current.standing)
-        if not self._holder.settled:
-            return False
         if self.outdated and agent is not None:
             self._begin(agent, current.plan, current.seat, current.revision + 1, now, first=True)
             return True
-        if not self._concluded and not self.outdated:
+        if self._holder.settled and not self._concluded and not self.outdated:
             self._concluded = True
             self._report(done=True, now=now)
             self._schedule_trace(current, now)

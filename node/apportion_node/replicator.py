@@ -19,7 +19,7 @@ from apportion.wire.control import Plan
 _AGREEMENT = 1e-10  # fitnesses this close, relatively, count as equal
 _PROBE = 1e-3  # the part of the smaller amount that a link moves to learn the slopes
 _MOST_PARTS = 10**15
-_SWINGS = 3  # so many reversals in a row, none smaller than the last, mean divergence
+_MILESTONES = 5
 
 
 class Pair(NamedTuple):
@@ -80,6 +80,11 @@ class Replicator(ABC):
     def waiting_for(self) -> list[str]:
         return [peer for peer, link in self._links.items() if link.sent and not link.inbox]
 
+    @property
+    def milestones(self) -> list[float]:
+        """Earlier shares, from the same rounds at all agents. If their cost rises, Δt is too large."""
+        return []
+
     def path(self) -> list[tuple[int, float]]:
         """The share after each round, counting the exchanges up to that round on every link."""
         path = [(0, self.start)]
@@ -116,8 +121,12 @@ class Lockstep(Replicator):
     """The paper's rule, on all links at once: w_i += Δt · Σ_j w_i·w_j·(f_i − f_j) / total."""
 
     _number = 0
-    _swings = 0
-    _last_flow = 0.0
+    _late: tuple[float, ...] = ()
+
+    @property
+    def milestones(self) -> list[float]:
+        count = min(_MILESTONES, self._plan.replicator.rounds)
+        return [self.start, *self._late, *[self.candidate] * (count - len(self._late))]
 
     def advance(self) -> None:
         while self._links:
@@ -130,6 +139,8 @@ class Lockstep(Replicator):
 
     def _step(self) -> None:
         self._number += 1
+        if self._number > self._plan.replicator.rounds - _MILESTONES:
+            self._late += (self.candidate,)
         flow = 0.0
         for peer, link in list(self._links.items()):
             mine, theirs, link.sent = link.sent, link.inbox.popleft(), None
@@ -140,15 +151,10 @@ class Lockstep(Replicator):
             if not trading or self._number == self._plan.replicator.rounds:
                 del self._links[peer]
         flow *= float(self._plan.replicator.step)
-        swings = flow * self._last_flow < 0 and abs(flow) >= 0.999 * abs(self._last_flow)
-        self._swings = self._swings + 1 if swings and abs(flow) > 1e-6 * self._amount else 0
-        self._last_flow = flow
         if flow and not 0 < self._amount + flow <= self._plan.start.mass:
             self.diverged = True  # stay at the last sound amount, and close the links
         elif not self.diverged:
             self._move(flow, self._number)
-        if not self._links and self._swings >= _SWINGS:
-            self.diverged = True
 
 
 class SelfTuning(Replicator):

@@ -5,6 +5,7 @@ orchestrator being up. Each message costs constant time.
 """
 
 import math
+from itertools import pairwise
 
 from apportion.names import key_of
 from apportion.result import (
@@ -16,6 +17,7 @@ from apportion.result import (
     binding_limit,
 )
 from apportion.wire.control import Beat, Outcome, Plan, Report, Roster
+from apportion.wire.link import Tally
 
 
 class Monitor:
@@ -181,7 +183,7 @@ class Monitor:
         dearer = tally.candidate_cost - tally.cost
         if outcome.candidate_won:
             reason = "it keeps every limit and costs less"
-        elif _diverged(outcome, plan):
+        elif _diverged(outcome.tally):
             reason = "its step is too large"
         elif tally.outside is not None:
             reason = f"it breaks a limit of {self.members.get(tally.outside, tally.outside)}"
@@ -201,18 +203,18 @@ class Monitor:
         )
 
 
-def _diverged(outcome: Outcome, plan: Plan) -> bool:
+def _diverged(tally: Tally) -> bool:
     """With a small enough step, the total cost never rises."""
-    tally = outcome.tally
-    rose = tally.candidate_cost - tally.start_cost > 1e-9 * abs(tally.start_cost)
-    return plan.replicator.step != "auto" and (tally.diverged or rose)
+    costs = [*tally.earlier_costs, tally.candidate_cost]
+    margin = 1e-9 * max(tally.cost_size, abs(costs[0]))
+    return tally.diverged or any(after - before > margin for before, after in pairwise(costs))
 
 
 def warnings(outcome: Outcome, plan: Plan) -> list[str]:
     found = []
-    if _diverged(outcome, plan):
+    if _diverged(outcome.tally):
         found.append(
-            f"the replicator diverges with step {plan.replicator.step:g}; use a smaller step, "
+            f"the replicator diverges with step {plan.replicator.step}; use a smaller step, "
             "or `auto`. The shares do not depend on it, and are exact"
         )
     if outcome.candidate_won:

@@ -15,7 +15,8 @@ MAX_LINKS = 100_000
 
 # Bounded, so that no sum of what peers send can overflow.
 Real = Annotated[float, Field(allow_inf_nan=False, ge=-1e200, le=1e200)]
-Count = Annotated[int, Field(ge=0, lt=2**53)]
+Count = Annotated[int, Field(ge=0)]  # unbounded, so that any revision has a next one
+Size = Annotated[int, Field(ge=0, le=MAX_MEMBERS)]
 Key = Annotated[str, Field(pattern=f"^{KEY_PATTERN}$")]
 
 Reason = Literal["malformed", "oversized", "version", "stale", "stranger"]

@@ -14,7 +14,7 @@ from apportion.scenario import (
     Name,
     ReplicatorSettings,
 )
-from apportion.wire.codec import Count, Key, Message, Part, Real, Stamp
+from apportion.wire.codec import Count, Key, Message, Part, Real, Size, Stamp
 from apportion.wire.link import Tally
 
 RequestId = Annotated[str, Field(max_length=100)]
@@ -44,8 +44,8 @@ class Plan(Message):
     total: Number
     to_split: Real
     unit: Name | None
-    members: Count
-    radius: Count
+    members: Size
+    radius: Size
     start: Start
     replicator: ReplicatorSettings
     consensus: ConsensusSettings

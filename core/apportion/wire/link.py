@@ -10,7 +10,7 @@ from apportion.table import MAX_ROWS
 from apportion.wire.codec import Count, Key, Message, Part, Real, Stamp, decode_with
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
-Degree = Annotated[Count, Field(ge=1)]
+Degree = Annotated[int, Field(ge=1, lt=2**53)]
 
 
 class Hello(Part):
@@ -72,7 +72,7 @@ class Tally(Part):
     amount: Real
     candidate_cost: Real
     candidate_sum: Real
-    start_cost: Real
+    earlier_costs: list[Real] = Field(max_length=8)
     outside: Key | None
     diverged: bool
     rounds: Count
