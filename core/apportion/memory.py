@@ -38,11 +38,12 @@ class Keeper(Generic[_M]):
         return True
 
     def keep(self, memory: _M, *, publish: bool) -> None:
+        """Nothing is written before a part is live: until then it may be a twin."""
         self.latest = memory
-        self._out.add(Save(memory.encode()))
         if publish:
             self.publish()
 
     def publish(self) -> None:
         if self._shared and self.latest is not None:
+            self._out.add(Save(self.latest.encode()))
             self._out.retain(self.topic, self.latest)

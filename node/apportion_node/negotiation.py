@@ -84,7 +84,7 @@ class Negotiation:
                 self._send_step(peer, Hello())
 
     def update(self, peer: str, message: LinkMessage) -> None:
-        """Tell a neighbour that restarted, and so counts revisions from the plan's, where we are."""
+        """Tell a neighbour that restarted, and so has lost count, which revision we are in."""
         if self.channels[peer].peer not in (None, message.sender):
             self._send_step(peer, Hello())
 

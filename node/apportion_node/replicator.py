@@ -82,7 +82,7 @@ class Replicator(ABC):
 
     @property
     def milestones(self) -> list[float]:
-        """Earlier shares, from the same rounds at all agents. If their cost rises, Δt is too large."""
+        """Shares from the same earlier rounds at all agents. A rising cost shows divergence."""
         return []
 
     def path(self) -> list[tuple[int, float]]:
