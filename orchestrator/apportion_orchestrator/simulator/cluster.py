@@ -91,7 +91,9 @@ class AgentHost(Host):
         self._follow()
         holder = self.machine.holder
         first = holder.applied is None
-        return _Move(self._order, holder.forced or first or share == self.machine.fallback)
+        catching_up = self.share is not None and share <= self.share  # the topic, with the device
+        forced = holder.forced or first or catching_up or share == self.machine.fallback
+        return _Move(self._order, forced)
 
     def _follow(self) -> None:
         """Note the node's negotiation, and the order that it has been given, if any."""
