@@ -9,6 +9,7 @@ import re
 import pytest
 
 import apportion
+from apportion_orchestrator.local import cluster
 from tests.cases import EXAMPLES, assert_answer, known_cases
 from tests.orchestrator.test_run_rig import SMALL, Run, variant
 
@@ -104,3 +105,13 @@ def test_a_total_beyond_the_limits_is_bad_input(tmp_path, total):
     with Run(tmp_path, SMALL, "--total", total) as run:
         (line,) = run.complaint(status=2).splitlines()
     assert re.search(rf"{total}.*960.*1370", line)
+
+
+def test_agents_that_crowd_a_core_get_more_grace(tmp_path, monkeypatch):
+    def grace(count):
+        agents = [{"id": f"g{k}", "max": 2, "cost": {"kind": "polynomial"}} for k in range(count)]
+        scenario = apportion.load(variant(tmp_path, total=count, agents=agents, grace=5))
+        return cluster.LocalCluster(scenario, None, "default", count).orchestrator.presence.grace
+
+    monkeypatch.setattr(cluster, "cores", lambda: 2)
+    assert grace(100) > grace(6) == 5

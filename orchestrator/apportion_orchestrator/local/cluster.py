@@ -18,12 +18,14 @@ from apportion.result import ClusterResult
 from apportion.scenario import Scenario
 from apportion_broker import Broker
 from apportion_orchestrator.local.loop import run_loop
-from apportion_orchestrator.local.processes import TERMINAL_SIGNALS, NodeProcesses
+from apportion_orchestrator.local.processes import TERMINAL_SIGNALS, NodeProcesses, cores
 from apportion_orchestrator.local.sweep import name_taken, sweep
 from apportion_orchestrator.orchestrator import Orchestrator
 
 POLL_SECONDS = 0.05
 BROKER_EXIT_SECONDS = 0.5
+GRACE_SECONDS_PER_AGENT_ON_A_CORE = 0.5
+LONGEST_GRACE_SECONDS = 120.0
 
 
 class Interrupted(ClusterError):
@@ -37,7 +39,7 @@ class LocalCluster:
         self, scenario: Scenario, endpoint: Endpoint | None, cluster: str, processes: int
     ) -> None:
         """Without an `endpoint`, the cluster gets a broker of its own."""
-        self.orchestrator = Orchestrator(scenario, new_incarnation(), one_off=True)
+        self.orchestrator = Orchestrator(_with_patience(scenario), new_incarnation(), one_off=True)
         self.endpoint = endpoint or Endpoint()
         self.name = cluster
         self._names = [entry.id for entry in scenario.agents]
@@ -178,6 +180,13 @@ class LocalCluster:
         """If a twin won the cluster's name, the topics are its own."""
         with contextlib.suppress(ClusterError):
             run_loop(sweep(self.endpoint, self.name, unless_running=not self._owns_topics))
+
+
+def _with_patience(scenario: Scenario) -> Scenario:
+    """Nodes that queue for a core are slow, not lost. A crash shows in its process instead."""
+    crowd = len(scenario.agents) / cores()
+    grace = min(crowd * GRACE_SECONDS_PER_AGENT_ON_A_CORE, LONGEST_GRACE_SECONDS)
+    return scenario.model_copy(update={"grace": max(scenario.grace, grace)})
 
 
 @contextlib.contextmanager
