@@ -1,0 +1,1 @@
+"""Views of a cluster. They learn everything through the broker, and change nothing."""
