@@ -1,0 +1,115 @@
+"""The project's two images, built from the real Dockerfiles once for a whole test run.
+
+    pytestmark = TIME_TO_BUILD
+
+    def test_help():
+        assert "usage" in docker("run", "--rm", built_images().apportion, "--help")
+
+They get the names that users have, `apportion` and `apportion-broker`, and stay afterwards as the
+next run's cache. Where their base cannot be pulled, they are built on a stand-in for it.
+"""
+
+import fcntl
+import functools
+import hashlib
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+from tests.conftest import need
+
+ROOT = Path(__file__).parents[1]
+DOCKERFILES = {"apportion": "node/Dockerfile", "apportion-broker": "broker/Dockerfile"}
+STAND_IN_SCRIPT = ROOT / ".ci" / "stand-in-base"
+
+# Whichever test comes first pays for the build.
+TIME_TO_BUILD = pytest.mark.timeout(900)
+
+
+class Images(NamedTuple):
+    base: str  # the value for the build argument BASE
+    apportion: str = "apportion"
+    broker: str = "apportion-broker"
+
+
+def output_of(*command, **options):
+    """Run a command that must succeed, and return its standard output."""
+    command = [str(word) for word in command]
+    done = subprocess.run(
+        command, stdin=subprocess.DEVNULL, capture_output=True, text=True, **options
+    )
+    assert done.returncode == 0, f"{command} failed:\n{done.stdout[-6000:]}\n{done.stderr[-6000:]}"
+    return done.stdout
+
+
+def docker(*arguments):
+    return output_of("docker", *arguments, cwd=ROOT)
+
+
+def succeeds(*command):
+    return (
+        shutil.which(command[0]) is not None
+        and subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True).returncode == 0
+    )
+
+
+@functools.cache
+def compose_command():
+    """The words that start Compose: the plugin where there is one, else `docker-compose`."""
+    for command in (("docker", "compose"), ("docker-compose",)):
+        if succeeds(*command, "version"):
+            return command
+    return need(False, "Docker Compose")
+
+
+def public_base():
+    """The image that every Dockerfile starts from by default."""
+    texts = [(ROOT / path).read_text() for path in DOCKERFILES.values()]
+    (base,) = {re.search(r"^ARG BASE=(\S+)$", text, re.MULTILINE)[1] for text in texts}
+    return base
+
+
+@functools.cache
+def built_images():
+    """Skips the test for a user without Docker, and fails it in CI."""
+    need(succeeds("docker", "info"), "a Docker engine that this user can reach")
+    this_run = os.environ.get("PYTEST_XDIST_TESTRUNUID")
+    with Path(tempfile.gettempdir(), f"apportion-images-{os.getuid()}.lock").open("a+") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        lock.seek(0)
+        last_run, _, base = lock.read().partition(" ")
+        if last_run != this_run:
+            base = _base()
+            with ThreadPoolExecutor() as pool:
+                list(pool.map(functools.partial(_build, base), DOCKERFILES))
+            lock.truncate(0)
+            lock.write(f"{this_run} {base}")
+    return Images(base)
+
+
+def _build(base, name):
+    arguments = ("--force-rm", "--build-arg", f"BASE={base}", "--file", DOCKERFILES[name])
+    docker("build", *arguments, "--tag", name, ".")
+
+
+def _base():
+    public = public_base()
+    suite = re.fullmatch(r"debian:([a-z]+)-slim", public)[1]
+    recipe = hashlib.sha256(STAND_IN_SCRIPT.read_bytes()).hexdigest()[:8]
+    stand_in = f"apportion-stand-in:{suite}-{recipe}"
+    for image in (public, stand_in):
+        if succeeds("docker", "image", "inspect", image):
+            return image
+    if succeeds("docker", "pull", public):
+        return public
+    debootstrap = shutil.which("debootstrap", path=f"{os.environ['PATH']}:/usr/sbin")
+    need(debootstrap and os.geteuid() == 0, f"{public} (or, for root, debootstrap)")
+    output_of(STAND_IN_SCRIPT, suite, stand_in)
+    return stand_in
