@@ -20,6 +20,7 @@ CONNECT_SECONDS = 5.0
 CLOSE_SECONDS = 2.0
 KEEPALIVE_SECONDS = 10
 
+_REFUSALS = range(0x80, 0x100)  # of a subscription
 _SILENT = logging.Logger("aiomqtt", level=logging.CRITICAL)  # every failure is raised as well
 
 
@@ -55,6 +56,7 @@ class Connection:
             logger=_SILENT,
         )
         self._client.pending_calls_threshold = 2**31
+        self._client._client.on_socket_register_write = self._want_to_write
 
     async def open(self, subscriptions: Sequence[str]) -> None:
         try:
@@ -63,7 +65,7 @@ class Connection:
                 filters = [(self._prefix + topic, 0) for topic in subscriptions]
                 codes = await self._client.subscribe(filters)
                 for topic, code in zip(subscriptions, codes, strict=True):
-                    if (code if isinstance(code, int) else code.value) >= 0x80:
+                    if getattr(code, "value", code) in _REFUSALS:
                         raise BrokerError(f"its access rules (ACL) deny reading {topic}")
         except (aiomqtt.MqttError, BrokerError, UnicodeError) as error:
             self.abort()
@@ -126,6 +128,26 @@ class Connection:
         for future in (self._client._connected, self._client._disconnected):
             if future.done() and not future.cancelled():
                 future.exception()  # or asyncio would log it as never retrieved
+
+    def _want_to_write(self, _paho: object, _userdata: object, wanted: object) -> None:
+        """Replaces aiomqtt's hook, which goes on to watch a socket that has closed meanwhile.
+
+        By then its descriptor is invalid, or belongs to another connection.
+        """
+        client = self._client
+
+        def watch() -> None:
+            if (current := client._client.socket()) is not None and current is wanted:
+                client._loop.add_writer(current.fileno(), write)
+
+        def write() -> None:
+            try:
+                client._client.loop_write()
+            except Exception as error:
+                if not client._disconnected.done():
+                    client._disconnected.set_exception(error)
+
+        client._loop.call_soon_threadsafe(watch)  # paho connects on another thread
 
 
 def _explain(error: BaseException, endpoint: Endpoint) -> str:

@@ -1,5 +1,7 @@
 """Starting a cluster of real processes, and changing it while it runs."""
 
+import contextlib
+import itertools
 import json
 import shutil
 import subprocess
@@ -10,6 +12,7 @@ from tests.conftest import need
 from tests.live import (
     PATIENCE_S,
     LiveCluster,
+    Recorder,
     agent,
     equal_agents,
     scenario,
@@ -18,6 +21,15 @@ from tests.live import (
 )
 
 THREE = scenario(30, equal_agents("a", "b", "c"))
+
+
+def test_the_recorder_notices_a_raise_that_comes_before_the_lowering(mosquitto):
+    with contextlib.closing(Recorder(mosquitto.host, mosquitto.port)) as recorder:
+        recorder.publish("plan", {"total": 30})
+        for key, share in [("a", 15), ("b", 15), ("a", 10), ("b", 20), ("a", 15), ("b", 15)]:
+            recorder.publish(f"agent/{key}/share", str(share))
+        wait_for(lambda: len(recorder.messages) == 7)
+    assert recorder.overshoots == [(30, {"a": 15, "b": 20})]
 
 
 def test_parts_start_in_any_order_and_say_why_they_wait(any_broker, tmp_path):
@@ -81,11 +93,18 @@ def test_set_changes_the_total_limits_and_costs_and_a_burst_ends_on_the_last(any
         assert cluster.run("set", "agent", "b", "cost={kind: polynomial, c2: 3}").returncode == 0
         cluster.settles(a=5, b=10, c=30)
 
-        for step in range(200):
-            cluster.recorder.publish("total/set", str(20 + step * 37 % 60))
-        cluster.recorder.publish("total/set", "85")
+        recorder, start = cluster.recorder, len(cluster.recorder.messages)
+        totals = (20 + step * 37 % 60 for step in itertools.count())
+
+        def shares_move_under_a_stream():
+            for total in itertools.islice(totals, 23):
+                recorder.publish("total/set", str(total))
+            return len(recorder.history("c", start)) >= 5
+
+        wait_for(shares_move_under_a_stream)
+        recorder.publish("total/set", "85")
         cluster.settles(a=5, b=20, c=60)
-        assert all(share <= 5 for share in cluster.recorder.history("a", tightened))
+        assert all(share <= 5 for share in recorder.history("a", tightened))
 
 
 def test_a_refused_change_is_reported_and_changes_nothing(mosquitto, tmp_path):
@@ -131,6 +150,9 @@ def test_a_guest_joins_late_keeps_its_cost_to_itself_and_leaves_at_once(any_brok
         traffic = b"\n".join(message.payload for message in cluster.recorder.messages)
         assert "Kessel Süd".encode() in traffic
         assert [n for n in (b"0.7310529", b"3.1415926", b"27.182818") if n in traffic] == []
+
+        assert cluster.nodes["a"].stop() == 0
+        cluster.reaches(state="waiting", missing=["a", "b"], allocated=0)
 
 
 def test_three_chargers_share_35_and_fall_short_when_one_is_lost(any_broker, tmp_path):

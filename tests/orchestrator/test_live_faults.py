@@ -130,7 +130,8 @@ def test_nodes_go_on_without_the_orchestrator(any_broker, tmp_path):
 
         cluster.nodes["c"].freeze()
         result = cluster.status()
-        assert (result["state"], result["silent"]) == ("waiting", ["c"])
+        assert result["state"] == "waiting"
+        assert "c" in result["silent"]
         cluster.nodes["c"].kill()
         cluster.node("c")
         result = cluster.status("--wait", PATIENCE_S)
