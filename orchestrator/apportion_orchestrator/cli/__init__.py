@@ -14,7 +14,7 @@ from importlib import import_module
 
 from apportion.errors import ClusterError, InputError
 
-COMMANDS = ("run", "solve", "simulate", "broker", "orchestrate", "node", "status", "set")
+COMMANDS = ("run", "solve", "simulate", "broker", "orchestrate", "node", "status", "set", "deploy")
 
 _NEGATIVE_NUMBER = re.compile(r"-\.?\d")
 

@@ -1,0 +1,121 @@
+"""Write what a secured cluster needs on several machines.
+
+Each part gets a folder with its own key, a start script, a systemd unit and a compose file.
+Running it again keeps the keys and the settings, and revokes agents that the scenario has lost.
+"""
+
+import argparse
+import json
+import logging
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from apportion.errors import InputError
+from apportion_orchestrator.cli import values
+from apportion_orchestrator.cli.scenario_options import add_scenario_options, cluster_from
+
+if TYPE_CHECKING:
+    from apportion_orchestrator.deploy.deployment import Outcome
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_scenario_options(parser)
+    add = parser.add_argument
+    add("--out", required=True, metavar="DIR", help="a new folder, or one from an earlier run")
+    add("--cluster", type=values.name, metavar="NAME", help="the cluster's name (default: default)")
+    add(
+        "--broker-host",
+        metavar="NAME",
+        help="the name or address by which all parts reach the broker (default: 127.0.0.1)",
+    )
+    add("--broker-port", type=int, metavar="P", help="the broker's port (default: 8883)")
+    add(
+        "--listen",
+        metavar="ADDRESS",
+        help="where the broker listens (default: --broker-host, or everywhere if that is a name)",
+    )
+    add("--days", type=int, metavar="N", help="how long new certificates last (default: 730)")
+    add("--renew", action="store_true", help="give every part a new key and certificate")
+    add(
+        "--replace",
+        action="append",
+        default=[],
+        metavar="FOLDER",
+        help="revoke a part's keys and give it a new one, as in --replace agents/a1; repeatable",
+    )
+    values.add_json_option(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    from apportion import endpoint
+    from apportion.scenario import Agent, require_feasible
+    from apportion_orchestrator.deploy.deployment import Options, deploy
+
+    if not args.out:
+        raise InputError("--out: the folder's name is empty")
+    scenario = cluster_from(args)
+    if not scenario.agents:
+        raise InputError(f"{args.file}: agents: the list is empty, and only listed agents get keys")
+    named = args.cluster or os.environ.get("APPORTION_CLUSTER")
+    options = Options(
+        cluster=endpoint.cluster_from(args.cluster) if named else None,
+        host=args.broker_host,
+        port=args.broker_port,
+        listen=args.listen,
+        days=args.days,
+        renew=args.renew,
+        replace=args.replace,
+    )
+    outcome = deploy(scenario, Path(args.out), options)
+    print(_as_json(outcome) if args.json else _as_text(outcome, args.out))
+
+    warnings = list(outcome.warnings)
+    described = [entry for entry in scenario.agents if isinstance(entry, Agent)]
+    try:
+        if len(described) == len(scenario.agents):
+            require_feasible(described, scenario.total, args.file)
+    except InputError as error:  # the total and the limits may yet change
+        warnings.append(f"{error}; the cluster will be short")
+    for warning in warnings:
+        logging.getLogger("apportion").warning("warning: %s", warning)
+    return 0
+
+
+def _as_text(outcome: "Outcome", out: str) -> str:
+    site = outcome.broker
+    rows = [("folder", "now", "expires")]
+    rows += [(each.path, each.change, f"{each.expires:%Y-%m-%d}") for each in outcome.folders]
+    width = max(len(row[0]) for row in rows)
+    lines = [f"{path:{width}}  {change:9}  {date}" for path, change, date in rows]
+    lines += ["", f"The broker is {site.url}, and listens on {site.bind or 'all addresses'}."]
+    if site.local:
+        lines.append("Other machines cannot reach it: for them, give --broker-host.")
+    if outcome.revoked:
+        names = ", ".join(outcome.revoked)
+        lines.append(f"Revoked: {names}. This binds once the broker restarts with its new folder.")
+    changes = {each.change for each in outcome.folders}
+    if changes == {"new"}:
+        lines.append(f"Copy each folder in {out} to its machine, and run its `start`.")
+        lines.append(
+            f"Keep {Path(out, 'authority')} to yourself: it holds the CA, "
+            f"which expires on {outcome.authority_expires:%Y-%m-%d}."
+        )
+    elif changes != {"unchanged"}:
+        lines.append("Copy each folder that is not unchanged to its machine, and restart its part.")
+    return "\n".join(lines)
+
+
+def _as_json(outcome: "Outcome") -> str:
+    folders = {
+        each.path: {"agent": each.agent, "change": each.change, "expires": each.expires.isoformat()}
+        for each in outcome.folders
+    }
+    document = {
+        "cluster": outcome.cluster,
+        "broker": outcome.broker.url,
+        "folders": folders,
+        "revoked": outcome.revoked,
+        "authority_expires": outcome.authority_expires.isoformat(),
+    }
+    return json.dumps(document, indent=2)

@@ -1,0 +1,76 @@
+"""What each folder holds, keys and certificates aside."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+
+import yaml
+
+from apportion.costs import Model
+from apportion.scenario import Agent, Entry, Placeholder, Scenario
+from apportion_orchestrator.deploy import compose, mosquitto, notes, parts, scripts, systemd
+from apportion_orchestrator.deploy.folder import PROGRAM, SECRET, File
+from apportion_orchestrator.deploy.manifest import Manifest
+from apportion_orchestrator.deploy.parts import Part
+
+_HEADER = "# Written by `apportion deploy`, which will write it again.\n"
+
+
+def of_part(
+    part: Part,
+    everyone: Sequence[Part],
+    manifest: Manifest,
+    scenario: Scenario,
+    entry: Entry | None,
+    expires: datetime,
+) -> dict[str, File]:
+    cluster, site = manifest.cluster, manifest.broker
+    described = not isinstance(entry, Placeholder)
+    files = {
+        "start": _text(scripts.start(part), PROGRAM),
+        "enter": _text(compose.enter(part)),
+        "compose.yaml": _text(compose.for_part(part, site)),
+        ".env": _text(compose.settings(cluster, part)),
+        f"{systemd.unit_name(cluster, part)}.service": _text(systemd.unit(cluster, part)),
+        "README.txt": _text(notes.for_part(part, manifest, expires, described=described)),
+    }
+    if part.role == "broker":
+        files[parts.CONFIG] = _text(_HEADER + mosquitto.config(site.port, site.bind))
+        files[parts.OPEN_CONFIG] = _text(
+            f"{_HEADER}# For a container with a network of its own.\n"
+            + mosquitto.config(site.port, None)
+        )
+        files[parts.ACL] = _text(_HEADER + mosquitto.acl(cluster, everyone), SECRET)
+    else:
+        files["ctl"] = _text(scripts.ctl(cluster, site), PROGRAM)
+    if part.role == "orchestrator":
+        files[parts.SCENARIO_FILE] = _text(_yaml(_without_costs(scenario)))
+    if isinstance(entry, Agent):
+        files[parts.AGENT_FILE] = _text(_yaml(entry), SECRET)
+    return files
+
+
+def of_deployment(
+    everyone: Sequence[Part], manifest: Manifest, expiries: Mapping[str, datetime]
+) -> dict[str, File]:
+    return {
+        "compose.yaml": _text(compose.for_cluster(everyone, manifest.broker)),
+        ".env": _text(compose.settings(manifest.cluster)),
+        ".gitignore": _text("# There are keys here.\n*\n"),
+        "README.txt": _text(notes.for_deployment(expiries)),
+    }
+
+
+def _without_costs(scenario: Scenario) -> Scenario:
+    agents = [Placeholder(id=a.id, start=a.start, fallback=a.fallback) for a in scenario.agents]
+    return scenario.model_copy(update={"agents": tuple(agents)})
+
+
+def _yaml(model: Model) -> str:
+    data = model.model_dump(mode="json", exclude_none=True)
+    return _HEADER + yaml.safe_dump(
+        data, sort_keys=False, allow_unicode=True, default_flow_style=None, width=1000
+    )
+
+
+def _text(text: str, mode: int = 0o644) -> File:
+    return File(text.encode(), mode)

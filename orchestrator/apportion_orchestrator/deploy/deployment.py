@@ -1,0 +1,209 @@
+"""One run of `apportion deploy`: work everything out, and only then write it.
+
+The order of the writes lets the next run finish one that was cut short, and puts each certificate
+on record before it is on disk, so that none can escape revocation.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Literal, TypeVar
+
+from apportion.errors import InputError
+from apportion.names import key_of
+from apportion.scenario import Placeholder, Scenario
+from apportion_orchestrator.deploy import contents, notes, parts, site, systemd
+from apportion_orchestrator.deploy.folder import SECRET, File, Folder, opened
+from apportion_orchestrator.deploy.keyring import AUTHORITY, Keyring, files_of
+from apportion_orchestrator.deploy.manifest import DEFAULT_DAYS, MANIFEST, Manifest, check_days
+from apportion_orchestrator.deploy.parts import BROKER, OBSERVER, ORCHESTRATOR, Part
+
+EXPIRY_WARNING = timedelta(days=30)
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Options:
+    """A setting that is None stays as it was in the last run."""
+
+    cluster: str | None = None
+    host: str | None = None
+    port: int | None = None
+    listen: str | None = None
+    days: int | None = None
+    renew: bool = False
+    replace: Sequence[str] = ()  # folders whose keys may have leaked
+
+
+@dataclass(frozen=True)
+class Written:
+    path: str
+    agent: str | None
+    change: Literal["new", "new key", "changed", "unchanged"]
+    expires: datetime
+
+
+@dataclass(frozen=True)
+class Outcome:
+    cluster: str
+    broker: site.Site
+    folders: list[Written]
+    revoked: list[str]
+    authority_expires: datetime
+    warnings: list[str]
+
+
+def deploy(scenario: Scenario, out: Path, options: Options, now: datetime | None = None) -> Outcome:
+    now = (now or datetime.now(UTC)).replace(microsecond=0)
+    with opened(out) as folder:
+        return _deploy(scenario, folder, options, now)
+
+
+def _deploy(scenario: Scenario, folder: Folder, options: Options, now: datetime) -> Outcome:
+    before = _settings(folder, options)
+    entries = {key_of(entry.id): entry for entry in scenario.agents}
+    folders = parts.assign_folders(entries, before.folders)
+    everyone = [BROKER, ORCHESTRATOR, OBSERVER, *(Part("agent", *pair) for pair in folders.items())]
+    removed = [Part("agent", *pair) for pair in before.folders.items() if pair[0] not in folders]
+    replaced = _to_replace(options.replace, everyone, folder.root)
+
+    keyring = Keyring(folder, before.certificates, now, before.days)
+    keyring.revoke_all_but({part.identity for part in everyone if part not in replaced})
+    kept, credentials = {}, {}
+    for part in everyone:
+        hosts = before.broker.names if part == BROKER else []
+        kept[part] = None if options.renew else keyring.kept(part, hosts)
+        credentials[part] = kept[part] or keyring.issue(part, hosts)
+    manifest = before.model_copy(update={"folders": folders, "certificates": keyring.record})
+
+    files = {}
+    for part, credential in credentials.items():
+        entry = entries.get(part.key)
+        files[part] = {
+            parts.CA_CERT: File(keyring.authority.cert_pem),
+            **files_of(credential),
+            **contents.of_part(part, everyone, manifest, scenario, entry, credential.expires),
+        }
+    files[BROKER][parts.CRL] = keyring.revocation_list()
+    expiries = {part.path: credential.expires for part, credential in credentials.items()}
+    top = contents.of_deployment(
+        everyone, manifest, {**expiries, AUTHORITY: keyring.authority.expires}
+    )
+    warnings = _warnings(folder, scenario, files, expiries, now)
+
+    if not before.certificates:  # claim the folder
+        folder.write(MANIFEST, File(before.encode(), SECRET))
+    _write(folder, AUTHORITY, files_of(keyring.authority))
+    for part in removed:
+        folder.retire(part.path)
+    folder.write(MANIFEST, File(manifest.encode(), SECRET))
+    known = {issued.identity for issued in before.certificates if not issued.revoked}
+    written = []
+    for part in everyone:
+        changed = _write(folder, part.path, files[part])
+        written.append(
+            Written(
+                part.path,
+                entries[part.key].id if part.key else None,
+                ("changed" if changed else "unchanged")
+                if kept[part]
+                else ("new key" if part.identity in known else "new"),
+                expiries[part.path],
+            )
+        )
+    _write(folder, ".", top)
+    revoked = [part.path for part in (*removed, *replaced)]
+    expires = keyring.authority.expires
+    return Outcome(manifest.cluster, manifest.broker, written, revoked, expires, warnings)
+
+
+def _write(folder: Folder, path: str, files: dict[str, File]) -> bool:
+    changes = [folder.write(f"{path}/{name}", file) for name, file in files.items()]
+    return any(changes)
+
+
+def _settings(folder: Folder, options: Options) -> Manifest:
+    """The last run's manifest, or an empty one, with the settings that are given now."""
+    old = folder.manifest() or Manifest(
+        cluster=options.cluster or "default",
+        broker=site.Site(),
+        days=DEFAULT_DAYS,
+        folders={},
+        certificates=(),
+    )
+    if options.cluster is not None and key_of(options.cluster) != key_of(old.cluster):
+        raise InputError(
+            f"{folder.root}: holds the cluster {old.cluster!r}, not {options.cluster!r}; "
+            "give another --out"
+        )
+    host = _checked("--broker-host", site.check_host, options.host) or old.broker.host
+    listen = old.broker.listen if host == old.broker.host else None
+    broker = site.Site(
+        host=host,
+        port=_checked("--broker-port", site.check_port, options.port) or old.broker.port,
+        listen=_checked("--listen", site.check_address, options.listen) or listen,
+    )
+    days = _checked("--days", check_days, options.days) or old.days
+    return old.model_copy(update={"broker": broker, "days": days})
+
+
+def _checked(flag: str, check: Callable[[_T], _T], value: _T | None) -> _T | None:
+    try:
+        return None if value is None else check(value)
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}") from None
+
+
+def _to_replace(paths: Sequence[str], everyone: Sequence[Part], root: Path) -> list[Part]:
+    by_path = {Path(part.path): part for part in everyone}
+    by_path |= {root / path: part for path, part in by_path.items()}
+    chosen = []
+    for path in paths:
+        part = by_path.get(Path(path))
+        if part is None:
+            raise InputError(
+                f"--replace: {path!r} is no part's folder; "
+                f"give orchestrator, observer or {parts.AGENTS}/NAME"
+            )
+        if part == BROKER:
+            raise InputError(
+                "--replace: clients would go on trusting the broker's old key; "
+                "deploy afresh with another --out, which makes a new CA"
+            )
+        chosen.append(part)
+    return list(dict.fromkeys(chosen))
+
+
+def _warnings(
+    folder: Folder,
+    scenario: Scenario,
+    files: dict[Part, dict[str, File]],
+    expiries: dict[str, datetime],
+    now: datetime,
+) -> list[str]:
+    warnings = []
+    first = min(expiries, key=expiries.__getitem__)
+    if expiries[first] < now + EXPIRY_WARNING:
+        verb = "expired" if expiries[first] < now else "expires"
+        when = notes.date(expiries[first])
+        warnings.append(f"the certificate of {first} {verb} on {when}: renew with --renew")
+    old = folder.read(f"{ORCHESTRATOR.path}/{parts.SCENARIO_FILE}")
+    if old not in (None, files[ORCHESTRATOR][parts.SCENARIO_FILE].content):
+        warnings.append(
+            "the orchestrator's scenario has changed: once it restarts, the total is "
+            f"{scenario.total:.12g}, whatever was set live"
+        )
+    undescribed = {key_of(a.id) for a in scenario.agents if isinstance(a, Placeholder)}
+    for part, own in files.items():
+        path = f"{part.path}/{parts.AGENT_FILE}"
+        if part.key in undescribed and folder.read(path) is None:
+            warnings.append(f"the scenario gives no limits or cost for {path}: write that file")
+        size = sum(len(own[name].content) for name in part.needs if name in own)
+        if size > systemd.MAX_CREDENTIAL_BYTES:
+            warnings.append(
+                f"{part.path} is too large for its systemd unit, which can load 1 MiB: "
+                "use its compose file, or run `start` from a unit of your own"
+            )
+    return warnings

@@ -1,0 +1,114 @@
+"""The output folder on disk. Each file is replaced atomically, and nothing is ever deleted."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import NamedTuple
+
+from apportion.errors import InputError
+from apportion_orchestrator.deploy.manifest import MANIFEST, Manifest, read_manifest
+
+SECRET, PROGRAM = 0o600, 0o755
+REMOVED = "removed"
+
+_DRAFT = ".draft"
+_LITTER = {_DRAFT, ".DS_Store", "lost+found"}
+
+
+class File(NamedTuple):
+    content: bytes
+    mode: int = 0o644
+
+
+class Folder:
+    def __init__(self, root: Path) -> None:
+        self.root = root
+
+    def manifest(self) -> Manifest | None:
+        """None if the folder is empty."""
+        if (self.root / MANIFEST).exists():
+            return read_manifest(self.root / MANIFEST)
+        if any(path.name not in _LITTER for path in self.root.iterdir()):
+            raise InputError(
+                f"{self.root}: is not empty, and has no {MANIFEST} from `apportion deploy`; "
+                "give a new or empty folder"
+            )
+        return None
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            return (self.root / name).read_bytes()
+        except FileNotFoundError:
+            return None
+
+    def write(self, name: str, file: File) -> bool:
+        """Returns whether the content changed. The mode is put right in any case."""
+        path = self.root / name
+        if self.read(name) == file.content:
+            path.chmod(file.mode)
+            return False
+        for parent in reversed(Path(name).parents):
+            (self.root / parent).mkdir(mode=0o700, exist_ok=True)
+        draft = path.with_name(_DRAFT)
+        draft.unlink(missing_ok=True)
+        try:
+            with open(draft, "xb", opener=lambda at, flags: os.open(at, flags, SECRET)) as stream:
+                stream.write(file.content)
+                stream.flush()
+                if file.mode == SECRET:  # the rest can be made again
+                    os.fsync(stream.fileno())
+            draft.chmod(file.mode)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+        return True
+
+    def retire(self, name: str) -> None:
+        """Move a folder aside: it may hold state, or a file of the agent's own."""
+        source, shelf = self.root / name, self.root / REMOVED
+        if source.exists():
+            shelf.mkdir(mode=0o700, exist_ok=True)
+            places = (shelf / f"{source.name}.{number}" for number in count(1))
+            source.rename(next(place for place in places if not place.exists()))
+
+
+@contextmanager
+def opened(root: Path) -> Iterator[Folder]:
+    """The folder, locked. If this made it and it stays empty, it is taken away again."""
+    made = False
+    try:
+        if not root.is_dir():
+            if root.exists():
+                raise InputError(f"{root}: is a file; give a new or empty folder")
+            root.mkdir(mode=0o700, parents=True)
+            made = True
+        with _locked(root):
+            yield Folder(root)
+    except OSError as error:
+        raise InputError(f"{error.filename or root}: {error.strerror}") from None
+    finally:
+        if made:
+            with suppress(OSError):
+                root.rmdir()
+
+
+@contextmanager
+def _locked(root: Path) -> Iterator[None]:
+    """Two runs at once could each issue a certificate that the other's manifest lacks."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    handle = os.open(root, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{root}: another `apportion deploy` is writing to it") from None
+        yield
+    finally:
+        os.close(handle)

@@ -1,0 +1,72 @@
+"""The record that makes a folder ours: its settings, and every certificate ever issued for it."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AwareDatetime, Field, ValidationError
+
+from apportion.costs import Model
+from apportion.errors import InputError
+from apportion.explain import explain
+from apportion.names import KEY_PATTERN
+from apportion.readers.limits import ReadError
+from apportion.readers.text import decode, read_bytes
+from apportion.scenario import Name
+from apportion_orchestrator.deploy.parts import FOLDER_PATTERN
+from apportion_orchestrator.deploy.site import Site
+
+MANIFEST = "manifest.json"
+FORMAT = "apportion-deploy"
+VERSION = 1
+DEFAULT_DAYS, MAX_DAYS = 730, 7300
+
+_Key = Annotated[str, Field(pattern=f"^{KEY_PATTERN}$")]
+_Folder = Annotated[str, Field(pattern=f"^{FOLDER_PATTERN}$")]
+
+
+def check_days(days: int) -> int:
+    if not 1 <= days <= MAX_DAYS:
+        raise ValueError(f"give 1 to {MAX_DAYS} days, not {days}")
+    return days
+
+
+class Issued(Model):
+    identity: str
+    serial: Annotated[str, Field(pattern=r"^[1-9a-f][0-9a-f]{0,39}$")]
+    expires: AwareDatetime
+    revoked: AwareDatetime | None = None
+
+
+class Manifest(Model):
+    format: str = FORMAT
+    version: int = VERSION
+    cluster: Name
+    broker: Site
+    days: Annotated[int, Field(ge=1, le=MAX_DAYS)]
+    folders: dict[_Key, _Folder]
+    certificates: tuple[Issued, ...]
+
+    def encode(self) -> bytes:
+        return self.model_dump_json(indent=2, exclude_none=True).encode() + b"\n"
+
+
+def read_manifest(path: Path) -> Manifest:
+    advice = "Restore it from a backup, or deploy afresh with another --out"
+    try:
+        data = json.loads(decode(read_bytes(path)))
+    except (ReadError, ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is no manifest of a deployment: {error}. {advice}") from None
+    if not isinstance(data, dict) or data.get("format") != FORMAT:
+        raise InputError(f"{path}: was not written by `apportion deploy`; give another --out")
+    version = data.get("version")
+    if version != VERSION:
+        newer = isinstance(version, int) and version > VERSION
+        raise InputError(
+            f"{path}: has version {version!a}, and this Apportion knows version {VERSION}. "
+            + ("Upgrade Apportion" if newer else advice)
+        )
+    try:
+        return Manifest.model_validate(data)
+    except ValidationError as error:
+        raise InputError(f"{path}: is damaged: {explain(error)}. {advice}") from None

@@ -1,0 +1,60 @@
+"""A part's systemd unit."""
+
+from apportion_orchestrator.deploy.parts import Part, project_name
+
+MAX_CREDENTIAL_BYTES = 2**20  # what systemd hands to one service
+
+
+def unit_name(cluster: str, part: Part) -> str:
+    return f"{project_name(cluster)}-{part.service}"
+
+
+def home(cluster: str, part: Part) -> str:
+    """Where the unit expects the folder."""
+    return f"/etc/apportion/{unit_name(cluster, part)}"
+
+
+def unit(cluster: str, part: Part) -> str:
+    name = unit_name(cluster, part)
+    credentials = "\n".join(
+        f"LoadCredential={file}:{home(cluster, part)}/{file}" for file in part.needs
+    )
+    if part.role == "observer":
+        running = "Type=oneshot"
+    else:
+        running = f"""\
+Restart=always
+RestartSec=2
+RestartPreventExitStatus=2
+StateDirectory={name}
+StateDirectoryMode=0700
+Environment=APPORTION_STATE=%S/{name}"""
+    if part.role == "broker":
+        running += "\nLimitNOFILE=65536"
+    return f"""\
+[Unit]
+Description=Apportion {part.service}
+Wants=network-online.target
+After=network-online.target
+StartLimitIntervalSec=0
+
+[Service]
+ExecStart=/bin/sh ${{CREDENTIALS_DIRECTORY}}/start
+{running}
+
+# It runs as a user of its own, and gets a private copy of these files each time that it starts.
+DynamicUser=yes
+{credentials}
+
+CapabilityBoundingSet=
+PrivateDevices=yes
+ProtectControlGroups=yes
+ProtectHome=yes
+ProtectKernelModules=yes
+ProtectKernelTunables=yes
+RestrictAddressFamilies=AF_INET AF_INET6 AF_UNIX AF_NETLINK
+RestrictNamespaces=yes
+
+[Install]
+WantedBy=multi-user.target
+"""
