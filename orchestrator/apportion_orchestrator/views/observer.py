@@ -1,9 +1,11 @@
 """What the live views know: the cluster now, its latest negotiation, and what has changed."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from apportion import machine as m
+from apportion.presence import quiet_seconds
 from apportion.result import ClusterResult
 from apportion.wire import topics
 from apportion.wire.codec import Stamp, decode
@@ -11,6 +13,7 @@ from apportion.wire.control import Trace
 from apportion_orchestrator.views.curves import Curves, curves_of
 from apportion_orchestrator.watcher import Watcher
 
+CUT_OFF_SECONDS = 1.8  # just before the orchestrator would be called down
 NAMED_AGENTS = 4  # an event about more agents than this counts the rest
 
 
@@ -24,6 +27,17 @@ class Observer(Watcher):
         self._curves: Curves | None = None
         self._drawn: tuple[Stamp, int] | None = None
         self._news = False
+        self._last_message = -math.inf
+
+    @property
+    def cut_off(self) -> bool:
+        """Whether parts that claim to be online all stay mute, as when the broker hangs."""
+        plan, presences = self.monitor.plan, self.monitor.presences.values()
+        beat_and_a_half = quiet_seconds(plan.grace) / 2 if plan else 0.0
+        if self._now - self._last_message < max(CUT_OFF_SECONDS, beat_and_a_half):
+            return False
+        orchestrated = self.status is not None and not self._orchestrator_gone
+        return orchestrated or any(presence.state == "online" for presence in presences)
 
     @property
     def curves(self) -> Curves | None:
@@ -40,6 +54,7 @@ class Observer(Watcher):
         return super().handle(event, now)
 
     def _on_message(self, message: m.Received, now: float) -> None:
+        self._last_message = now
         super()._on_message(message, now)
         key, leaf = topics.split_agent(message.topic) or ("", "")
         if leaf == topics.TRACE and message.payload:

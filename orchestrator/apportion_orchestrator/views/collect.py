@@ -1,0 +1,54 @@
+"""Joins a cluster that has just settled, to fetch the curves of its negotiation."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING
+
+from apportion.driver import Driver, now
+from apportion.endpoint import Endpoint
+from apportion.presence import new_incarnation
+from apportion_node.negotiator import TRACES_PER_SECOND
+from apportion_orchestrator.views.curves import Curves
+from apportion_orchestrator.views.observer import Observer
+
+if TYPE_CHECKING:
+    from apportion_orchestrator.simulator.cluster import Cluster
+
+PATIENCE_SECONDS = 30.0
+POLL_SECONDS = 0.1
+
+
+async def live_curves(
+    endpoint: Endpoint, cluster: str, agents: int, check: Callable[[], Awaitable[None]]
+) -> Curves | None:
+    """None if a trace stays away. `check` is called meanwhile, and may raise to end the wait."""
+    observer, deadline = Observer(new_incarnation()), now() + _patience(agents)
+    driver = Driver(observer, endpoint, cluster, label="plot")
+    running = asyncio.create_task(driver.run())
+    try:
+        while observer.curves is None and now() < deadline and not running.done():
+            await check()
+            await asyncio.wait([running], timeout=POLL_SECONDS)
+    finally:
+        driver.halt()
+        await running
+    return observer.curves
+
+
+def simulated_curves(cluster: "Cluster") -> Curves | None:
+    """The same in virtual time, which this moves on."""
+    from apportion_orchestrator.simulator.hosts import Host
+
+    observer = Observer(cluster.incarnation())
+    host = Host("observer", cluster.clock, cluster.broker, cluster.rng)
+    host.boot(observer)
+    deadline = cluster.clock.now + _patience(len(cluster.agents)) + cluster.longest_grace
+    while observer.curves is None and cluster.clock.now < deadline:
+        cluster.clock.run(POLL_SECONDS)
+    host.crash()
+    return observer.curves
+
+
+def _patience(agents: int) -> float:
+    """Nodes hold their traces back for up to twice the time that the rate limit needs."""
+    return PATIENCE_SECONDS + 2 * agents / TRACES_PER_SECOND

@@ -1,0 +1,95 @@
+"""One line for each agent, told apart by a marker and a name at its end as well as by colour."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from apportion.curves import Floats
+from apportion_orchestrator.views.plots.canvas import CROWD
+
+MOST_NAMED = 10
+
+_COLOURS = (
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#7b4ea3",
+    "#b8860b",
+    "#c2477f",
+    "#2a9dc9",
+    "#6b4226",
+    "#5f7f00",
+    "#1f2328",
+)
+_MARKERS = "os^DvPX<>*"
+_LABEL_GAP = 0.058  # of the axes' height
+
+
+class Pen(NamedTuple):
+    color: str
+    marker: str
+
+
+def pens_for(shares: Sequence[float]) -> dict[int, Pen]:
+    """The agents to name, by place: all of a few, or the quartiles of many by their shares."""
+    places = list(range(len(shares)))
+    if len(places) > MOST_NAMED:
+        places.sort(key=lambda place: -shares[place])
+        places = [places[round(k * (len(places) - 1) / 4)] for k in range(5)]
+    return {place: Pen(_COLOURS[k], _MARKERS[k]) for k, place in enumerate(places)}
+
+
+def crowd_note(count: int) -> str:
+    if count <= MOST_NAMED:
+        return ""
+    return "Named: the agents with the largest, the smallest and the quartile shares."
+
+
+def draw_crowd(axes: Axes, x: Floats, rows: Floats, pens: dict[int, Pen]) -> None:
+    """The agents that have no pen, in grey."""
+    others = [np.column_stack([x, row]) for place, row in enumerate(rows) if place not in pens]
+    if others:
+        alpha = float(np.clip(4 / len(others) ** 0.55, 0.08, 0.6))
+        crowd = LineCollection(others, colors=CROWD, linewidths=0.7, alpha=alpha, zorder=1.8)
+        crowd.set_rasterized(len(others) * len(x) > 50_000)
+        axes.add_collection(crowd)
+        axes.autoscale_view()
+
+
+def label_ends(
+    axes: Axes, ends: Sequence[tuple[float, float, str, Pen]], margin: float = 0.05
+) -> None:
+    """Name each (x, y) in the right margin, with a line to it unless x is NaN. Call this last."""
+    low, high = axes.set_ylim(axes.get_ylim())
+    ends = sorted(ends, key=lambda end: round((end[1] - low) / (high - low), 3), reverse=True)[::-1]
+    heights = spread([(end[1] - low) / (high - low) for end in ends], _LABEL_GAP)
+    for (x, y, text, pen), height in zip(ends, heights, strict=True):
+        place = (1 + margin, height)
+        leader = {"arrowstyle": "-", "color": pen.color, "lw": 0.5, "shrinkA": 3, "shrinkB": 4}
+        if not np.isnan(x):
+            axes.annotate("", (x, y), place, textcoords="axes fraction", arrowprops=leader)
+        axes.plot(*place, color=pen.color, marker=pen.marker, ms=5, transform=axes.transAxes)[
+            0
+        ].set_clip_on(False)
+        axes.annotate(
+            text, place, (6, 0), "axes fraction", "offset points", va="center", fontsize=9
+        )
+
+
+def spread(heights: Sequence[float], gap: float) -> list[float]:
+    """Ascending heights, moved as little as it takes to be `gap` apart and within 0 and 1."""
+    groups: list[list[float]] = []
+
+    def bottom(group: list[float]) -> float:
+        size = gap * (len(group) - 1)
+        return min(max(sum(group) / len(group) - size / 2, 0.0), 1 - size)
+
+    for height in heights:
+        groups.append([height])
+        while any(bottom(a) + gap * len(a) > bottom(b) for a, b in pairwise(groups[-2:])):
+            groups[-2:] = [groups[-2] + groups[-1]]
+    return [bottom(group) + gap * k for group in groups for k in range(len(group))]

@@ -1,0 +1,98 @@
+"""A recording as a figure: the total and the shares over time, above the latest negotiation."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+
+from apportion.curves import Floats
+from apportion_orchestrator.views.history import History
+from apportion_orchestrator.views.plots import agents
+from apportion_orchestrator.views.plots.canvas import CROWD, INK, MUTED, canvas, short, with_unit
+from apportion_orchestrator.views.plots.negotiation import (
+    HEIGHT_INCHES,
+    WIDTH_INCHES,
+    draw_negotiation,
+)
+
+_OWN_INCHES = 6.4
+_TIME_UNITS = ((86400, "days"), (3600, "hours"), (60, "minutes"))
+
+
+def plot_history(path: Path, history: History) -> None:
+    if history.curves is None:
+        with canvas(path, WIDTH_INCHES, _OWN_INCHES) as figure:
+            draw_timeline(figure, history)
+        return
+    with canvas(path, WIDTH_INCHES, _OWN_INCHES + HEIGHT_INCHES) as figure:
+        grid = figure.add_gridspec(2, 1, height_ratios=(_OWN_INCHES, HEIGHT_INCHES))
+        draw_timeline(figure.add_subfigure(grid[0]), history)
+        below = figure.add_subfigure(grid[1])
+        draw_negotiation(below, history.curves, history.unit, history.limits)
+
+
+def draw_timeline(figure: FigureBase, history: History) -> None:
+    totals, shares = figure.subplots(2, 1, sharex=True, height_ratios=(1, 2.6))
+    moments, start = history.moments, history.moments[0].time
+    span = max(history.end - start, 1.0)
+    seconds, unit = next((each for each in _TIME_UNITS if span > 3 * each[0]), (1, "seconds"))
+    edges = (np.array([*(moment.time for moment in moments), start + span]) - start) / seconds
+    x = np.repeat(edges, 2)[1:-1]  # each moment is a level stretch, up to the next
+    allocated = np.repeat([moment.allocated for moment in moments], 2)
+    total = np.repeat([moment.total for moment in moments], 2)
+    totals.plot(x, allocated, color="#8fbfdf", lw=4, solid_capstyle="butt", label="allocated")
+    totals.plot(x, total, color=INK, lw=1.2, linestyle="--", label="total")
+    totals.set(title="Total", ylabel=with_unit("total", history.unit), ymargin=0.2)
+    for axes in (totals, shares):
+        _mark_gaps(axes, x, np.isnan(total))
+        for times, label, dashes in (
+            (history.losses, "agent lost", ":"),
+            (history.joins, "agent joined", "-."),
+        ):
+            if times:
+                at, tall = (np.array(times) - start) / seconds, axes.get_xaxis_transform()
+                axes.vlines(at, 0, 1, MUTED, dashes, label, transform=tall, lw=0.9, zorder=1)
+    totals.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderaxespad=0)
+    began = f"{datetime.fromtimestamp(start, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    shares.set(title="Shares", ylabel=with_unit("share", history.unit), xlim=(0, edges[-1]))
+    shares.set_xlabel(f"{unit} since {began}")
+    shares.set_title(agents.crowd_note(len(history.names)), loc="right", size=9, weight="normal")
+    _draw_shares(shares, x, history)
+    title = f"Cluster {short(history.cluster)} over time"
+    figure.suptitle(title, x=0.008, ha="left", fontsize=13, fontweight="bold")
+
+
+def _mark_gaps(axes: Axes, x: Floats, unknown: "np.typing.NDArray[np.bool_]") -> None:
+    if unknown.any():
+        tall = axes.get_xaxis_transform()
+        gaps = axes.fill_between(x, 0, 1, unknown.tolist(), transform=tall, label="no data")
+        gaps.set(facecolor="none", edgecolor=CROWD, hatch="///", linewidth=0, alpha=0.5)
+
+
+def _draw_shares(axes: Axes, x: Floats, history: History) -> None:
+    names = list(history.names)
+    levels = np.full((len(names), len(history.moments)), np.nan)
+    for column, moment in enumerate(history.moments):
+        levels[: len(moment.shares), column] = moment.shares
+    rows = np.repeat(levels, 2, axis=1)
+    ends = [len(x) - 1 - int(np.isfinite(row)[::-1].argmax()) for row in rows]
+    finals = [float(row[end]) for row, end in zip(rows, ends, strict=True)]
+    pens = agents.pens_for(np.nan_to_num(finals).tolist())
+    agents.draw_crowd(axes, x, rows, pens)
+    labels = []
+    for turn, (place, pen) in enumerate(pens.items()):
+        row, end = rows[place], ends[place]
+        if np.isnan(finals[place]):  # it was there only in moments that have been merged
+            continue
+        axes.plot(x, row, color=pen.color, lw=1.5)
+        at = (np.arange(8) + (turn + 0.5) / len(pens)) / 8 * x[-1]
+        marks = row[np.searchsorted(x, at)]
+        axes.plot(at, marks, color=pen.color, marker=pen.marker, ms=5, linestyle="none")
+        gone = end < max(ends)
+        if gone:
+            axes.plot(x[end], row[end], color=pen.color, marker="x", ms=8, mew=1.8)
+        name = short(names[place]) + (", lost" if gone else "")
+        labels.append((float("nan") if gone else x[end], finals[place], name, pen))
+    agents.label_ends(axes, labels, margin=0.015)
