@@ -1,0 +1,94 @@
+"""Runs the folders of a deployment as a user does, for the other tests of deploy."""
+
+import json
+import os
+import socket
+import subprocess
+import sysconfig
+
+from apportion.scenario import Scenario
+from apportion_broker import find_mosquitto
+from apportion_orchestrator.deploy.deployment import Options, deploy
+from tests.conftest import need
+from tests.live import PATIENCE_S, Part, Recorder, equal_agents, scenario, shares_of
+
+AWKWARD_IDS = (
+    *("orchestrator", "broker", "observer", "authority", "pump", "Pump", "nul", "-x", "1e3", "no"),
+    *('"', "it's", "$(id)", "${HOME}", "`id`", "#", "+", "a/b", "..", "../../x", "%u", "a b\\"),
+    *("Kessel Süd", "🤖", "l" * 100, "l" * 99 + "m"),
+)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as holder:
+        return holder.getsockname()[1]
+
+
+def deployed(out, *names, now=None, **options):
+    """Deploy equal agents, with a total of 10 each."""
+    document = scenario(10 * len(names), equal_agents(*names))
+    return deploy(Scenario.model_validate(document), out, Options(**options), now)
+
+
+def secure(folder):
+    """Gives a paho client the identity in a folder."""
+    return lambda client: client.tls_set(
+        *(str(folder / name) for name in ("ca.pem", "cert.pem", "key.pem"))
+    )
+
+
+class Machines:
+    """Starts parts from their folders under `out`, in a working directory that is none of them."""
+
+    def __init__(self, out, logs):
+        need(find_mosquitto(), "mosquitto")
+        self.out, self._logs = out, logs
+        self._parts, self._recorders = [], []
+        path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+        self._environment = {**os.environ, "PATH": path}
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, error_type, *_):
+        for recorder in self._recorders:
+            recorder.close()
+        for part in self._parts:
+            part.kill()
+            print(f"--- {part.log_path.name}\n{part.log[-4000:]}")
+        if error_type is None:
+            assert not [part.log for part in self._parts if "Traceback" in part.log]
+            assert not [recorder.overshoots for recorder in self._recorders if recorder.overshoots]
+
+    def spawn(self, label, command, **variables):
+        log = self._logs / f"{len(self._parts)}-{label}.log"
+        self._parts.append(Part(command, log, cwd="/", env={**self._environment, **variables}))
+        return self._parts[-1]
+
+    def start(self, folder, host=None, **variables):
+        command = [self.out / folder / "start"]
+        label = folder.rpartition("/")[2]
+        part = self.spawn(label, host.command(*command) if host else command, **variables)
+        if folder == "broker":
+            part.says(" running")
+        return part
+
+    def ctl(self, folder, *arguments, host=None):
+        command = [self.out / folder / "ctl", *map(str, arguments)]
+        return subprocess.run(
+            host.command(*command) if host else command,
+            cwd="/",
+            env=self._environment,
+            capture_output=True,
+            text=True,
+            timeout=2 * PATIENCE_S,
+        )
+
+    def settled_shares(self, host=None):
+        done = self.ctl("observer", "status", "--wait", PATIENCE_S, "--json", host=host)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return shares_of(json.loads(done.stdout))
+
+    def recorder(self, folder, address, port, cluster="default", kind=Recorder):
+        self._recorders.append(kind(address, port, cluster, secure(self.out / folder)))
+        return self._recorders[-1]
