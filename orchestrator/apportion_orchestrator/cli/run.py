@@ -17,12 +17,14 @@ from apportion_orchestrator.cli.connection_options import (
     broker_given,
     connection_from,
 )
+from apportion_orchestrator.cli.plot_option import add_plot_option, check_plot, write_plot
 from apportion_orchestrator.cli.scenario_options import add_scenario_options, solvable_cluster_from
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_scenario_options(parser)
     values.add_json_option(parser)
+    add_plot_option(parser)
     parser.add_argument(
         "--processes",
         type=values.positive,
@@ -44,22 +46,27 @@ def main(args: argparse.Namespace) -> int:
     from apportion_orchestrator.cli.render import print_result
     from apportion_orchestrator.local.cluster import LocalCluster
     from apportion_orchestrator.local.loop import run_loop
+    from apportion_orchestrator.views.collect import live_curves
+    from apportion_orchestrator.views.curves import Curves
 
+    check_plot(args.plot)
     scenario = solvable_cluster_from(args)
     endpoint, cluster = connection_from(args)
     processes = _count_processes(args.processes, len(scenario.agents))
     logging.getLogger("apportion").setLevel(logging.ERROR)  # the result says all that they would
 
-    async def settle(local: LocalCluster) -> ClusterResult:
+    async def settle(local: LocalCluster) -> tuple[ClusterResult, Curves | None]:
         async with local.orchestrated():
             with _progress_line() as show:
-                return await local.settle(args.timeout, show)
+                result = await local.settle(args.timeout, show)
+                return result, await live_curves(local, show) if args.plot else None
 
     with LocalCluster(
         scenario, endpoint if broker_given(args) else None, cluster, processes
     ) as local:
-        result = run_loop(settle(local))
+        result, curves = run_loop(settle(local))
     print_result(result, as_json=args.json)
+    write_plot(args.plot, curves, result)
     return 0 if result.state == "settled" else 1
 
 

@@ -12,11 +12,13 @@ from typing import TYPE_CHECKING
 
 from apportion.errors import ClusterError, InputError
 from apportion_orchestrator.cli import values
+from apportion_orchestrator.cli.plot_option import add_plot_option, check_plot, write_plot
 from apportion_orchestrator.cli.scenario_options import add_scenario_options, solvable_cluster_from
 
 if TYPE_CHECKING:
     from apportion.result import ClusterResult
     from apportion.scenario import Scenario
+    from apportion_orchestrator.views.curves import Curves
 
 _WEATHER = ("loss", "duplication", "delay", "jitter")
 
@@ -24,6 +26,7 @@ _WEATHER = ("loss", "duplication", "delay", "jitter")
 def configure(parser: argparse.ArgumentParser) -> None:
     add_scenario_options(parser, optional=True)
     values.add_json_option(parser)
+    add_plot_option(parser)
     add = parser.add_argument
     add("--seed", type=int, default=0, help="the same seed gives the same run (default: 0)")
     add("--loss", type=values.probability, metavar="P", help="of a link message (default: 0)")
@@ -55,14 +58,18 @@ def main(args: argparse.Namespace) -> int:
         raise InputError("--seeds needs --faults")
     if args.file is None and not args.faults:
         raise InputError("give a scenario FILE, or --faults to have the seed make one up")
+    if args.faults and args.plot:
+        raise InputError("--plot draws one negotiation, and --faults makes many: give one of them")
+    check_plot(args.plot)
     scenario = None if args.file is None else solvable_cluster_from(args)
     if args.seeds:
         return _try_seeds(range(args.seed, args.seed + args.seeds), scenario, args)
     if scenario is None or args.faults:
-        result = weather_the_storm(args.seed, scenario, partial(_log, args))
+        result, curves = weather_the_storm(args.seed, scenario, partial(_log, args)), None
     else:
-        result = _settle(scenario, weather, args)
+        result, curves = _settle(scenario, weather, args)
     print_result(result, as_json=args.json)
+    write_plot(args.plot, curves, result)
     return 0 if args.faults or result.state == "settled" else 1
 
 
@@ -73,9 +80,10 @@ def _log(args: argparse.Namespace, line: str) -> None:
 
 def _settle(
     scenario: "Scenario", weather: dict[str, float], args: argparse.Namespace
-) -> "ClusterResult":
+) -> "tuple[ClusterResult, Curves | None]":
     from apportion_orchestrator.simulator.cluster import Cluster
     from apportion_orchestrator.simulator.network import Weather
+    from apportion_orchestrator.views.collect import simulated_curves
 
     network = Weather(**weather)
     if network.delay + network.jitter > scenario.grace / 2:
@@ -87,7 +95,7 @@ def _settle(
     cluster.start(one_off=True)
     if not cluster.clock.run(args.timeout, until=lambda: cluster.finished):
         raise ClusterError(f"not settled after {args.timeout:g} virtual seconds (--timeout)")
-    return cluster.result()
+    return cluster.result(), simulated_curves(cluster) if args.plot else None
 
 
 def _try_seeds(seeds: range, scenario: "Scenario | None", args: argparse.Namespace) -> int:

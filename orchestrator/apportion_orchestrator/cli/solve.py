@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from apportion.errors import InputError
+from apportion_orchestrator.cli.plot_option import add_plot_option, check_plot
 from apportion_orchestrator.cli.scenario_options import add_scenario_options, scenario_from
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="also draw N feasible allocations at random, and show the cheapest",
     )
     parser.add_argument("--seed", type=int, default=0, help="seeds --monte-carlo (default: 0)")
+    add_plot_option(parser, "the cost map of three agents")
 
 
 def count(text: str) -> int:
@@ -46,11 +48,19 @@ def main(args: argparse.Namespace) -> int:
 
     if args.monte_carlo is not None and args.monte_carlo < 1:
         raise InputError(f"--monte-carlo: must be at least 1, not {args.monte_carlo}")
+    check_plot(args.plot)
     scenario = scenario_from(args)
-    require_feasible(require_described(scenario, args.file), scenario.total, args.file)
+    agents = require_described(scenario, args.file)
+    require_feasible(agents, scenario.total, args.file)
+    if args.plot:
+        from apportion_orchestrator.views.plots import cost_map
+
+        cost_map.feasible_corners(agents, scenario.total)  # refuses now what has no map
     result = solve(scenario)
     rows = breakpoints(scenario) if args.table else None
     best = monte_carlo(scenario, args.monte_carlo, seed=args.seed) if args.monte_carlo else None
+    if args.plot:
+        cost_map.plot_cost_map(args.plot, agents, result, best)
     if not args.json:
         _print_text(result, rows, best)
         return 0

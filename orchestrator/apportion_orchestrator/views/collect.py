@@ -1,33 +1,33 @@
 """Joins a cluster that has just settled, to fetch the curves of its negotiation."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from apportion.driver import Driver, now
-from apportion.endpoint import Endpoint
 from apportion.presence import new_incarnation
 from apportion_node.negotiator import TRACES_PER_SECOND
 from apportion_orchestrator.views.curves import Curves
 from apportion_orchestrator.views.observer import Observer
 
 if TYPE_CHECKING:
+    from apportion_orchestrator.local.cluster import LocalCluster
     from apportion_orchestrator.simulator.cluster import Cluster
 
 PATIENCE_SECONDS = 30.0
 POLL_SECONDS = 0.1
 
 
-async def live_curves(
-    endpoint: Endpoint, cluster: str, agents: int, check: Callable[[], Awaitable[None]]
-) -> Curves | None:
-    """None if a trace stays away. `check` is called meanwhile, and may raise to end the wait."""
+async def live_curves(local: "LocalCluster", progress: Callable[[str], None]) -> Curves | None:
+    """None if a trace stays away. Whatever ends a run also ends this wait, with ClusterError."""
+    progress("settled; waiting for the agents' traces")
+    agents = len(local.orchestrator.monitor.members)
     observer, deadline = Observer(new_incarnation()), now() + _patience(agents)
-    driver = Driver(observer, endpoint, cluster, label="plot")
+    driver = Driver(observer, local.endpoint, local.name, label="plot")
     running = asyncio.create_task(driver.run())
     try:
         while observer.curves is None and now() < deadline and not running.done():
-            await check()
+            await local._check()
             await asyncio.wait([running], timeout=POLL_SECONDS)
     finally:
         driver.halt()
