@@ -144,7 +144,9 @@ class Recorder:
         """Returns once the broker has it. A dict is sent as JSON."""
         assert self._subscribed.wait(PATIENCE_S)
         payload = json.dumps(payload) if isinstance(payload, dict) else payload
-        self._client.publish(self._prefix + topic, payload, 1, retain).wait_for_publish(PATIENCE_S)
+        sending = self._client.publish(self._prefix + topic, payload, 1, retain)
+        sending.wait_for_publish(PATIENCE_S)
+        assert sending.is_published(), f"the broker did not acknowledge {topic}"
 
     def json(self, topic):
         """The latest message on a topic, or {} if this connection has seen none."""

@@ -21,6 +21,7 @@ from tests.live import (
 )
 
 THREE = scenario(30, equal_agents("a", "b", "c"))
+STEADY = {**THREE, "grace": 20}  # a part that stalls for `grace` reconnects, and misses requests
 
 
 def test_the_recorder_notices_a_raise_that_comes_before_the_lowering(mosquitto):
@@ -63,7 +64,7 @@ def test_mosquitto_clients_alone_drive_and_read_a_cluster(any_broker, tmp_path):
         return subprocess.check_output(command, text=True, timeout=PATIENCE_S)
 
     with LiveCluster(any_broker, tmp_path) as cluster:
-        cluster.launch(THREE, "abc")
+        cluster.launch(STEADY, "abc")
         cluster.settles(a=10, b=10, c=10)
         client("mosquitto_pub", "total/set", "-m", "60")
         cluster.settles(a=20, b=20, c=20)
@@ -78,7 +79,7 @@ def test_mosquitto_clients_alone_drive_and_read_a_cluster(any_broker, tmp_path):
 
 def test_set_changes_the_total_limits_and_costs_and_a_burst_ends_on_the_last(any_broker, tmp_path):
     with LiveCluster(any_broker, tmp_path) as cluster:
-        cluster.launch(THREE, "a", "bc")
+        cluster.launch(STEADY, "a", "bc")
         cluster.settles(a=10, b=10, c=10)
 
         assert cluster.run("set", "total", 45).stdout == "The total is now 45.\n"
@@ -109,7 +110,7 @@ def test_set_changes_the_total_limits_and_costs_and_a_burst_ends_on_the_last(any
 
 def test_a_refused_change_is_reported_and_changes_nothing(mosquitto, tmp_path):
     with LiveCluster(mosquitto, tmp_path) as cluster:
-        cluster.launch(THREE, "abc")
+        cluster.launch(STEADY, "abc")
         before = cluster.settles(a=10, b=10, c=10)
         recorder, start = cluster.recorder, len(cluster.recorder.messages)
 
