@@ -87,8 +87,13 @@ def explain(error: ValidationError, data: object = None) -> str:
     return diagnose(error, data).message
 
 
-def diagnose(error: ValidationError, data: object = None) -> Diagnosis:
-    """Pick the error that most likely caused the others, and put it into words."""
+def diagnose(
+    error: ValidationError, data: object = None, models: Mapping[str, type[BaseModel]] | None = None
+) -> Diagnosis:
+    """Pick the error that most likely caused the others, and put it into words.
+
+    `models` gives the caller's own models, by the key under which each stands.
+    """
     details = min(error.errors(include_url=False), key=_precedence)
     location, kind = details["loc"], details["type"]
     place = _without_tags(location)
@@ -98,7 +103,8 @@ def diagnose(error: ValidationError, data: object = None) -> Diagnosis:
         cause = f"a custom cost needs Python; use {_either(list(_KINDS))}"
     elif kind == "extra_forbidden":
         place, key = _without_tags(location[:-1]), location[-1:]
-        model = _MODELS.get(location[-2] if len(location) > 1 else error.title)
+        owner = location[-2] if len(location) > 1 else error.title
+        model = (models or {}).get(str(owner)) or _MODELS.get(owner)
         cause = _unknown_key(str(location[-1]), details["input"], model)
     elif kind == "missing" and place and isinstance(place[-1], int):
         place, cause = place[:-1], f"needs 2 items, not {len(details['input'])}"
@@ -130,7 +136,8 @@ def _without_tags(location: Place) -> Place:
         before = location[k - 1] if k else None
         is_entry = isinstance(before, int) and step in ("agent", "placeholder")
         is_kind = before is None and step in _KINDS  # a cost that was checked on its own
-        if not is_entry and not is_kind and before not in ("cost", "topology", "step"):
+        is_tag = is_entry or is_kind or step == "[key]"
+        if not is_tag and before not in ("cost", "topology", "step"):
             place.append(step)
     return tuple(place)
 

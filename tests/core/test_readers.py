@@ -36,10 +36,27 @@ def test_files_as_windows_saves_them(write, text, name, encoding):
     assert load(write(saved, name)) == load(write(YAML))
 
 
-def test_a_code_page_is_not_guessed(write):
-    assert refusal(write(YAML.encode("cp1252"))) == (
+@pytest.mark.parametrize(("text", "name"), [(YAML, "s.yaml"), (JSON, "s.json")], ids=["y", "j"])
+def test_a_code_page_is_read_with_a_warning(write, caplog, text, name):
+    assert load(write(text.encode("cp1252"), name)).agents[0].id == "Süd"
+    assert "read as Windows-1252" in caplog.text
+    assert "has 'Süd'; if that is wrong, give the code page" in caplog.text
+
+
+def test_a_code_page_can_be_given(write, caplog):
+    path = write(YAML.replace("Süd", "Łódź").encode("cp1250"))
+    assert load(path, encoding="cp1250").agents[0].id == "Łódź"
+    assert load(write(YAML), encoding="cp1250").agents[0].id == "Süd"
+    assert caplog.text == ""
+    for name in ("klingon", "zlib", "punycode"):
+        assert f"the encoding '{name}' is not known" in refusal(path, encoding=name)
+
+
+def test_bytes_that_fit_no_encoding(write):
+    assert refusal(write(b"\xef\xbb\xbf" + YAML.encode("cp1252"))) == (
         "s.yaml, line 3: the byte 0xfc is not UTF-8 text; save the file as UTF-8"
     )
+    assert "line 2: the byte 0x81 is not CP1252 text" in refusal(write(b"\n\x81"))
 
 
 @pytest.mark.parametrize("name", ["no", "007", "1e3", "null", "~", "1:30", "2024-01-01", "1.10"])

@@ -11,7 +11,10 @@ if TYPE_CHECKING:
 
 def add_scenario_options(parser: argparse.ArgumentParser, *, optional: bool = False) -> None:
     parser.add_argument(
-        "file", metavar="FILE", nargs="?" if optional else None, help="a scenario in YAML or JSON"
+        "file",
+        metavar="FILE",
+        nargs="?" if optional else None,
+        help="a scenario (YAML, JSON), a table (CSV, TSV, XLSX) or a MATPOWER case (.m)",
     )
     parser.add_argument(
         "--total", type=float, metavar="X", help="the total to split, in place of the file's"
@@ -21,12 +24,40 @@ def add_scenario_options(parser: argparse.ArgumentParser, *, optional: bool = Fa
         metavar="NAME",
         help="auto, ring, path, star, grid or complete, in place of the file's",
     )
+    add = parser.add_argument_group("reading tables").add_argument
+    add(
+        "--column",
+        type=_column,
+        action="append",
+        default=[],
+        metavar="FIELD=HEADER",
+        help="the column that holds id, min, max, c2, c1, c0, kind, a, b, start or fallback; "
+        "with no HEADER, there is none (repeatable)",
+    )
+    add("--sheet", metavar="NAME", help="the sheet of a workbook that has several tables")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark, where cells leave it open")
+    add("--encoding", metavar="NAME", help="of a file that is not Unicode (default: cp1252)")
+
+
+def _column(text: str) -> tuple[str, str]:
+    field, equals, header = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"give FIELD=HEADER, such as c2=gamma, not {text!r}")
+    return field.strip().lower(), header.strip()
 
 
 def scenario_from(args: argparse.Namespace) -> "Scenario":
-    from apportion.readers import load
+    """Also notes, in `args.inputs`, the files that were read: no output may replace them."""
+    from apportion.readers import read
+    from apportion.readers.source import Source
 
-    return load(args.file, total=args.total, topology=args.topology)
+    columns: dict[str, str] = {}
+    for field, header in args.column:
+        if columns.setdefault(field, header) != header:
+            raise InputError(f"--column: {field!r} is given twice")
+    source = Source(str(args.file), columns, args.sheet, args.decimal, args.encoding)
+    scenario, args.inputs = read(source, total=args.total, topology=args.topology)
+    return scenario
 
 
 def cluster_from(args: argparse.Namespace) -> "Scenario":
