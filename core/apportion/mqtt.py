@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import math
 import socket
 import ssl
 import struct
@@ -14,6 +13,7 @@ import aiomqtt
 from apportion.endpoint import Endpoint
 from apportion.errors import ClusterError
 from apportion.machine import Publish, Received
+from apportion.pump import Pump
 from apportion.wire import topics
 
 CONNECT_SECONDS = 5.0
@@ -40,7 +40,7 @@ class Connection:
     ) -> None:
         self._endpoint = endpoint
         self._prefix = topics.prefix(cluster)
-        self._sending: set[asyncio.Task[None]] = set()
+        self._pump: Pump | None = None
         self._client = aiomqtt.Client(
             endpoint.host,
             endpoint.port,
@@ -55,12 +55,12 @@ class Connection:
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_SILENT,
         )
-        self._client.pending_calls_threshold = 2**31
         self._client._client.on_socket_register_write = self._want_to_write
 
     async def open(self, subscriptions: Sequence[str]) -> None:
         try:
             await self._client.__aenter__()
+            self._pump = Pump(self._client._client, self._prefix)
             if subscriptions:
                 filters = [(self._prefix + topic, 0) for topic in subscriptions]
                 codes = await self._client.subscribe(filters)
@@ -76,35 +76,30 @@ class Connection:
             raise
 
     async def messages(self) -> AsyncIterator[Received]:
-        """Read in one task, and never time it out: aiomqtt would lose messages."""
-        start = len(self._prefix)
-        try:
-            async for message in self._client.messages:
-                yield Received(message.topic.value[start:], message.payload, message.retain)
-        except aiomqtt.MqttError:
-            raise BrokerError(f"lost the connection to {self._endpoint}") from None
+        """Raises BrokerError once the connection is lost, and all that came before is read."""
+        pump = self._pump
+        while pump is not None and (pump.inbox or not pump.ended):
+            if pump.inbox:
+                yield pump.inbox.popleft()
+            else:
+                await pump.progress()
+        raise BrokerError(f"lost the connection to {self._endpoint}")
 
     def publish(self, message: Publish, delivered: Callable[[], None] | None = None) -> None:
-        """Send in the order of the calls, without waiting."""
-        task = asyncio.create_task(self._publish(message, delivered))
-        self._sending.add(task)
-        task.add_done_callback(self._sending.discard)
-
-    async def _publish(self, message: Publish, delivered: Callable[[], None] | None) -> None:
-        with contextlib.suppress(aiomqtt.MqttError):  # the reader reports the lost connection
-            topic = self._prefix + message.topic
-            await self._client.publish(
-                topic, message.payload, message.qos, message.retain, timeout=math.inf
-            )
-            if delivered is not None:
-                delivered()
+        """Send in the order of the calls, without waiting. `delivered` needs QoS 1."""
+        if self._pump is not None:
+            self._pump.publish(message, delivered)
 
     async def flush(self) -> None:
         """Wait until all is sent and acknowledged, for as long as the broker makes progress."""
-        while self._sending:
-            done, _ = await asyncio.wait(self._sending, timeout=CLOSE_SECONDS)
-            if not done:
-                return
+        if (pump := self._pump) is None:
+            return
+        pump.flushing = True
+        with contextlib.suppress(TimeoutError):
+            while backlog := pump.backlog:
+                async with asyncio.timeout(CLOSE_SECONDS):
+                    while pump.backlog >= backlog:
+                        await pump.progress()
 
     async def close(self) -> None:
         """Send what is pending, and disconnect so that no will is published."""
@@ -118,8 +113,6 @@ class Connection:
 
     def abort(self) -> None:
         """Drop the socket and whatever it has not sent. aiomqtt has no public way to do this."""
-        for task in self._sending:
-            task.cancel()
         paho = self._client._client
         if isinstance(raw := paho.socket(), socket.socket):
             with contextlib.suppress(OSError):
@@ -132,7 +125,8 @@ class Connection:
     def _want_to_write(self, _paho: object, _userdata: object, wanted: object) -> None:
         """Replaces aiomqtt's hook, which goes on to watch a socket that has closed meanwhile.
 
-        By then its descriptor is invalid, or belongs to another connection.
+        By then its descriptor is invalid, or belongs to another connection. The pump takes over
+        from this once the broker has accepted us.
         """
         client = self._client
 
