@@ -32,6 +32,7 @@ _Mail = tuple[str, LinkMessage, int]
 class Negotiator:
     def __init__(self, key: str, incarnation: str, holder: Holder, out: Outbox) -> None:
         self.current: Negotiation | None = None
+        self.decided: Negotiation | None = None  # the last one that had its verdict
         self.latest: tuple[Stamp, int] | None = None
         self.outdated = False  # the current negotiation rests on something that has changed
         self._key, self._incarnation, self._holder, self._out = key, incarnation, holder, out
@@ -39,8 +40,6 @@ class Negotiator:
         self._early: deque[_Mail] = deque()
         self._early_bytes = 0
         self._concluded = False
-        self._decided: Stamp | None = None
-        self._standing: tuple[Stamp, float | None] | None = None
         self._retry_at = math.inf
         self._to_trace: Negotiation | None = None
         self._trace_at, self._traced_at = math.inf, -math.inf
@@ -120,8 +119,7 @@ class Negotiator:
             current.greet()
         if not current.decided:
             return False
-        self._decided = current.plan.stamp
-        self._standing = (current.plan.layout, current.standing)
+        self.decided = current
         if self.outdated and agent is not None:
             self._begin(agent, current.plan, current.seat, current.revision + 1, now, first=True)
             return True
@@ -174,7 +172,7 @@ class Negotiator:
     ) -> None:
         """`first` means that no other node knows of this revision yet."""
         unreported = self.current is not None and self.current.decided and not self._concluded
-        warm = self._standing is not None and self._standing[0] == plan.layout
+        last = self.decided
         self.latest = (plan.stamp, revision)
         self.current = Negotiation(
             key=self._key,
@@ -183,7 +181,7 @@ class Negotiator:
             plan=plan,
             seat=seat,
             revision=revision,
-            standing=self._standing[1] if self._standing and warm else None,
+            standing=last.standing if last and last.plan.layout == plan.layout else None,
             holder=self._holder,
             out=self._out,
             now=now,
@@ -197,7 +195,7 @@ class Negotiator:
 
     def _report(self, *, done: bool, now: float) -> None:
         if (current := self.current) is not None:
-            decided = self._decided == current.plan.stamp
+            decided = self.decided is not None and self.decided.plan.stamp == current.plan.stamp
             report = current.report(self._holder.applied, done=done, decided=decided, now=now)
             self._out.retain(topics.agent(self._key, topics.REPORT), report)
 

@@ -97,7 +97,11 @@ class Orchestrator:
     def handle(self, event: m.Event, now: float) -> list[m.Effect]:
         if self._stopped:
             return []
-        self.presence.lapsed(now)
+        if self.presence.lapsed(now):
+            self.out.warn(
+                f"no proof of reaching the broker for {self.presence.grace:g} s: "
+                "requests that were not answered may be lost"
+            )
         match event:
             case m.Received(topic, payload) if payload and self.presence.attached:
                 try:

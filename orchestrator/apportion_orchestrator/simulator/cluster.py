@@ -97,13 +97,15 @@ class AgentHost(Host):
 
     def _follow(self) -> None:
         """Note the node's negotiation, and the order that it has been given, if any."""
-        current = self.machine.negotiator.current if self.machine else None
-        if current is not None:
-            order = self._cluster.order(current.id, current.plan.total, current.plan.to_split)
-            order.minimums[self.key] = current.agent.min
-            if current.decided or self._order is None:
-                self._order = order
-            self._negotiation = current.id
+        assert self.machine is not None
+        current, decided = self.machine.negotiator.current, self.machine.negotiator.decided
+        for known in (decided, current):
+            if known is not None:
+                order = self._cluster.order(known.id, known.plan.total, known.plan.to_split)
+                order.minimums[self.key] = known.agent.min
+                self._negotiation = known.id
+                if known is decided or decided is None:
+                    self._order = order
 
     def _before(self, note: object) -> None:
         if isinstance(note, tuple) and (self._depth is None or note > self._depth):
