@@ -33,6 +33,7 @@ RUN /opt/tools/bin/hatchling build --target wheel \
 
 FROM python
 COPY --from=build /opt/apportion /opt/apportion
+COPY --chown=apportion examples /examples
 ENV PATH=/opt/apportion/bin:$PATH APPORTION_STATE=/var/lib/apportion
 USER 10001:10001
 WORKDIR /var/lib/apportion

@@ -14,7 +14,23 @@ from importlib import import_module
 
 from apportion.errors import ClusterError, InputError
 
-COMMANDS = ("run", "solve", "simulate", "broker", "orchestrate", "node", "status", "set", "deploy")
+COMMANDS = (
+    "run",
+    "solve",
+    "simulate",
+    "convert",
+    "schema",
+    "broker",
+    "orchestrate",
+    "node",
+    "status",
+    "health",
+    "set",
+    "watch",
+    "dashboard",
+    "plot",
+    "deploy",
+)
 
 _NEGATIVE_NUMBER = re.compile(r"-\.?\d")
 

@@ -1,0 +1,81 @@
+"""Check that one agent's node, or the orchestrator, is alive and reaches the broker.
+
+Exits with status 0 on hearing its heartbeat. It reads that part's `beat` topic and no other, and
+publishes nothing, so the part's own credentials are enough. `status` tells whether shares are set.
+"""
+
+import argparse
+import contextlib
+from typing import TYPE_CHECKING
+
+from apportion.errors import ClusterError
+from apportion_orchestrator.cli import values
+from apportion_orchestrator.cli.connection_options import add_connection_options, connection_from
+
+if TYPE_CHECKING:
+    from apportion.endpoint import Endpoint
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "id", nargs="?", type=values.name, metavar="ID", help="an agent (default: the orchestrator)"
+    )
+    parser.add_argument(
+        "--timeout",
+        type=values.seconds,
+        default=10.0,
+        metavar="SECONDS",
+        help="how long to listen; beats are at most 5 s apart (default: 10)",
+    )
+    add_connection_options(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    import asyncio
+
+    from apportion.names import key_of
+    from apportion.wire import topics
+
+    if args.id is None:
+        who, topic = "the orchestrator", topics.orchestrator(topics.BEAT)
+    else:
+        who, topic = f"the node of {args.id}", topics.agent(key_of(args.id), topics.BEAT)
+    endpoint, cluster = connection_from(args)
+    trouble = asyncio.run(_listen(endpoint, cluster, topic, args.timeout))
+    if trouble is not None:
+        raise ClusterError(
+            f"no sign of life from {who} of cluster {cluster!r} in {args.timeout:g} s: {trouble}"
+        )
+    print(f"{who} is alive")
+    return 0
+
+
+async def _listen(endpoint: "Endpoint", cluster: str, topic: str, timeout: float) -> str | None:
+    """None once an `online` beat arrives, else what is wrong."""
+    import asyncio
+
+    from apportion.mqtt import Connection
+    from apportion.presence import new_incarnation
+    from apportion.wire.codec import Dropped, decode
+    from apportion.wire.control import Beat
+
+    trouble = f"it is down or cut off, or the broker's access rules (ACL) deny us {topic}"
+    connection = Connection(endpoint, cluster, f"apportion-{new_incarnation()}")
+    await connection.open([topic])
+    try:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                async for message in connection.messages():
+                    if message.retained:  # it proves nothing about now
+                        continue
+                    try:
+                        state = decode(Beat, message.payload).state
+                    except Dropped as error:
+                        trouble = f"its beats cannot be read: {error}"
+                        continue
+                    if state == "online":
+                        return None
+                    trouble = f"its last beat said {state!r}, not 'online'"
+    finally:
+        await connection.close()
+    return trouble
