@@ -21,17 +21,22 @@ def add_plot_option(parser: argparse.ArgumentParser, what: str = "the negotiatio
     )
 
 
+def require_ui(who_needs: str, *packages: str) -> None:
+    """Raise InputError, with the install command, unless these packages are installed."""
+    if not all(map(find_spec, packages)):
+        raise InputError(
+            f"{who_needs} the extra `ui`. In a checkout of Apportion, run: pip install '.[ui]'\n"
+            "Or, with the URL of its repository: pip install 'apportion[ui] @ git+URL'"
+        )
+
+
 def check_plot(path: Path | None) -> None:
     """Raise InputError unless a plot can be written there. This loads and leaves nothing."""
     if path is None:
         return
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"--plot: {path} must end in .png, .svg or .pdf")
-    if find_spec("matplotlib") is None:
-        raise InputError(
-            "plots need the extra `ui`. In a checkout of Apportion, run: pip install '.[ui]'\n"
-            "Or, with the URL of its repository: pip install 'apportion[ui] @ git+URL'"
-        )
+    require_ui("plots need", "matplotlib")
     try:
         with path.open("r+b") if path.exists() else tempfile.TemporaryFile(dir=path.parent):
             pass

@@ -1,7 +1,7 @@
 """Run a scenario as real processes over a real broker, and print the result.
 
 Starts a broker (unless --broker names one), the orchestrator and one process per agent, and
-leaves nothing behind.
+leaves nothing behind. With --dashboard it also serves the live page, until Ctrl-C.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from apportion_orchestrator.cli.connection_options import (
     broker_given,
     connection_from,
 )
+from apportion_orchestrator.cli.dashboard import add_dashboard_options, beside_run, check_dashboard
 from apportion_orchestrator.cli.plot_option import add_plot_option, check_plot, write_plot
 from apportion_orchestrator.cli.scenario_options import add_scenario_options, solvable_cluster_from
 
@@ -38,6 +39,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="give up if the cluster has not settled by then (default: 120)",
     )
+    parser.add_argument(
+        "--dashboard", action="store_true", help="serve the live page, and stay up until Ctrl-C"
+    )
+    add_dashboard_options(parser)
     add_connection_options(parser)
 
 
@@ -50,23 +55,32 @@ def main(args: argparse.Namespace) -> int:
     from apportion_orchestrator.views.curves import Curves
 
     check_plot(args.plot)
+    check_dashboard(args)
     scenario = solvable_cluster_from(args)
     endpoint, cluster = connection_from(args)
     processes = _count_processes(args.processes, len(scenario.agents))
     logging.getLogger("apportion").setLevel(logging.ERROR)  # the result says all that they would
 
+    def report(result: ClusterResult, curves: Curves | None) -> None:
+        print_result(result, as_json=args.json)
+        write_plot(args.plot, curves, result)
+
     async def settle(local: LocalCluster) -> tuple[ClusterResult, Curves | None]:
-        async with local.orchestrated():
+        async with beside_run(args, local) as stay, local.orchestrated():
             with _progress_line() as show:
                 result = await local.settle(args.timeout, show)
-                return result, await live_curves(local, show) if args.plot else None
+                curves = await live_curves(local, show) if args.plot else None
+            if stay is not None:
+                report(result, curves)
+                await stay()
+            return result, curves
 
     with LocalCluster(
         scenario, endpoint if broker_given(args) else None, cluster, processes
     ) as local:
         result, curves = run_loop(settle(local))
-    print_result(result, as_json=args.json)
-    write_plot(args.plot, curves, result)
+    if not args.dashboard:
+        report(result, curves)
     return 0 if result.state == "settled" else 1
 
 

@@ -107,6 +107,13 @@ class LocalCluster:
         assert result is not None
         return result
 
+    async def keep_up(self, tell: Callable[[str], None]) -> None:
+        """Go on until the user ends the run. A node that ends is now a loss like any other."""
+        with contextlib.suppress(Interrupted):
+            while True:
+                await self._check(on_ending=tell)
+                await asyncio.sleep(POLL_SECONDS)
+
     async def _make_room(self) -> None:
         """Clear what earlier runs left. That can take seconds, which the user may cut short."""
         sweeping = asyncio.create_task(sweep(self.endpoint, self.name, unless_running=True))
@@ -115,7 +122,7 @@ class LocalCluster:
             await asyncio.wait([sweeping], timeout=POLL_SECONDS)
         sweeping.result()
 
-    async def _check(self) -> None:
+    async def _check(self, on_ending: Callable[[str], None] | None = None) -> None:
         """Raise ClusterError if the user, the broker, the orchestrator or a node ended the run."""
         endings = self._nodes.reap()
         self._check_signal()  # before the nodes, which a signal to the whole group ends too
@@ -132,8 +139,10 @@ class LocalCluster:
                     self._broker.check()
                 raise ClusterError(f"the broker ({self._broker.kind}) does not serve: {error}")
             self._task.result()
-        if endings:
-            raise ClusterError(f"{endings[0]}; the run was stopped")
+        for ending in endings:
+            if on_ending is None:
+                raise ClusterError(f"{ending}; the run was stopped")
+            on_ending(ending)
 
     def _check_signal(self) -> None:
         if self._signal is not None:

@@ -1,0 +1,61 @@
+"""Whether all is well, in a headline and a few sentences."""
+
+from typing import Literal, NamedTuple
+
+from apportion.result import ClusterResult
+from apportion_orchestrator.views.observer import some
+
+SLOW_SECONDS = 10.0
+
+
+class Health(NamedTuple):
+    level: Literal["good", "busy", "warning", "bad", "stale"]
+    headline: str
+    details: list[str]
+
+
+def health_of(result: ClusterResult, confirmed: int, unsettled_seconds: float) -> Health:
+    """The worst news makes the headline, and all of it is in the details."""
+    news: list[Health] = []
+    unit = f" {result.unit}" if result.unit else ""
+    if result.state == "short":
+        gap = f"{abs(result.shortfall):,.6g}{unit}"
+        headline, side = (
+            (f"{gap} short of the total", "max")
+            if result.shortfall > 0
+            else (f"{gap} over the total", "min")
+        )
+        detail = f"The limits cannot meet the total: every member is at its {side}."
+        news.append(Health("bad", headline, [detail]))
+    if result.silent:
+        detail = f"No word from {some(result.silent)}."
+        news.append(Health("warning", f"{_agents(len(result.silent))} silent", [detail]))
+    if result.missing:
+        detail = f"Missing: {some(result.missing)}."
+        if result.state == "settled":
+            detail += " The others meet the total."
+        if result.reserved:
+            detail += f" {sum(result.reserved.values()):,.6g}{unit} is reserved for the missing."
+        news.append(Health("warning", f"{_agents(len(result.missing))} missing", [detail]))
+    if result.orchestrator == "down":
+        detail = "Without the orchestrator, the total and the members cannot change."
+        news.append(Health("warning", "The orchestrator is down", [detail]))
+    if result.warnings:
+        details = [f"{text[0].upper()}{text[1:]}." for text in result.warnings]
+        news.append(Health("warning", "Settled, with a warning", details))
+    if result.state == "negotiating":
+        detail = f"{confirmed:,} of {len(result.agents):,} members have confirmed their shares."
+        if unsettled_seconds > SLOW_SECONDS:
+            news.append(Health("warning", f"Not settled for {unsettled_seconds:,.0f} s", [detail]))
+        else:
+            news.append(Health("busy", "Negotiating", [detail]))
+    if news:
+        return news[0]._replace(details=[text for item in news for text in item.details])
+    if result.state == "waiting":
+        return Health("busy", "Waiting for the agents", [])
+    detail = "Every agent holds its share, and the total is met at the least cost."
+    return Health("good", "All is well", [detail])
+
+
+def _agents(count: int) -> str:
+    return "1 agent is" if count == 1 else f"{count:,} agents are"

@@ -1,0 +1,72 @@
+"""The board in Prometheus's text format."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, get_args
+
+from apportion.result import ClusterResult, State
+from apportion_orchestrator.views.dashboard.board import Board
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+
+
+class _Gauge(NamedTuple):
+    """With a `label`, the value is a mapping from that label's values."""
+
+    name: str
+    meaning: str
+    value: float | Mapping[str, float] | None
+    label: str = ""
+
+
+def metrics_of(board: Board) -> str:
+    """While the data is stale the cluster's own metrics are left out, so that none misleads."""
+    gauges = [
+        _Gauge("broker_connected", "1 if the dashboard reaches the broker.", board.connected),
+        _Gauge("stale", "1 if the dashboard has no current data of the cluster.", not board.fresh),
+    ]
+    if board.fresh and board.latest is not None:
+        gauges += _cluster(board.latest)
+    cluster = f'cluster="{board.cluster.translate(_ESCAPES)}"'
+    return "".join(f"{line}\n" for gauge in gauges for line in _lines(gauge, cluster))
+
+
+def _cluster(result: ClusterResult) -> list[_Gauge]:
+    states = {state: state == result.state for state in get_args(State)}
+    seconds = result.stats.seconds if result.state in ("settled", "short") else None
+    agents, missing = result.agents, set(result.missing)
+    absent = {name: name in missing for name in (*agents, *result.missing)}
+    shares = {name: agent.share for name, agent in agents.items()}
+    shares |= {name: result.reserved.get(name, 0.0) for name in result.missing}
+    return [
+        _Gauge("state", "1 for the state that the cluster is in.", states, "state"),
+        _Gauge("revision", "The number of the latest negotiation.", result.revision),
+        _Gauge("orchestrator_up", "1 if the orchestrator runs.", result.orchestrator == "up"),
+        _Gauge("target", "The total that is to be split.", result.total),
+        _Gauge("allocated", "The sum of the shares.", result.allocated),
+        _Gauge("cost", "The cost of the settled shares.", result.cost),
+        _Gauge("price", "The marginal cost of the total.", result.price),
+        _Gauge("settle_seconds", "How long the latest negotiation took.", seconds),
+        _Gauge("members", "Agents that take part.", len(agents.keys() - missing)),
+        _Gauge("missing_agents", "Agents that the cluster goes on without.", len(missing)),
+        _Gauge("silent_agents", "Members that are not heard from.", len(result.silent)),
+        _Gauge("dropped_messages", "Messages that running parts dropped.", result.stats.dropped),
+        _Gauge("agent_share", "An agent's share.", shares, "agent"),
+        _Gauge("agent_min", "A member's min.", {n: a.min for n, a in agents.items()}, "agent"),
+        _Gauge("agent_max", "A member's max.", {n: a.max for n, a in agents.items()}, "agent"),
+        _Gauge("agent_missing", "1 if the agent is missing.", absent, "agent"),
+    ]
+
+
+def _lines(gauge: _Gauge, cluster: str) -> Iterator[str]:
+    if gauge.value is None:
+        return
+    name = f"apportion_{gauge.name}"
+    yield f"# HELP {name} {gauge.meaning}"
+    yield f"# TYPE {name} gauge"
+    if isinstance(gauge.value, Mapping):
+        for label, value in gauge.value.items():
+            yield f'{name}{{{cluster},{gauge.label}="{label.translate(_ESCAPES)}"}} {value + 0}'
+    else:
+        yield f"{name}{{{cluster}}} {gauge.value + 0}"

@@ -1,0 +1,112 @@
+// The agents and their links. An agent's shape tells its condition.
+
+import { axis, colour, draw, plain } from "./chart.js";
+import { byId, setText } from "./dom.js";
+import { CONDITIONS, amount, counted, number, shortened } from "./format.js";
+
+const MOST_LABELS = 20;
+const MOST_TROUBLE_LABELS = 8;
+const MARKS = {
+  free: { symbol: "circle", tone: "free", scale: 1, least: 3 },
+  min: { symbol: "triangle-down", tone: "limit", scale: 0.95, least: 6 },
+  max: { symbol: "triangle-up", tone: "limit", scale: 0.95, least: 6 },
+  silent: { symbol: "diamond-open", tone: "warning", scale: 1, least: 11 },
+  missing: { symbol: "x", tone: "bad", scale: 1, least: 14 },
+};
+
+let listening = false;
+
+export async function showGraph(graph, agents, { unit, selected, select }) {
+  const chart = byId("graph");
+  const room = Math.min(chart.clientWidth, chart.clientHeight);
+  const size = Math.min((0.24 * room) / Math.sqrt(graph.names.length || 1), 20);
+  const points = graph.names.flatMap((name, k) => {
+    const [x, y] = graph.places[k];
+    return agents.has(name) ? [{ x, y, ...agents.get(name) }] : [];
+  });
+  const traces = [
+    linkTrace(graph, graph.links, { color: colour("link"), width: size > 8 ? 1.5 : 0.7 }),
+    linkTrace(graph, graph.severed, { color: colour("bad"), width: 1.5, dash: "2px,3px" }),
+    linkTrace(graph, graph.repairs, { color: colour("warning"), width: 3, dash: "7px,4px" }),
+    ...Object.keys(MARKS).map((condition) => agentTrace(points, condition, size, unit)),
+    ring(points.filter(({ name }) => name === selected), size),
+  ];
+  await draw(chart, traces, {
+    margin: { l: 4, r: 4, t: 4, b: 4 },
+    xaxis: axis({ visible: false }),
+    yaxis: axis({ visible: false, scaleanchor: "x" }),
+    annotations: labelled(points, selected).map((point) => label(point, size)),
+  });
+  if (!listening) chart.on("plotly_click", ({ points: [point] }) => select(point.customdata));
+  listening = true;
+  setText(byId("graph-note"), note(graph));
+}
+
+function note({ names, links, repairs, link_count: count }) {
+  const drawn = links.length + repairs.length;
+  const part = drawn < count ? ` (${number(drawn)} drawn)` : "";
+  const repaired = repairs.length ? `, ${counted(repairs.length, "repair")}` : "";
+  return `${counted(names.length, "agent")}, ${counted(count, "link")}${part}${repaired}`;
+}
+
+function linkTrace({ places }, links, line) {
+  const along = (k) => links.flatMap(([from, to]) => [places[from][k], places[to][k], null]);
+  return { x: along(0), y: along(1), mode: "lines", line, hoverinfo: "skip" };
+}
+
+function agentTrace(all, condition, size, unit) {
+  const points = all.filter((point) => point.condition === condition);
+  const { symbol, tone, scale, least } = MARKS[condition];
+  const rim = condition === "silent" ? 2.5 : size > 6 ? 1.5 : 0;
+  return {
+    name: condition,
+    x: points.map(({ x }) => x),
+    y: points.map(({ y }) => y),
+    customdata: points.map(({ name }) => name),
+    mode: "markers",
+    marker: {
+      symbol,
+      color: colour(tone),
+      size: Math.max(scale * size, least),
+      line: { color: colour("card"), width: rim },
+    },
+    hoverinfo: "text",
+    hovertext: points.map(
+      ({ name, share }) =>
+        `${plain(name)}<br>${plain(amount(share, unit))}, ${CONDITIONS[condition]}`,
+    ),
+  };
+}
+
+function ring(points, size) {
+  return {
+    x: points.map(({ x }) => x),
+    y: points.map(({ y }) => y),
+    mode: "markers",
+    marker: { symbol: "circle-open", size: size + 12, color: colour("ink"), line: { width: 2 } },
+    hoverinfo: "skip",
+  };
+}
+
+function labelled(points, selected) {
+  if (points.length <= MOST_LABELS) return points;
+  const troubled = points.filter(({ condition }) => ["missing", "silent"].includes(condition));
+  const chosen = points.filter(({ name }) => name === selected);
+  return [...new Set([...(troubled.length > MOST_TROUBLE_LABELS ? [] : troubled), ...chosen])];
+}
+
+/** On the side away from the middle, where there are fewest links. */
+function label({ name, x, y }, size) {
+  const side = y < -0.01 ? -1 : 1;
+  return {
+    x,
+    y,
+    text: plain(shortened(name)),
+    showarrow: false,
+    yanchor: side > 0 ? "bottom" : "top",
+    yshift: side * (Math.max(size, 12) / 2 + 3),
+    bgcolor: `${colour("card")}cc`,
+    borderpad: 0,
+    font: { size: 12.5, color: colour("ink") },
+  };
+}

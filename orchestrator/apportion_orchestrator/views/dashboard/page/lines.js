@@ -1,0 +1,100 @@
+// A line for each agent. A few agents each get a colour and a dash of their own. A crowd is drawn
+// alike, over a band that holds all of it, and the selected agent stands out.
+
+import { colour, plain } from "./chart.js";
+import { element } from "./dom.js";
+import { byName, counted, number, shortened } from "./format.js";
+
+const DASHES = ["", "8 3", "2 2", "9 3 2 3", "4 4", "20 6", "7 2 2 2 2 2", "2 6"];
+const SVG = "http://www.w3.org/2000/svg";
+const CROWD_STYLE = { tone: "free", dash: "", width: 1, opacity: 0.5 };
+const SELECTED_STYLE = { tone: "ink", dash: "", width: 3, opacity: 1 };
+
+const slots = new Map();
+
+/** An agent keeps its style in all charts, for as long as there are styles to spare. */
+function stylesOf(names, selected) {
+  if (names.length > DASHES.length) {
+    return names.map((name) => (name === selected ? SELECTED_STYLE : CROWD_STYLE));
+  }
+  if (new Set([...slots.keys(), ...names]).size > DASHES.length) slots.clear();
+  return names.map((name) => {
+    if (!slots.has(name)) slots.set(name, slots.size);
+    const slot = slots.get(name);
+    const opacity = names.includes(selected) && name !== selected ? 0.35 : 1;
+    return { tone: `line-${slot}`, dash: DASHES[slot], width: name === selected ? 3 : 2, opacity };
+  });
+}
+
+/** `describe(value, k)` gives the hover text of point k. Each line ends in a dot. */
+export function agentTraces({ x, names, agents, lines, low, high }, options) {
+  const { selected, describe, shape = "linear" } = options;
+  const traces = stylesOf(names, selected).map(({ tone, dash, width, opacity }, k) => ({
+    x,
+    y: lines[k],
+    mode: "lines",
+    opacity,
+    line: { color: colour(tone), dash: dashOf(dash), width, shape },
+    hoverinfo: "text",
+    hovertext: lines[k].map((y, at) => `${plain(names[k])}<br>${plain(describe(y, at))}`),
+  }));
+  if (names.includes(selected)) traces.push(...traces.splice(names.indexOf(selected), 1));
+  const behind = agents > names.length ? bands(x, low, high, shape) : [];
+  return [...behind, ...traces, endDots(traces)];
+}
+
+export function endDots(traces) {
+  const marker = {
+    size: traces.map(({ line }) => 3 + 2 * line.width),
+    color: traces.map(({ line }) => line.color),
+    opacity: traces.map(({ opacity }) => opacity ?? 1),
+    line: { width: 0 },
+  };
+  const [x, y] = ["x", "y"].map((key) => traces.map((trace) => trace[key].at(-1)));
+  return { x, y, mode: "markers", marker, hoverinfo: "skip", cliponaxis: false };
+}
+
+const dashOf = (dash) => (dash ? `${dash.replaceAll(" ", "px,")}px` : "solid");
+
+/** One band for each stretch without a gap, since a fill would bridge it. */
+function bands(x, low, high, shape) {
+  const stretches = [[]];
+  low.forEach((value, k) => (value === null ? stretches.push([]) : stretches.at(-1).push(k)));
+  const edge = (values, stretch) => ({
+    x: stretch.map((k) => x[k]),
+    y: stretch.map((k) => values[k]),
+    mode: "lines",
+    line: { width: 0, shape },
+    hoverinfo: "skip",
+  });
+  const fill = { fill: "tonexty", fillcolor: colour("band") };
+  return stretches.flatMap((stretch) => [edge(low, stretch), { ...edge(high, stretch), ...fill }]);
+}
+
+export function showLegend(list, { names, agents }, selected) {
+  const styles = stylesOf(names, selected);
+  const entry = (sample, text) => element("li", "", sample, element("bdi", "", text));
+  const entries = names
+    .map((name, k) => ({ name, style: styles[k] }))
+    .filter(({ style }) => style !== CROWD_STYLE)
+    .sort(byName)
+    .map(({ name, style }) => entry(swatch(style), shortened(name)));
+  if (agents > names.length) {
+    entries.push(entry(swatch(CROWD_STYLE), `${number(names.length)} of the agents`));
+    entries.push(entry(element("i", "stroke band"), `the range of all ${number(agents)}`));
+  } else if (styles.includes(CROWD_STYLE)) {
+    entries.push(entry(swatch(CROWD_STYLE), counted(agents, "agent")));
+  }
+  list.replaceChildren(...entries);
+}
+
+function swatch({ tone, dash, width }) {
+  const picture = document.createElementNS(SVG, "svg");
+  const line = picture.appendChild(document.createElementNS(SVG, "path"));
+  picture.setAttribute("width", 32);
+  picture.setAttribute("height", 8);
+  line.setAttribute("d", "M0 4H32");
+  line.style.stroke = `var(--${tone})`;
+  Object.assign(line.style, { strokeDasharray: dash, strokeWidth: width });
+  return picture;
+}

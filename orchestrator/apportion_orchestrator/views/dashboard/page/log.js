@@ -1,0 +1,29 @@
+// The log of joins, losses and changes.
+
+import { byId, element } from "./dom.js";
+import { clock } from "./format.js";
+
+const SIGNS = {
+  settled: ["✓", "good"],
+  join: ["+", "good"],
+  heard: ["+", "good"],
+  fresh: ["+", "good"],
+  loss: ["✕", "bad"],
+  short: ["!", "bad"],
+  silent: ["!", "warning"],
+  repair: ["!", "warning"],
+  orchestrator: ["!", "warning"],
+  stale: ["?", "stale"],
+};
+
+export function showLog(entries) {
+  byId("log").replaceChildren(...entries.map(entryOf).reverse());
+}
+
+function entryOf([time, kind, text]) {
+  const [sign, level] = SIGNS[kind] ?? ["→", "busy"];
+  const mark = element("b", "", sign);
+  mark.dataset.level = level;
+  mark.setAttribute("aria-hidden", true);
+  return element("li", "", element("time", "", clock(time)), mark, element("span", "", text));
+}

@@ -1,0 +1,84 @@
+// Keeps the parts that the server has sent, and redraws what depends on those that changed.
+
+import { showAgents, watchAgents } from "./agents.js";
+import { loadCharts } from "./chart.js";
+import { disableControl, offerAgent, showControl, watchControl } from "./control.js";
+import { Feed } from "./feed.js";
+import { showGraph } from "./graph.js";
+import { showHistory } from "./history.js";
+import { showLog } from "./log.js";
+import { showNegotiation } from "./negotiation.js";
+import { showServerLost, showSummary } from "./summary.js";
+
+const HISTORY_REDRAW_SECONDS = 5;
+
+const feed = new Feed();
+const parts = {};
+const undrawn = new Set();
+let agents = new Map();
+let latest = null;
+let chartsLoaded = false;
+let historyDrawnAt = 0;
+
+function select(name) {
+  feed.selected = name === feed.selected ? null : name;
+  showAgents(agents, feed.selected);
+  if (feed.selected !== null) offerAgent(agents.get(name));
+  undrawn.add("graph");
+  feed.hurry();
+}
+
+function redrawCharts() {
+  for (const part of ["graph", "curves", "history"]) undrawn.add(part);
+  feed.hurry();
+}
+
+async function onState(state) {
+  latest = state;
+  Object.assign(parts, state.parts);
+  for (const part of Object.keys(state.parts)) undrawn.add(part);
+  if (state.parts.agents) {
+    agents = new Map(parts.agents.map((row) => [row[0], agentOf(row)]));
+    if (!agents.has(feed.selected)) feed.selected = null;
+    showAgents(agents, feed.selected);
+  }
+  if (state.parts.log) showLog(parts.log);
+  showSummary(state, agents);
+  showControl(state, agents);
+  if (chartsLoaded && state.summary && !document.hidden) await drawCharts(state);
+}
+
+function agentOf([name, condition, share, min, max, marginal]) {
+  return { name, condition, share, min, max, marginal };
+}
+
+async function drawCharts(state) {
+  const due = new Set(undrawn);
+  const { unit } = state.summary;
+  const { selected } = feed;
+  undrawn.clear();
+  if (due.has("graph") || due.has("agents")) {
+    await showGraph(parts.graph, agents, { unit, selected, select });
+  }
+  if (due.has("curves")) await showNegotiation(parts.curves, { unit, selected });
+  if (due.has("history") || state.fresh_at - historyDrawnAt > HISTORY_REDRAW_SECONDS) {
+    historyDrawnAt = state.fresh_at;
+    await showHistory(parts.history, state.fresh_at, { unit, selected });
+  }
+}
+
+function onLoss() {
+  showServerLost(latest);
+  disableControl();
+}
+
+async function startCharts() {
+  await loadCharts(redrawCharts);
+  chartsLoaded = true;
+  feed.hurry();
+}
+
+watchAgents(() => showAgents(agents, feed.selected), select);
+watchControl(() => feed.hurry());
+feed.follow(onState, onLoss);
+startCharts();

@@ -1,0 +1,99 @@
+"""Runs the dashboard: listens on a port, and keeps its board current from the broker."""
+
+import asyncio
+import errno
+import ipaddress
+import logging
+import os
+import socket
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from apportion.driver import Driver, now
+from apportion.endpoint import Endpoint
+from apportion.errors import InputError
+from apportion.presence import new_incarnation
+from apportion_orchestrator.requests import send_request
+from apportion_orchestrator.views.dashboard.board import Board
+from apportion_orchestrator.views.dashboard.guard import Guard
+from apportion_orchestrator.views.dashboard.routes import application
+
+REFRESH_SECONDS = 0.2
+REST_PER_WORK = 20  # a large cluster is looked at less often, to leave time for its messages
+ANSWER_SECONDS = 10.0
+SHUTDOWN_SECONDS = 0.5
+
+_log = logging.getLogger("apportion.dashboard")
+
+
+@dataclass(frozen=True)
+class Settings:
+    host: str
+    port: int
+    control: bool = False
+    allowed_hosts: Sequence[str] = ()
+
+
+class Dashboard:
+    """Make it inside the event loop. It has its port from then on, and answers while it runs."""
+
+    def __init__(self, endpoint: Endpoint, cluster: str, settings: Settings) -> None:
+        self._board = Board(new_incarnation(), cluster, str(endpoint))
+        self.driver = Driver(self._board, endpoint, cluster, label="dashboard")
+        self._socket = _listen(settings.host, settings.port)
+        host, port = self._socket.getsockname()[:2]
+        address = ipaddress.ip_address(host)
+        self.on_loopback = address.is_loopback
+        if address.is_unspecified:
+            host = "::1" if address.version == 6 else "127.0.0.1"
+        self.url = f"http://[{host}]:{port}/" if address.version == 6 else f"http://{host}:{port}/"
+        guard = Guard([settings.host, *settings.allowed_hosts], on_loopback=self.on_loopback)
+        send = partial(send_request, endpoint, cluster, timeout=ANSWER_SECONDS)
+        self._application = application(self._board, guard, send if settings.control else None)
+
+    async def run(self) -> None:
+        """Returns when the driver is told to leave."""
+        _log.addFilter(_is_our_fault)
+        runner = web.AppRunner(
+            self._application, access_log=None, logger=_log, shutdown_timeout=SHUTDOWN_SECONDS
+        )
+        await runner.setup()
+        listening = asyncio.create_task(self.driver.run())
+        try:
+            await web.SockSite(runner, self._socket).start()
+            while not listening.done():
+                began = now()
+                self._board.refresh(began, time.time(), self.driver.trouble)
+                rest = min(max(REFRESH_SECONDS, REST_PER_WORK * (now() - began)), 2.0)
+                await asyncio.wait([listening], timeout=rest)
+            listening.result()
+        finally:
+            self.driver.halt()
+            await asyncio.gather(listening, runner.cleanup(), return_exceptions=True)
+            self._socket.close()
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        return socket.create_server(address, family=family)
+    except (socket.gaierror, UnicodeError):
+        raise InputError(f"--host: cannot find an address for {host!r}") from None
+    except OSError as error:
+        why = os.strerror(error.errno or 0).lower()
+        hint = "--host" if error.errno == errno.EADDRNOTAVAIL else "--port (0 takes a free one)"
+        raise InputError(
+            f"the dashboard cannot listen on port {port} of {host}: {why}; choose another {hint}"
+        ) from None
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """A client that speaks no proper HTTP, or hangs up, is worth no traceback."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not isinstance(error, HttpProcessingError | web.RequestPayloadError | ConnectionError)
