@@ -10,7 +10,7 @@ from apportion.scenario import Scenario
 from apportion_broker import find_mosquitto
 from apportion_orchestrator.deploy.deployment import Options, deploy
 from tests.conftest import need
-from tests.live import PATIENCE_S, Part, Recorder, equal_agents, scenario, shares_of
+from tests.live import PATIENCE_S, Part, Recorder, equal_agents, scenario, shares_of, wait_for
 
 AWKWARD_IDS = (
     *("orchestrator", "broker", "observer", "authority", "pump", "Pump", "nul", "-x", "1e3", "no"),
@@ -35,6 +35,16 @@ def secure(folder):
     return lambda client: client.tls_set(
         *(str(folder / name) for name in ("ca.pem", "cert.pem", "key.pem"))
     )
+
+
+def shares_with_nobody_missing(ctl):
+    """A cluster also settles without an agent that is slow to start."""
+
+    def whole():
+        result = json.loads(ctl("status", "--wait", PATIENCE_S, "--json"))
+        return not result["missing"] and shares_of(result)
+
+    return wait_for(whole, "every agent to join")
 
 
 class Machines:
@@ -85,9 +95,12 @@ class Machines:
         )
 
     def settled_shares(self, host=None):
-        done = self.ctl("observer", "status", "--wait", PATIENCE_S, "--json", host=host)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return shares_of(json.loads(done.stdout))
+        def status(*words):
+            done = self.ctl("observer", *words, host=host)
+            assert done.returncode == 0, done.stdout + done.stderr
+            return done.stdout
+
+        return shares_with_nobody_missing(status)
 
     def recorder(self, folder, address, port, cluster="default", kind=Recorder):
         self._recorders.append(kind(address, port, cluster, secure(self.out / folder)))

@@ -14,7 +14,7 @@ x-part: &part
   user: "0"
   entrypoint: [/bin/sh, /part/enter]
   cap_drop: [ALL]
-  cap_add: [CHOWN, DAC_OVERRIDE, SETGID, SETUID]
+  cap_add: [CHOWN, DAC_OVERRIDE, SETGID, SETUID, KILL]  # KILL lets init pass SIGTERM on
   security_opt: ["no-new-privileges:true"]
   read_only: true
   tmpfs: [/run/part, /tmp]
@@ -85,13 +85,12 @@ def _service(part: Part, site: Site, folder: str, own: Sequence[str]) -> str:
     else:
         image = "${APPORTION_IMAGE:-apportion}"
         check = ["/bin/sh", "/part/enter", "ctl", "health", *(["--", part.key] if part.key else [])]
-    lines = ["<<: *part", f"image: {image}", *own]
-    if part.role == "observer":  # it prints the status, and ends
+    lines = ["<<: *part", f"image: {image}", *own, "restart: unless-stopped"]
+    if part.role == "observer":  # it has no state, and no heartbeat
         lines += [f'volumes: ["{folder}:/part:ro"]', "healthcheck: {disable: true}"]
     else:
         lines += [
             f'volumes: ["{folder}:/part:ro", "{part.service}:/state"]',
-            "restart: unless-stopped",
             "healthcheck:",
             f"  test: {json.dumps(['CMD', *check])}",
             "  interval: 15s",

@@ -11,7 +11,7 @@ from apportion.errors import InputError
 from apportion.explain import explain
 from apportion.names import KEY_PATTERN
 from apportion.readers.limits import ReadError
-from apportion.readers.text import decode, read_bytes
+from apportion.readers.text import read_bytes
 from apportion.scenario import Name
 from apportion_orchestrator.deploy.parts import FOLDER_PATTERN
 from apportion_orchestrator.deploy.site import Site
@@ -54,7 +54,7 @@ class Manifest(Model):
 def read_manifest(path: Path) -> Manifest:
     advice = "Restore it from a backup, or deploy afresh with another --out"
     try:
-        data = json.loads(decode(read_bytes(path)))
+        data = json.loads(read_bytes(path))  # which knows byte-order marks and UTF-16
     except (ReadError, ValueError, RecursionError) as error:
         raise InputError(f"{path}: is no manifest of a deployment: {error}. {advice}") from None
     if not isinstance(data, dict) or data.get("format") != FORMAT:

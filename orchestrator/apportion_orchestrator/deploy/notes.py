@@ -19,7 +19,7 @@ def for_part(part: Part, manifest: Manifest, expires: datetime, *, described: bo
     uses = {
         "broker": "It needs Mosquitto 2. Restart it whenever this folder changes.",
         "orchestrator": "See and change the cluster with `./ctl status` and `./ctl set total X`.",
-        "observer": "See the cluster with `./ctl status`. This identity can change nothing.",
+        "observer": "`./ctl status` and `./ctl dashboard` work too. It can change nothing.",
         "agent": f"Change its limits while it runs with `./ctl set agent {part.key} max=X`.",
     }[part.role]
     if not described:

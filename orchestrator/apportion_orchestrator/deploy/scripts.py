@@ -16,7 +16,7 @@ def start(part: Part) -> str:
     if part.role == "broker":
         return _start_broker()
     if part.role == "observer":
-        purpose, command = "Shows the cluster once it has settled.", "status --wait 30"
+        purpose, command = "Follows the cluster: on a terminal, or else as JSON lines.", "watch"
     elif part.role == "orchestrator":
         purpose = "Runs the orchestrator."
         command = f'orchestrate "$here/{parts.SCENARIO_FILE}" --state "$state"'

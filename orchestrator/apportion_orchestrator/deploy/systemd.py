@@ -19,13 +19,9 @@ def unit(cluster: str, part: Part) -> str:
     credentials = "\n".join(
         f"LoadCredential={file}:{home(cluster, part)}/{file}" for file in part.needs
     )
-    if part.role == "observer":
-        running = "Type=oneshot"
-    else:
-        running = f"""\
-Restart=always
-RestartSec=2
-RestartPreventExitStatus=2
+    running = "Restart=always\nRestartSec=2\nRestartPreventExitStatus=2"
+    if part.role != "observer":
+        running += f"""
 StateDirectory={name}
 StateDirectoryMode=0700
 Environment=APPORTION_STATE=%S/{name}"""
