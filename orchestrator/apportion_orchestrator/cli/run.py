@@ -18,6 +18,7 @@ from apportion_orchestrator.cli.connection_options import (
     connection_from,
 )
 from apportion_orchestrator.cli.dashboard import add_dashboard_options, beside_run, check_dashboard
+from apportion_orchestrator.cli.csv_option import add_csv_option, check_csv, write_csv
 from apportion_orchestrator.cli.plot_option import add_plot_option, check_plot, write_plot
 from apportion_orchestrator.cli.scenario_options import add_scenario_options, solvable_cluster_from
 
@@ -25,6 +26,7 @@ from apportion_orchestrator.cli.scenario_options import add_scenario_options, so
 def configure(parser: argparse.ArgumentParser) -> None:
     add_scenario_options(parser)
     values.add_json_option(parser)
+    add_csv_option(parser)
     add_plot_option(parser)
     parser.add_argument(
         "--processes",
@@ -57,12 +59,14 @@ def main(args: argparse.Namespace) -> int:
     check_plot(args.plot)
     check_dashboard(args)
     scenario = solvable_cluster_from(args)
+    check_csv(args)
     endpoint, cluster = connection_from(args)
     processes = _count_processes(args.processes, len(scenario.agents))
     logging.getLogger("apportion").setLevel(logging.ERROR)  # the result says all that they would
 
     def report(result: ClusterResult, curves: Curves | None) -> None:
-        print_result(result, as_json=args.json)
+        write_csv(args, result)
+    print_result(result, as_json=args.json)
         write_plot(args.plot, curves, result)
 
     async def settle(local: LocalCluster) -> tuple[ClusterResult, Curves | None]:

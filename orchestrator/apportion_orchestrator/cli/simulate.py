@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from apportion.errors import ClusterError, InputError
 from apportion_orchestrator.cli import values
+from apportion_orchestrator.cli.csv_option import add_csv_option, check_csv, write_csv
 from apportion_orchestrator.cli.plot_option import add_plot_option, check_plot, write_plot
 from apportion_orchestrator.cli.scenario_options import add_scenario_options, solvable_cluster_from
 
@@ -26,6 +27,7 @@ _WEATHER = ("loss", "duplication", "delay", "jitter")
 def configure(parser: argparse.ArgumentParser) -> None:
     add_scenario_options(parser, optional=True)
     values.add_json_option(parser)
+    add_csv_option(parser)
     add_plot_option(parser)
     add = parser.add_argument
     add("--seed", type=int, default=0, help="the same seed gives the same run (default: 0)")
@@ -62,12 +64,14 @@ def main(args: argparse.Namespace) -> int:
         raise InputError("--plot draws one negotiation, and --faults makes many: give one of them")
     check_plot(args.plot)
     scenario = None if args.file is None else solvable_cluster_from(args)
+    check_csv(args)
     if args.seeds:
         return _try_seeds(range(args.seed, args.seed + args.seeds), scenario, args)
     if scenario is None or args.faults:
         result, curves = weather_the_storm(args.seed, scenario, partial(_log, args)), None
     else:
         result, curves = _settle(scenario, weather, args)
+    write_csv(args, result)
     print_result(result, as_json=args.json)
     write_plot(args.plot, curves, result)
     return 0 if args.faults or result.state == "settled" else 1

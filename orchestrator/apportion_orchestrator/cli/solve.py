@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from apportion.errors import InputError
+from apportion_orchestrator.cli.csv_option import add_csv_option, check_csv, write_csv
 from apportion_orchestrator.cli.plot_option import add_plot_option, check_plot
 from apportion_orchestrator.cli.scenario_options import add_scenario_options, scenario_from
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 def configure(parser: argparse.ArgumentParser) -> None:
     add_scenario_options(parser)
     parser.add_argument("--json", action="store_true", help="print JSON, at full precision")
+    add_csv_option(parser)
     parser.add_argument(
         "--table", action="store_true", help="also show the breakpoint table of prices and loads"
     )
@@ -50,6 +52,7 @@ def main(args: argparse.Namespace) -> int:
         raise InputError(f"--monte-carlo: must be at least 1, not {args.monte_carlo}")
     check_plot(args.plot)
     scenario = scenario_from(args)
+    check_csv(args)
     agents = require_described(scenario, args.file)
     require_feasible(agents, scenario.total, args.file)
     if args.plot:
@@ -61,6 +64,7 @@ def main(args: argparse.Namespace) -> int:
     best = monte_carlo(scenario, args.monte_carlo, seed=args.seed) if args.monte_carlo else None
     if args.plot:
         cost_map.plot_cost_map(args.plot, agents, result, best)
+    write_csv(args, result)
     if not args.json:
         _print_text(result, rows, best)
         return 0

@@ -6,6 +6,7 @@ import logging
 from apportion.errors import ClusterError
 from apportion_orchestrator.cli import values
 from apportion_orchestrator.cli.connection_options import add_connection_options, connection_from
+from apportion_orchestrator.cli.csv_option import add_csv_option, check_csv, write_csv
 
 POLL_SECONDS = 0.02
 
@@ -18,6 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="wait so long for the cluster to settle, and exit with status 1 if it does not",
     )
     values.add_json_option(parser)
+    add_csv_option(parser)
     add_connection_options(parser)
 
 
@@ -30,6 +32,7 @@ def main(args: argparse.Namespace) -> int:
     from apportion_orchestrator.cli.render import print_result
     from apportion_orchestrator.watcher import Watcher
 
+    check_csv(args)
     endpoint, cluster = connection_from(args)
     logging.getLogger("apportion").setLevel(logging.WARNING)
 
@@ -53,5 +56,6 @@ def main(args: argparse.Namespace) -> int:
             f"{endpoint} knows of no cluster named {cluster!r}: the orchestrator is down or has "
             "never run, or the broker's access rules (ACL) deny us its topics"
         )
+    write_csv(args, result)
     print_result(result, as_json=args.json)
     return 0 if args.wait is None or result.state == "settled" else 1
