@@ -168,8 +168,10 @@ class _Reader:
         moments.append(moment)
         if len(moments) > MAX_MOMENTS:
             # Keep the last of each short stretch: it is the one that holds afterwards.
+            # Powers of two nest, so that thinning again does not wear the early part away.
             start = moments[0].time
-            stretch = (moment.time - start) / (MAX_MOMENTS // 2) or 1.0
+            span = max(moment.time - start, 1.0)
+            stretch = 2 ** math.ceil(math.log2(2 * span / MAX_MOMENTS))
             moments[1:] = {(each.time - start) // stretch: each for each in moments[1:]}.values()
 
 

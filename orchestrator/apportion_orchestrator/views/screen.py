@@ -59,7 +59,9 @@ def _summary(result: ClusterResult, columns: int) -> list[Row]:
         state += f": {format_number(abs(result.shortfall))}{unit} {side} the total"
     rows = [Row(state, _STATE_TONES.get(result.state, "warning"))]
     if result.orchestrator == "down":
-        rows.append(Row("ORCHESTRATOR DOWN: no new total, join or loss is planned for", "alarm"))
+        rows.append(
+            Row("ORCHESTRATOR DOWN: a new total, a join or a loss must wait for it", "alarm")
+        )
     for title, names in (("MISSING", result.missing), ("SILENT", result.silent)):
         if names:
             rows.append(Row(f"{title}: {some(names)}", "warning"))
@@ -91,7 +93,7 @@ def _agents(result: ClusterResult, columns: int, room: int) -> list[Row]:
         kinds = Counter(note.lower() or "free" for note in notes.values())
         told = ", ".join(f"{number:,} {kind}" for kind, number in kinds.most_common())
         shown = max(room - 3, 0)
-        count = [Row(f"{shown} of {len(names):,} agents shown; in all {told}", "faint")]
+        count = [Row(f"{shown} shown of {len(names):,}: {told}", "faint")]
         names.sort(key=lambda n: (n in agents, n not in silent, n in agents and -agents[n].share))
         names = names[:shown]
     if not names:

@@ -43,8 +43,8 @@ def pens_for(shares: Sequence[float]) -> dict[int, Pen]:
     return {place: Pen(_COLOURS[k], _MARKERS[k]) for k, place in enumerate(places)}
 
 
-def crowd_note(count: int) -> str:
-    if count <= MOST_NAMED:
+def crowd_note(named: int, count: int) -> str:
+    if named == count:
         return ""
     return "Named: the agents with the largest, the smallest and the quartile shares."
 

@@ -93,7 +93,7 @@ def _draw_costs(axes: Axes, agents: Sequence[Agent], corners: Floats, total: flo
     levels = MaxNLocator(14).tick_values(low, high)
     filled = axes.tricontourf(mesh, cost, levels, cmap=shades)
     lines = axes.tricontour(mesh, cost, levels, colors=INK, linewidths=0.4, linestyles="solid")
-    axes.clabel(lines, levels[1::2], fontsize=8, fmt=lambda level: f"{level:,.10g}")
+    axes.clabel(lines, levels[2:-1:2], fontsize=8, fmt=lambda level: f"{level:,.10g}")
     axes.figure.colorbar(filled, ax=axes, label="total cost C(W)", aspect=30)
 
 

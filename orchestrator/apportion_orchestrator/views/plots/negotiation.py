@@ -5,7 +5,7 @@ consensus, which has no rounds to show: only the step to the final values.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -19,28 +19,41 @@ from apportion_orchestrator.views.curves import Curves
 from apportion_orchestrator.views.plots import agents
 from apportion_orchestrator.views.plots.canvas import BAND, INK, MUTED, canvas, short, with_unit
 
-WIDTH_INCHES, HEIGHT_INCHES = 14.0, 4.9
+HEIGHT_INCHES = 4.9
 
-_FINAL, _EDGE = 1.26, 1.34
+_FINAL, _EDGE = 1.28, 1.36
 _ROUNDS_WITH_A_MARK_EACH = 12
 
 
 def plot_negotiation(
     path: Path, curves: Curves, unit: str | None, limits: Mapping[str, Limit | None]
 ) -> None:
-    with canvas(path, WIDTH_INCHES, HEIGHT_INCHES) as figure:
+    with canvas(path, width_inches(curves.names), HEIGHT_INCHES) as figure:
         draw_negotiation(figure, curves, unit, limits)
 
 
+def width_inches(names: Iterable[str]) -> float:
+    """Long names widen the figure, and leave the panels as they are."""
+    return 13.6 + 0.17 * max(len(short(name)) for name in names)
+
+
 def draw_negotiation(
-    figure: FigureBase, curves: Curves, unit: str | None, limits: Mapping[str, Limit | None]
+    figure: FigureBase,
+    curves: Curves,
+    unit: str | None,
+    limits: Mapping[str, Limit | None],
+    used: Mapping[str, agents.Pen] | None = None,
 ) -> None:
-    """`limits` says which agents end at one, and so need not reach the common fitness."""
+    """`limits` says which agents end at one, and so need not reach the common fitness.
+
+    `used` are the pens, by name, that agents have elsewhere in the figure.
+    """
     shares, cost, fitness = panels = figure.subplots(1, 3)
     scale = _Scale(curves)
     for axes in panels:
         scale.draw(axes)
-    pens = agents.pens_for(curves.final_shares)
+    pens = {k: used[name] for k, name in enumerate(curves.names) if used and name in used}
+    pens = pens or agents.pens_for(curves.final_shares)
     labels = [
         short(name) + (f", at {limits[name]}" if limits.get(name) else "") for name in curves.names
     ]
@@ -60,7 +73,8 @@ def draw_negotiation(
     cost.set(title="(b) Total cost", ylabel="cost C(W)")
     fitness.set(title="(c) Fitness", ylabel="fitness f = − marginal cost")
     figure.suptitle(_headline(curves, unit), x=0.008, ha="left", fontsize=13, fontweight="bold")
-    figure.supxlabel(_caption(curves), x=0.008, ha="left", fontsize=9, color=MUTED)
+    caption = f"{_story(curves)} {agents.crowd_note(len(pens), len(labels))}".rstrip()
+    figure.supxlabel(caption, x=0.008, ha="left", fontsize=9, color=MUTED)
 
 
 class _Scale:
@@ -104,7 +118,8 @@ class _Scale:
         axes.set_xlim(-0.03 if self._last else 0.96, _EDGE)
         for text, x in phases.items():
             top = axes.get_xaxis_transform()
-            axes.text(x, 0.99, text, transform=top, ha="center", va="top", size=8, color=MUTED)
+            label = axes.text(x, 0.99, text, transform=top, ha="center", va="top", size=8)
+            label.set(color=MUTED, bbox={"fc": BAND if x > 1 else "white", "lw": 0, "pad": 1})
 
 
 def _draw_line(axes: Axes, x: Floats, y: Floats, pen: agents.Pen, phase: float | None) -> None:
@@ -134,12 +149,10 @@ def _headline(curves: Curves, unit: str | None) -> str:
     return f"Revision {curves.revision}: {who} {amount} at a cost of {curves.final_cost:,.8g}"
 
 
-def _caption(curves: Curves) -> str:
+def _story(curves: Curves) -> str:
     if rounds := max(curves.rounds):
-        story = (
+        return (
             f"Dashed: the hand-over after round {rounds:,}, at a cost of {curves.cost[-1]:,.8g}. "
             "The replicator ignores limits; consensus keeps them."
         )
-    else:
-        story = "The replicator took no rounds: consensus alone found the shares."
-    return f"{story} {agents.crowd_note(len(curves.names))}".rstrip()
+    return "The replicator took no rounds: consensus alone found the shares."

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
+from numpy.typing import NDArray
 
 from apportion.curves import Floats
 from apportion_orchestrator.views.history import History
@@ -13,8 +14,8 @@ from apportion_orchestrator.views.plots import agents
 from apportion_orchestrator.views.plots.canvas import CROWD, INK, MUTED, canvas, short, with_unit
 from apportion_orchestrator.views.plots.negotiation import (
     HEIGHT_INCHES,
-    WIDTH_INCHES,
     draw_negotiation,
+    width_inches,
 )
 
 _OWN_INCHES = 6.4
@@ -22,18 +23,20 @@ _TIME_UNITS = ((86400, "days"), (3600, "hours"), (60, "minutes"))
 
 
 def plot_history(path: Path, history: History) -> None:
+    width = width_inches(history.names)
     if history.curves is None:
-        with canvas(path, WIDTH_INCHES, _OWN_INCHES) as figure:
+        with canvas(path, width, _OWN_INCHES) as figure:
             draw_timeline(figure, history)
         return
-    with canvas(path, WIDTH_INCHES, _OWN_INCHES + HEIGHT_INCHES) as figure:
+    with canvas(path, width, _OWN_INCHES + HEIGHT_INCHES) as figure:
         grid = figure.add_gridspec(2, 1, height_ratios=(_OWN_INCHES, HEIGHT_INCHES))
-        draw_timeline(figure.add_subfigure(grid[0]), history)
+        pens = draw_timeline(figure.add_subfigure(grid[0]), history)
         below = figure.add_subfigure(grid[1])
-        draw_negotiation(below, history.curves, history.unit, history.limits)
+        draw_negotiation(below, history.curves, history.unit, history.limits, pens)
 
 
-def draw_timeline(figure: FigureBase, history: History) -> None:
+def draw_timeline(figure: FigureBase, history: History) -> dict[str, agents.Pen]:
+    """Returns the pens of the agents that it named."""
     totals, shares = figure.subplots(2, 1, sharex=True, height_ratios=(1, 2.6))
     moments, start = history.moments, history.moments[0].time
     span = max(history.end - start, 1.0)
@@ -58,20 +61,22 @@ def draw_timeline(figure: FigureBase, history: History) -> None:
     began = f"{datetime.fromtimestamp(start, UTC):%Y-%m-%d %H:%M:%S} UTC"
     shares.set(title="Shares", ylabel=with_unit("share", history.unit), xlim=(0, edges[-1]))
     shares.set_xlabel(f"{unit} since {began}")
-    shares.set_title(agents.crowd_note(len(history.names)), loc="right", size=9, weight="normal")
-    _draw_shares(shares, x, history)
+    pens = _draw_shares(shares, x, history)
+    note = agents.crowd_note(len(pens), len(history.names))
+    shares.set_title(note, loc="right", size=9, weight="normal", color=MUTED)
     title = f"Cluster {short(history.cluster)} over time"
     figure.suptitle(title, x=0.008, ha="left", fontsize=13, fontweight="bold")
+    return pens
 
 
-def _mark_gaps(axes: Axes, x: Floats, unknown: "np.typing.NDArray[np.bool_]") -> None:
+def _mark_gaps(axes: Axes, x: Floats, unknown: NDArray[np.bool_]) -> None:
     if unknown.any():
         tall = axes.get_xaxis_transform()
         gaps = axes.fill_between(x, 0, 1, unknown.tolist(), transform=tall, label="no data")
         gaps.set(facecolor="none", edgecolor=CROWD, hatch="///", linewidth=0, alpha=0.5)
 
 
-def _draw_shares(axes: Axes, x: Floats, history: History) -> None:
+def _draw_shares(axes: Axes, x: Floats, history: History) -> dict[str, agents.Pen]:
     names = list(history.names)
     levels = np.full((len(names), len(history.moments)), np.nan)
     for column, moment in enumerate(history.moments):
@@ -96,3 +101,4 @@ def _draw_shares(axes: Axes, x: Floats, history: History) -> None:
         name = short(names[place]) + (", lost" if gone else "")
         labels.append((float("nan") if gone else x[end], finals[place], name, pen))
     agents.label_ends(axes, labels, margin=0.015)
+    return {names[place]: pen for place, pen in pens.items()}
