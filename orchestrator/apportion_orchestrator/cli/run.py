@@ -49,6 +49,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    import asyncio
+
     from apportion.result import ClusterResult
     from apportion_orchestrator.cli.render import print_result
     from apportion_orchestrator.local.cluster import LocalCluster
@@ -75,7 +77,7 @@ def main(args: argparse.Namespace) -> int:
                 result = await local.settle(args.timeout, show)
                 curves = await live_curves(local, show) if args.plot else None
             if stay is not None:
-                report(result, curves)
+                await asyncio.to_thread(report, result, curves)  # the orchestrator must go on
                 await stay()
             return result, curves
 
