@@ -17,8 +17,8 @@ from apportion_orchestrator.cli.connection_options import (
     broker_given,
     connection_from,
 )
-from apportion_orchestrator.cli.dashboard import add_dashboard_options, beside_run, check_dashboard
 from apportion_orchestrator.cli.csv_option import add_csv_option, check_csv, write_csv
+from apportion_orchestrator.cli.dashboard import add_dashboard_options, beside_run, check_dashboard
 from apportion_orchestrator.cli.plot_option import add_plot_option, check_plot, write_plot
 from apportion_orchestrator.cli.scenario_options import add_scenario_options, solvable_cluster_from
 
@@ -68,7 +68,7 @@ def main(args: argparse.Namespace) -> int:
 
     def report(result: ClusterResult, curves: Curves | None) -> None:
         write_csv(args, result)
-    print_result(result, as_json=args.json)
+        print_result(result, as_json=args.json)
         write_plot(args.plot, curves, result)
 
     async def settle(local: LocalCluster) -> tuple[ClusterResult, Curves | None]:
