@@ -152,7 +152,7 @@ def _headline(curves: Curves, unit: str | None) -> str:
 def _story(curves: Curves) -> str:
     if rounds := max(curves.rounds):
         return (
-            f"Dashed: the hand-over after round {rounds:,}, at a cost of {curves.cost[-1]:,.8g}. "
+            f"Dashed: the hand-over, by round {rounds:,}, at a cost of {curves.cost[-1]:,.8g}. "
             "The replicator ignores limits; consensus keeps them."
         )
     return "The replicator took no rounds: consensus alone found the shares."
