@@ -90,8 +90,8 @@ class Membership:
         proven, grace = self._presence.proven, self._scenario.grace
         return {
             record.key
-            for record in self.having("in", "fenced")
-            if record.standing == "fenced"
+            for record in self.having("in", "fenced", "unheard")
+            if record.standing != "in"
             or proven - record.heard > quiet_seconds(max(record.grace, grace))
         }
 

@@ -316,7 +316,12 @@ class Orchestrator:
             allocated=allocated,
             cost=outcome.cost if outcome else None,
             price=outcome.price if outcome else None,
-            missing=[r.name for r in membership.having("out", "unheard") if r.expected],
+            missing=[
+                record.name
+                for record in membership.having("out", "unheard")
+                if record.expected
+                and (record.standing == "out" or record.key not in monitor.members)
+            ],
             silent=monitor.silent,
             shortfall=self.total - allocated if state == "short" else 0.0,
             dropped=self.out.dropped.total()
@@ -328,9 +333,10 @@ class Orchestrator:
             self.out.info(_describe(status))
             for warning in warnings(outcome, monitor.plan):
                 self.out.warn_rarely(warning, warning, now)
-        elif membership.urgent and status.missing and now > self._live_since + 1:
-            names = ", ".join(status.missing[:10]) + (", ..." if len(status.missing) > 10 else "")
-            self.out.warn_rarely("waiting", f"waiting to hear from {names}", now)
+        elif membership.urgent and now > self._live_since + 1:
+            if unheard := [record.name for record in membership.having("unheard")]:
+                names = ", ".join(unheard[:10]) + (", ..." if len(unheard) > 10 else "")
+                self.out.warn_rarely("waiting", f"waiting to hear from {names}", now)
         self.status, self._published = status, headline
 
 
