@@ -56,6 +56,8 @@ def test_bytes_that_fit_no_encoding(write):
     assert refusal(write(b"\xef\xbb\xbf" + YAML.encode("cp1252"))) == (
         "s.yaml, line 3: the byte 0xfc is not UTF-8 text; save the file as UTF-8"
     )
+    mixed = YAML.encode() + "# café".encode("cp1252")
+    assert "line 4: the byte 0xe9 is not UTF-8 text; the rest of" in refusal(write(mixed))
     assert "line 2: the byte 0x81 is not CP1252 text" in refusal(write(b"\n\x81"))
 
 

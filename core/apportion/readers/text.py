@@ -43,9 +43,7 @@ def decode(content: bytes, source: Source) -> str:
         try:
             text = content.decode()
         except UnicodeDecodeError:
-            text = _strictly(content, code_page, "save the file as UTF-8, or give its --encoding")
-            if source.encoding is None:
-                _own_up(text, source)
+            text = _from_code_page(content, code_page, source)
     # Ctrl-Z is the end-of-file mark that `copy` leaves on Windows.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -78,6 +76,17 @@ def _strictly(content: bytes, encoding: str, advice: str) -> str:
             f"the byte 0x{content[error.start]:02x} is not {encoding.upper()} text; {advice}",
             content[: error.start].decode(encoding, "replace").count("\n") + 1,
         ) from None
+
+
+def _from_code_page(content: bytes, code_page: str, source: Source) -> str:
+    valid = len(content.decode("utf-8", "ignore").encode())
+    accented, stray = valid - len(content.decode("ascii", "ignore")), len(content) - valid
+    if source.encoding is None and accented > stray:  # a code page would spoil the other names
+        _strictly(content, "utf-8", "the rest of the file is, so type that character again")
+    text = _strictly(content, code_page, "save the file as UTF-8, or give its --encoding")
+    if source.encoding is None:
+        _own_up(text, source)
+    return text
 
 
 def _own_up(text: str, source: Source) -> None:

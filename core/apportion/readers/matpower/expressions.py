@@ -11,8 +11,8 @@ from apportion.readers.limits import MAX_DEPTH, MAX_VALUE_CHARS, MAX_VALUES, Rea
 Matrix = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
-_MAX_WORK = 20 * MAX_VALUES
-_STEP_WORK = 500  # one step of the parser takes about as long as so many numbers do
+_MAX_NUMBERS = 4 * MAX_VALUES
+_MAX_STEPS = 200_000
 _TOKEN = re.compile(
     r"(?:\d+(?:\.(?![*/^])\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?"
     r"|[A-Za-z]\w*(?:\.[A-Za-z]\w*)*|\[[^][]*\]|\.[*/^]|\S",
@@ -51,7 +51,7 @@ class Calculator:
 
     def __init__(self, variables: Mapping[str, Matrix | None]) -> None:
         self.variables = variables
-        self._work = 0
+        self._numbers = self._steps = 0
 
     def value(self, text: str) -> Matrix:
         parser = _Parser(text, self)
@@ -70,8 +70,9 @@ class Calculator:
 
     def spend(self, numbers: int) -> None:
         """Call before making so many numbers: this bounds both time and memory."""
-        self._work += numbers + _STEP_WORK
-        if self._work > _MAX_WORK or numbers > MAX_VALUES:
+        self._numbers += numbers
+        self._steps += 1
+        if self._numbers > _MAX_NUMBERS or self._steps > _MAX_STEPS or numbers > MAX_VALUES:
             raise ReadError("computes too much to be read without running it")
 
 

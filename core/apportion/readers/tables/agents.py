@@ -58,22 +58,30 @@ class _Table:
         kept: list[Record] = []
         section = whole = 0.0
         for record in records:
-            unnamed = "id" in record.cells and record.is_blank("id") and record is records[-1]
-            costless = all(map(record.is_blank, _ALL_TERMS))
-            if not (record.is_sum and costless):
-                top = self._number(record, "max")
-                adds_up = any(math.isclose(top, above, rel_tol=1e-3) for above in (section, whole))
-                if not (adds_up and len(kept) > 1 and (record.is_sum or (unnamed and costless))):
-                    if record.is_sum or (adds_up and unnamed and len(kept) > 1):
-                        self._source.warn(f"row {record.number} is read as an agent, not as sums")
-                    kept.append(record)
-                    section, whole = section + top, whole + top
-                    continue
-            self._source.warn(f"row {record.number} is skipped: it holds sums")
-            section = 0.0
+            unnamed = record is records[-1] and record.is_blank("id") and len(kept) > 1
+            if (record.is_sum or unnamed) and self._holds_sums(record, section, whole):
+                self._source.warn(f"row {record.number} is skipped: it holds sums")
+                section = 0.0
+                continue
+            kept.append(record)
+            top = self._number(record, "max")
+            section, whole = section + top, whole + top
         if not kept:
             raise ReadError("has no agents below its header")
         return kept
+
+    def _holds_sums(self, record: Record, *sums: float) -> bool:
+        """It takes two signs of three: a word such as Total, no cost, a max that is a sum."""
+        costless = all(map(record.is_blank, _ALL_TERMS))
+        if record.is_sum and costless:
+            return True
+        top = self._number(record, "max")
+        adds_up = any(above and math.isclose(top, above, rel_tol=1e-3) for above in sums)
+        if adds_up and (record.is_sum or costless):
+            return True
+        if adds_up or record.is_sum:
+            self._source.warn(f"row {record.number} is read as an agent, not as sums")
+        return False
 
     def names(self, records: list[Record]) -> list[str]:
         """A row with no id gets its position. No made-up name takes one that a row has typed."""

@@ -30,7 +30,7 @@ _NAMES = {
     "kind": "(cost)?kind|cost(type|form)",
     "a": "(cost)?a",
     "b": "(cost)?b",
-    "start": "start",
+    "start": "startshare",  # a bare "start" is more often a date or a start-up cost
     "fallback": "fallback",
 }
 _FIELDS = {field: re.compile(pattern) for field, pattern in _NAMES.items()}

@@ -14,7 +14,9 @@ from apportion.readers.tables.grid import Cell, Unusable
 
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 _CURRENCY = re.compile(r"[$€£¥₹]")
-_TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009’", "--   '")
+_TYPOGRAPHY = str.maketrans("−–－\xa0\u202f\u2009’．，０１２３４５６７８９", "---   '.,0123456789")
+# Nearly every cell is like this, and then neither needs the grammar nor tells anything new.
+_PLAIN = re.compile(r"-?\d+(\.(\d\d?|\d{4,}))?|-?0\.\d+", re.ASCII)
 
 
 def _grammar(mark: str, group: str) -> re.Pattern[str]:
@@ -35,6 +37,8 @@ _TO_PYTHON = {
 
 def read_number(text: str, mark: str) -> float | None:
     """The value of the text with this decimal mark; None if it then is no number."""
+    if mark == "point" and _PLAIN.fullmatch(text):
+        return float(text)
     grammar = _GRAMMARS[mark]
     if not grammar.fullmatch(text):
         text = _undress(text)
@@ -78,6 +82,9 @@ def decimal_mark(
     doubts: dict[str, tuple[str, str]] = {}  # by the mark under which the cell is below 1000
     currency = None
     for row, title, text in cells:
+        if "point" in proofs and _PLAIN.fullmatch(text):
+            continue
+        text = text.translate(_TYPOGRAPHY)
         if sign := _CURRENCY.search(text):
             if currency not in (None, sign[0]):
                 cause = f"{quote(text)} is not in {currency}, as other cells are"

@@ -14,7 +14,7 @@ from apportion.scenario import MAX_AGENTS
 
 TEXT_FIELDS = ("id", "kind")
 
-_SUM = re.compile(r"(grand |sub ?)?(totals?|sum|summe|gesamt|totale|totaal|suma|somme):?", re.I)
+_SUM = re.compile(r"(grand |sub ?)?(totals?|sum|summe|gesamt|totale|totaal|suma|somme)\b.*", re.I)
 _UNIT = re.compile(
     r"[(\[]?(-|.{0,12}\b([kmg]?wh?|kg|pu|usd|eur)(\b|2|²).{0,12}|[$€£].{0,12})", re.I
 )
@@ -87,12 +87,15 @@ def _record(row: Row, cells: dict[str, Cell], columns: Columns) -> Record:
 def _is_comment(row: Row, cells: dict[str, Cell]) -> bool:
     """Units are also called #1, and errors #N/A, so a row with a number in it is no comment."""
     first = row.cells[0]
-    return isinstance(first, str) and first[:1] == "#" and not any(map(is_number, cells.values()))
+    is_marked = isinstance(first, str) and first.startswith(("#", "```"))
+    return is_marked and not any(map(is_number, cells.values()))
 
 
 def _is_units(cells: dict[str, Cell]) -> bool:
+    """Dashes alone might be an agent whose numbers are missing, if the row has a name."""
     texts = [cell for field, cell in cells.items() if field not in TEXT_FIELDS and cell != ""]
-    return cells["max"] not in ("", "-") and all(
+    is_agent = set(texts) <= {"-"} and cells.get("id", "") not in ("", "-")
+    return bool(texts and not is_agent) and all(
         isinstance(cell, str) and not re.match(r"\W*\d", cell) and _UNIT.fullmatch(cell)
         for cell in texts
     )
