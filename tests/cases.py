@@ -28,6 +28,14 @@ def known_cases(folder="scenarios"):
     return cases or [pytest.param(None, None, marks=pytest.mark.skip(reason=_SKIP_REASON))]
 
 
+def options_for(answer):
+    """The flags that a case needs: a table holds no total, and may need its columns named."""
+    if "columns" not in answer:
+        return []
+    columns = [f"--column={field}={header}" for field, header in answer["columns"].items()]
+    return [f"--total={answer['total']}", *columns]
+
+
 def assert_answer(result, answer):
     """Check a result, in the form that `--json` prints, against a known answer."""
     shares = {name: agent["share"] for name, agent in result["agents"].items()}

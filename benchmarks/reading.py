@@ -1,0 +1,125 @@
+"""Time and peak memory for reading and solving 10,000 and 100,000 agents, in each format.
+
+Each figure comes from a fresh process, and is the least of a few. Time is CPU time. Start-up is
+left out of both time and memory, since it would flatter the ratio, which should be at most 12.
+"""
+
+import json
+import random
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+FORMATS = ("yaml", "json", "csv", "xlsx", "m")
+SIZES = (10_000, 100_000)
+TARGET_RATIO = 12
+_HEADER = ("id", "min", "max", "c2", "c1", "c0")
+_LOAD_PER_AGENT = 100
+
+
+def measure(
+    formats: Sequence[str] = FORMATS, sizes: tuple[int, int] = SIZES, repeats: int = 3
+) -> list[dict[str, Any]]:
+    """For each format: `agents`, `seconds` and `mib` at both sizes, and the two ratios."""
+    results = []
+    with tempfile.TemporaryDirectory() as folder:
+        for suffix in formats:
+            paths = {n: _write(Path(folder, f"{n}.{suffix}"), n) for n in (10, *sizes)}
+            runs = [[_spawn(paths[10], paths[n], n) for n in sizes] for _ in range(repeats)]
+            seconds, mib = ([min(run[k][i] for run in runs) for k in (0, 1)] for i in (0, 1))
+            results.append(
+                {
+                    "format": suffix,
+                    "agents": list(sizes),
+                    "seconds": seconds,
+                    "mib": mib,
+                    "time_ratio": seconds[1] / seconds[0],
+                    "memory_ratio": mib[1] / mib[0] if mib[0] else None,
+                }
+            )
+    return results
+
+
+def _write(path: Path, count: int) -> Path:
+    draw = random.Random(count).uniform
+    ranges = ((0, 50), (150, 400), (0.001, 0.05), (5, 40), (0, 500))
+    rows = [(f"g{k + 1}", *(round(draw(*span), 4) for span in ranges)) for k in range(count)]
+    if path.suffix == ".xlsx":
+        import openpyxl
+
+        book = openpyxl.Workbook(write_only=True)
+        sheet = book.create_sheet()
+        for row in (_HEADER, *rows):
+            sheet.append(row)
+        book.save(path)
+    else:
+        path.write_text("\n".join(_lines(path.suffix, rows)) + "\n", encoding="utf-8")
+    return path
+
+
+def _lines(suffix: str, rows: Sequence[tuple[Any, ...]]) -> list[str]:
+    if suffix == ".csv":
+        return [",".join(map(str, row)) for row in (_HEADER, *rows)]
+    if suffix == ".m":
+        gen = [f"1 0 0 0 0 1 100 1 {high} {low};" for _, low, high, *_ in rows]
+        costs = [f"2 0 0 3 {c2} {c1} {c0};" for *_, c2, c1, c0 in rows]
+        return ["mpc.gen = [", *gen, "];", "mpc.gencost = [", *costs, "];"]
+    agents = [
+        json.dumps(
+            {"id": name, "min": low, "max": high}
+            | {"cost": {"kind": "polynomial", "c2": c2, "c1": c1, "c0": c0}}
+        )
+        for name, low, high, c2, c1, c0 in rows
+    ]
+    if suffix == ".json":
+        return ['{"agents": [', ",\n".join(agents), "]}"]
+    return ["agents:", *("- " + agent.replace('"', "") for agent in agents)]
+
+
+def _spawn(warm_up: Path, path: Path, count: int) -> list[float]:
+    command = [sys.executable, __file__, "--child", str(warm_up), str(path), str(count)]
+    figures: list[float] = json.loads(subprocess.check_output(command))
+    return figures
+
+
+def _peak_mib() -> float:
+    if sys.platform == "linux":  # where ru_maxrss starts at the parent's peak
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def _child(warm_up: str, path: str, count: int) -> None:
+    from apportion import load, solve
+
+    solve(load(warm_up, total=10 * _LOAD_PER_AGENT))
+    memory, start = _peak_mib(), time.process_time()
+    result = solve(load(path, total=count * _LOAD_PER_AGENT))
+    figures = [time.process_time() - start, _peak_mib() - memory]
+    if len(result.agents) != count:
+        raise SystemExit(f"{path}: read {len(result.agents)} agents, not {count}")
+    print(json.dumps(figures))
+
+
+def main() -> None:
+    small, large = (f"{size:,}" for size in SIZES)
+    print(f"Reading and solving; the target for both ratios is at most {TARGET_RATIO}.")
+    print(f"format {small + ' s':>10} {large + ' s':>10}  ratio", end=" ")
+    print(f"{small + ' MiB':>12} {large + ' MiB':>12}  ratio")
+    for row in measure():
+        seconds, mib = row["seconds"], row["mib"]
+        print(
+            f"{row['format']:6} {seconds[0]:10.2f} {seconds[1]:10.2f} {row['time_ratio']:6.1f} "
+            f"{mib[0]:12.1f} {mib[1]:12.1f} {row['memory_ratio']:6.1f}"
+        )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--child"]:
+        _child(sys.argv[2], sys.argv[3], int(sys.argv[4]))
+    else:
+        main()

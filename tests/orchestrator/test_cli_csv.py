@@ -1,0 +1,62 @@
+import csv
+import json
+import shutil
+
+import pytest
+
+from apportion_orchestrator.cli import main
+from tests.cases import EXAMPLES
+
+GRID = str(EXAMPLES / "microgrid.yaml")
+
+
+def rows(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("command", ["solve", "simulate"])
+def test_the_file_holds_the_result(tmp_path, capsys, command):
+    out = tmp_path / "out.csv"
+    assert main([command, str(EXAMPLES / "robot-fleet.yaml"), "--json", "--csv", str(out)]) == 0
+    agents = json.loads(capsys.readouterr().out)["agents"]
+    assert {row.pop("id"): row for row in rows(out)} == {
+        name: {key: "" if value is None else str(value) for key, value in agent.items()}
+        for name, agent in agents.items()
+    }
+
+
+def test_names_stay_text_and_numbers_stay_numbers(tmp_path):
+    risky, safe = ["=1+1", "+x", "-5", "@x", " =x"], ["a;=1", 'a,"b', "Süd"]
+    cost = {"kind": "polynomial", "c2": 1}
+    agents = [{"id": name, "min": -2, "max": 2, "cost": cost} for name in risky + safe]
+    (source := tmp_path / "s.json").write_text(json.dumps({"total": -8, "agents": agents}))
+    assert main(["solve", str(source), "--csv", str(out := tmp_path / "out.csv")]) == 0
+    assert [row["id"] for row in rows(out)] == [f"'{name}" for name in risky] + safe
+    assert [float(row["share"]) for row in rows(out)] == pytest.approx([-1] * 8)
+    assert out.read_bytes().startswith(b"\xef\xbb\xbfid,share,")
+    assert b'\n"a;=1",-' in out.read_bytes()
+
+
+@pytest.mark.parametrize("command", ["solve", "simulate", "run"])
+def test_the_table_that_a_scenario_names_is_never_replaced(tmp_path, capsys, command):
+    scenario = shutil.copy(EXAMPLES / "dispatch.yaml", tmp_path)
+    table = shutil.copy(EXAMPLES / "dispatch.csv", tmp_path)
+    assert main([command, scenario, "--csv", table, "--force"]) == 2
+    assert "is an input of this command" in capsys.readouterr().err
+    assert (tmp_path / "dispatch.csv").read_bytes() == (EXAMPLES / "dispatch.csv").read_bytes()
+
+
+def test_another_file_is_replaced_only_by_force(tmp_path, capsys):
+    (out := tmp_path / "out.csv").write_text("mine")
+    assert main(["solve", GRID, "--csv", str(out)]) == 2
+    assert "add --force" in capsys.readouterr().err
+    assert out.read_text() == "mine"
+    assert main(["solve", GRID, "--csv", str(out), "--force"]) == 0
+    assert len(rows(out)) == 4
+
+
+def test_what_cannot_give_a_file(tmp_path, capsys):
+    assert main(["solve", GRID, "--csv", "-"]) == 2
+    assert main(["simulate", "--faults", "--seeds", "2", "--csv", str(tmp_path / "x.csv")]) == 2
+    assert capsys.readouterr().err.count("apportion: --csv: ") == 2
