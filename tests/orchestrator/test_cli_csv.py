@@ -6,6 +6,7 @@ import pytest
 
 from apportion_orchestrator.cli import main
 from tests.cases import EXAMPLES
+from tests.live import LiveCluster
 
 GRID = str(EXAMPLES / "microgrid.yaml")
 
@@ -60,3 +61,14 @@ def test_what_cannot_give_a_file(tmp_path, capsys):
     assert main(["solve", GRID, "--csv", "-"]) == 2
     assert main(["simulate", "--faults", "--seeds", "2", "--csv", str(tmp_path / "x.csv")]) == 2
     assert capsys.readouterr().err.count("apportion: --csv: ") == 2
+
+
+def test_the_status_of_a_cluster_that_a_table_seeds(mosquitto, tmp_path):
+    (table := tmp_path / "units.csv").write_text("name,Pmax,gamma\nx,9,1\ny,9,2\n")
+    with LiveCluster(mosquitto, tmp_path) as cluster:
+        orchestrator = cluster.start("orchestrate", table, "--total=6", "--column=c2=gamma")
+        cluster.node("x", "y")
+        cluster.settles(x=4, y=2)
+        cluster.status("--csv", str(out := tmp_path / "out.csv"))
+        assert "columns id='name', max='Pmax', c2='gamma'" in orchestrator.log
+    assert [float(row["share"]) for row in rows(out)] == pytest.approx([4, 2])
