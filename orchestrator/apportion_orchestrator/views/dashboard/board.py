@@ -6,7 +6,7 @@ names the tags it holds is sent only what is new.
 
 import math
 from collections import deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 from apportion import machine as m
@@ -118,8 +118,9 @@ class Board(Observer):
         if result.state != "negotiating" or not self.fresh:
             self._steady_at = now
         self.latest, self.fresh, self._fresh_at = result, True, time
-        self.health = health_of(result, self.monitor.confirmed, now - self._steady_at)
-        if (rows := _rows(result)) != self._rows:
+        progress = self.monitor.confirmed, len(self.monitor.members)
+        self.health = health_of(result, progress, now - self._steady_at)
+        if (rows := _rows(result, self.monitor.members.values())) != self._rows:
             self._rows = rows
             self._versions["agents"] += 1
         if (roster := self.monitor.roster) is not None and roster is not self._roster:
@@ -144,14 +145,16 @@ def _summary(result: ClusterResult) -> dict[str, Any]:
     }
 
 
-def _rows(result: ClusterResult) -> list[Row]:
+def _rows(result: ClusterResult, members: Iterable[str]) -> list[Row]:
     """Name, condition, share, min, max and marginal cost. The missing hold what is reserved."""
     silent, missing = set(result.silent), set(result.missing)
-    rows: list[Row] = [
-        (name, "silent" if name in silent else a.limit or "free", a.share, a.min, a.max, a.marginal)
-        for name, a in result.agents.items()
-        if name not in missing
-    ]
-    rows += [(n, "silent", None, None, None, None) for n in result.silent if n not in result.agents]
-    rows += [(n, "missing", result.reserved.get(n, 0.0), None, None, None) for n in result.missing]
-    return rows
+
+    def row(name: str) -> Row:
+        if name in missing:
+            return name, "missing", result.reserved.get(name, 0.0), None, None, None
+        if (agent := result.agents.get(name)) is None:
+            return name, "silent" if name in silent else "joining", None, None, None, None
+        condition = "silent" if name in silent else agent.limit or "free"
+        return name, condition, agent.share, agent.min, agent.max, agent.marginal
+
+    return [row(name) for name in dict.fromkeys([*members, *result.missing])]

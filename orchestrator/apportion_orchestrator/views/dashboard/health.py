@@ -14,8 +14,11 @@ class Health(NamedTuple):
     details: list[str]
 
 
-def health_of(result: ClusterResult, confirmed: int, unsettled_seconds: float) -> Health:
-    """The worst news makes the headline, and all of it is in the details."""
+def health_of(result: ClusterResult, progress: tuple[int, int], unsettled_seconds: float) -> Health:
+    """The worst news makes the headline, and all of it is in the details.
+
+    `progress` counts the members that have confirmed their shares, and all members.
+    """
     news: list[Health] = []
     unit = f" {result.unit}" if result.unit else ""
     if result.state == "short":
@@ -44,7 +47,7 @@ def health_of(result: ClusterResult, confirmed: int, unsettled_seconds: float) -
         details = [f"{text[0].upper()}{text[1:]}." for text in result.warnings]
         news.append(Health("warning", "Settled, with a warning", details))
     if result.state == "negotiating":
-        detail = f"{confirmed:,} of {len(result.agents):,} members have confirmed their shares."
+        detail = f"{progress[0]:,} of {progress[1]:,} members have confirmed their shares."
         if unsettled_seconds > SLOW_SECONDS:
             news.append(Health("warning", f"Not settled for {unsettled_seconds:,.0f} s", [detail]))
         else:

@@ -4,7 +4,7 @@
 const PAUSE_MS = 400;
 const HIDDEN_PAUSE_MS = 5000;
 const RETRY_MS = 1000;
-const PATIENCE_MS = 5000;
+const PATIENCE_MS = 4000;
 const REST_PER_WORK = 2;
 const LONGEST_REST_MS = 2000;
 
@@ -14,12 +14,13 @@ export class Feed {
   #hurried = false;
   #wake = () => {};
 
-  /** Calls `onState` with each answer, and `onLoss` for each request that gets none. */
+  /** Calls `onState` with each answer, and `onLoss` whenever there is none. */
   async follow(onState, onLoss) {
     document.addEventListener("visibilitychange", () => this.hurry());
     for (;;) {
       this.#hurried = false;
-      const state = await this.#fetch().catch(() => null);
+      // One request may time out only because the page itself was busy or asleep.
+      const state = await this.#fetch().catch(() => this.#fetch().catch(() => null));
       const began = performance.now();
       try {
         await (state ? onState(state) : onLoss());

@@ -8,6 +8,7 @@ export const CONDITIONS = {
   free: "within limits",
   max: "at max",
   min: "at min",
+  joining: "joining",
   silent: "silent",
   missing: "missing",
 };

@@ -5,11 +5,14 @@ import { byId, setText } from "./dom.js";
 import { CONDITIONS, amount, counted, number, shortened } from "./format.js";
 
 const MOST_LABELS = 20;
-const MOST_TROUBLE_LABELS = 8;
+const LABEL_LETTERS = 30;
+const LETTER_PX = 7;
+const LINE_PX = 20;
 const MARKS = {
   free: { symbol: "circle", tone: "free", scale: 1, least: 3 },
-  min: { symbol: "triangle-down", tone: "limit", scale: 0.95, least: 6 },
-  max: { symbol: "triangle-up", tone: "limit", scale: 0.95, least: 6 },
+  joining: { symbol: "circle-open", tone: "free", scale: 0.9, least: 4 },
+  min: { symbol: "triangle-down", tone: "limit", scale: 0.95, least: 7.5 },
+  max: { symbol: "triangle-up", tone: "limit", scale: 0.95, least: 7.5 },
   silent: { symbol: "diamond-open", tone: "warning", scale: 1, least: 11 },
   missing: { symbol: "x", tone: "bad", scale: 1, least: 14 },
 };
@@ -35,7 +38,7 @@ export async function showGraph(graph, agents, { unit, selected, select }) {
     margin: { l: 4, r: 4, t: 4, b: 4 },
     xaxis: axis({ visible: false }),
     yaxis: axis({ visible: false, scaleanchor: "x" }),
-    annotations: labelled(points, selected).map((point) => label(point, size)),
+    annotations: labelled(points, selected, room).map((point) => label(point, size)),
   });
   if (!listening) chart.on("plotly_click", ({ points: [point] }) => select(point.customdata));
   listening = true;
@@ -57,7 +60,7 @@ function linkTrace({ places }, links, line) {
 function agentTrace(all, condition, size, unit) {
   const points = all.filter((point) => point.condition === condition);
   const { symbol, tone, scale, least } = MARKS[condition];
-  const rim = condition === "silent" ? 2.5 : size > 6 ? 1.5 : 0;
+  const rim = symbol.endsWith("open") ? 2 : size > 6 ? 1.5 : 0;
   return {
     name: condition,
     x: points.map(({ x }) => x),
@@ -88,25 +91,36 @@ function ring(points, size) {
   };
 }
 
-function labelled(points, selected) {
-  if (points.length <= MOST_LABELS) return points;
+/** Of a crowd, only the selected and the troubled. A label that would cover another is left out. */
+function labelled(points, selected, room) {
   const troubled = points.filter(({ condition }) => ["missing", "silent"].includes(condition));
-  const chosen = points.filter(({ name }) => name === selected);
-  return [...new Set([...(troubled.length > MOST_TROUBLE_LABELS ? [] : troubled), ...chosen])];
+  const wanted = new Set([
+    ...points.filter(({ name }) => name === selected),
+    ...troubled.slice(0, MOST_LABELS),
+    ...(points.length <= MOST_LABELS ? points : []),
+  ]);
+  const halfWidth = ({ name }) => (LETTER_PX * shortened(name, LABEL_LETTERS).length) / 2;
+  const pixels = 0.42 * room; // for each unit of the axes, near enough
+  const clash = (a, b) =>
+    pixels * Math.abs(a.x - b.x) < halfWidth(a) + halfWidth(b) &&
+    pixels * Math.abs(a.y - b.y) < LINE_PX;
+  const kept = [];
+  for (const point of wanted) if (!kept.some((other) => clash(point, other))) kept.push(point);
+  return kept;
 }
 
 /** On the side away from the middle, where there are fewest links. */
 function label({ name, x, y }, size) {
   const side = y < -0.01 ? -1 : 1;
+  const halo = Array(3).fill(`0 0 3px ${colour("card")}`).join();
   return {
     x,
     y,
-    text: plain(shortened(name)),
+    text: plain(shortened(name, LABEL_LETTERS)),
     showarrow: false,
     yanchor: side > 0 ? "bottom" : "top",
     yshift: side * (Math.max(size, 12) / 2 + 3),
-    bgcolor: `${colour("card")}cc`,
     borderpad: 0,
-    font: { size: 12.5, color: colour("ink") },
+    font: { size: 12.5, color: colour("ink"), shadow: halo },
   };
 }

@@ -24,11 +24,12 @@ export async function showHistory(history, now, { unit, selected }) {
   };
   const clocks = times.map(clock);
   const describe = (value, k) => `${amount(value, unit)} at ${clocks[k]}`;
-  const range = [start, Math.max(end, start + LEAST_SPAN_SECONDS)].map(localTime);
-  await draw(byId("history"), agentTraces(series, { selected, describe }), {
+  // An unseen point widens the axis, where a range of our own would undo the user's zoom.
+  const x = [localTime(start + LEAST_SPAN_SECONDS)];
+  const widener = { x, y: [history.low[0]], mode: "lines", hoverinfo: "skip" };
+  await draw(byId("history"), [...agentTraces(series, { selected, describe }), widener], {
     xaxis: axis({
       type: "date",
-      range,
       showgrid: false,
       showline: true,
       nticks: Math.round(byId("history").clientWidth / 90),

@@ -17,7 +17,7 @@ const parts = {};
 const undrawn = new Set();
 let agents = new Map();
 let latest = null;
-let chartsLoaded = false;
+let charts = "unasked";
 let historyDrawnAt = 0;
 
 function select(name) {
@@ -45,7 +45,9 @@ async function onState(state) {
   if (state.parts.log) showLog(parts.log);
   showSummary(state, agents);
   showControl(state, agents);
-  if (chartsLoaded && state.summary && !document.hidden) await drawCharts(state);
+  if (!state.summary || document.hidden) return;
+  if (charts === "loaded") await drawCharts(state);
+  if (charts === "unasked") startCharts();
 }
 
 function agentOf([name, condition, share, min, max, marginal]) {
@@ -72,13 +74,14 @@ function onLoss() {
   disableControl();
 }
 
+/** The library is large and keeps a slow device busy, so the verdict and the table come first. */
 async function startCharts() {
+  charts = "loading";
   await loadCharts(redrawCharts);
-  chartsLoaded = true;
+  charts = "loaded";
   feed.hurry();
 }
 
 watchAgents(() => showAgents(agents, feed.selected), select);
 watchControl(() => feed.hurry());
 feed.follow(onState, onLoss);
-startCharts();

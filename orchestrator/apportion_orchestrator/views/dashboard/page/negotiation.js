@@ -40,10 +40,9 @@ export async function showNegotiation(curves, { unit, selected }) {
 function note(curves) {
   if (!curves) return "The curves appear once every member has reported a negotiation.";
   const last = curves.rounds.at(-1);
-  const course = last
-    ? `${counted(last, "round")} of the replicator, then the hand-over to consensus`
-    : "consensus alone";
-  return `revision ${curves.revision}: ${course}`;
+  const handOver = "then the hand-over to consensus, which enforces the limits";
+  const course = `${counted(last, "round")} of the replicator, ${handOver}`;
+  return `revision ${curves.revision}: ${last ? course : "consensus alone"}`;
 }
 
 function phases(handOver, end, revision) {

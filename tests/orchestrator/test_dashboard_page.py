@@ -1,0 +1,140 @@
+"""The page, in headless Chromium, against real clusters."""
+
+import contextlib
+
+import pytest
+from playwright.sync_api import expect
+
+from apportion_broker import Broker
+from tests.browser import MARKUP, Tab, chromium, serve
+from tests.live import APPORTION, LiveCluster, agent, equal_agents, scenario
+
+CHART_MARKUP = "<b>%{x}<br>&amp;"
+FREE = "within limits"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with Broker() as broker, LiveCluster(broker, tmp_path) as cluster:
+        yield cluster
+
+
+def opened(browser, dashboard, **options):
+    return contextlib.closing(Tab(browser, dashboard.url, **options))
+
+
+def test_it_follows_a_cluster_and_shows_names_as_text(browser, cluster):
+    agents = [agent(MARKUP), agent("b"), agent(CHART_MARKUP, high=12)]
+    dashboard = serve(cluster)
+    document = scenario(30, agents, topology="path", unit="<i>kW</i>", grace=3)
+    cluster.launch(document, [MARKUP, CHART_MARKUP], ["b"])
+    with opened(browser, dashboard) as tab:
+        page = tab.page
+        tab.reads("#headline", "All is well")
+        tab.lists((CHART_MARKUP, "10.00", FREE), (MARKUP, "10.00", FREE), ("b", "10.00", FREE))
+        tab.reads("#allocated", "30 <i>kW</i>")
+        tab.reads("#cost", "300")
+        tab.reads("#price", "20")
+        expect(page.locator("#control")).to_be_hidden()
+
+        cluster.recorder.publish("total/set", "52")
+        tab.lists((CHART_MARKUP, "12.00", "at max"), (MARKUP, "20.00", FREE), ("b", "20.00", FREE))
+        tab.reads("#log", "the total changed from 30 to 52")
+        tab.plots("#curve-cost", "Math.abs(traces[0].y.at(-1) - (12**2 + 2 * 20**2)) < 1e-6")
+        tab.plots("#curve-shares", "traces.at(-1).y.join() === '20,20,12'")
+        tab.plots("#curve-fitness", "traces.at(-1).y.join() === '-40,-40,-24'")
+        tab.plots("#history", "traces.some(({y}) => y.includes(10) && y.at(-1) === 12)")
+        tab.reads("#curve-cost", "consensus")
+
+        cluster.nodes["b"].kill()
+        tab.lists(
+            ("b", "0.00", "missing"), (CHART_MARKUP, "12.00", "at max"), (MARKUP, "40.00", FREE)
+        )
+        tab.reads("#headline", "1 agent is missing")
+        tab.reads("#log", "lost b")
+        tab.reads("#graph-note", "1 repair")
+        tab.plots("#graph", "traces.find(({name}) => name === 'missing').customdata[0] === 'b'")
+
+        for name in (MARKUP, CHART_MARKUP):
+            for place in ("#graph", "#negotiation-legend", "#history-legend", "#log"):
+                tab.reads(place, name)
+        page.locator("#graph").evaluate(
+            """(chart) => Plotly.Fx.hover(chart, [
+                {curveNumber: chart.data.findIndex(({name}) => name === "max"), pointNumber: 0}])"""
+        )
+        tab.reads("#graph .hovertext", f"{CHART_MARKUP}12 <i>kW</i>, at max")
+        page.locator("#curve-shares").evaluate(
+            "(chart) => Plotly.Fx.hover(chart, [{curveNumber: 1, pointNumber: 0}])"
+        )
+        tab.reads("#curve-shares .hovertext", CHART_MARKUP)
+        assert page.locator("main img").count() == 0
+        assert tab.complaints == []
+
+
+def test_it_says_when_it_is_stale_and_recovers(browser, cluster):
+    dashboard = serve(cluster)
+    with opened(browser, dashboard, color_scheme="dark") as tab:
+        tab.page.route("**/plotly.js", lambda _: None)  # none of this waits for the chart library
+        tab.reads("#details", "knows of no cluster named “default”")
+        cluster.launch(scenario(30, equal_agents("a", "b"), grace=5), ["a", "b"])
+        tab.reads("#headline", "All is well")
+
+        cluster.broker.kill()
+        tab.reads("#details", "cannot reach the broker")
+        tab.reads("#headline", "This data is stale")
+        assert dashboard.metrics() == {"broker_connected": 0, "stale": 1}
+        cluster.broker.start()
+        tab.reads("#headline", "All is well")
+        tab.reads("#log", "in sight again")
+        assert tab.complaints == []
+
+        assert dashboard.part.stop() == 0
+        tab.reads("#details", "cannot reach the dashboard's server")
+        tab.reads("#headline", "This data is stale")
+        cluster.recorder.publish("total/set", "40")
+        serve(cluster, port=dashboard.port)
+        tab.lists(("a", "20.00", FREE), ("b", "20.00", FREE))
+        tab.reads("#headline", "All is well")
+        assert [text for text in tab.complaints if "net::ERR_" not in text] == []
+
+
+def test_a_crowd_can_be_searched_and_steered_from_a_phone(browser, cluster):
+    names = [f"n{number}" for number in range(1, 61)]
+    dashboard = serve(cluster, "--control")
+    document = scenario(600, equal_agents(*names), grace=60, replicator={"rounds": 2})
+    cluster.write("scenario.json", document)
+    cluster.spawn("nodes", *APPORTION, "node", *names)
+    cluster.orchestrate()
+    phone = {"viewport": {"width": 360, "height": 740}, "has_touch": True, "is_mobile": True}
+    with opened(browser, dashboard, **phone) as tab:
+        page = tab.page
+        tab.reads("#headline", "All is well")
+        tab.reads("#agents-note", "Showing 50 of 60 agents")
+        tab.reads("#negotiation-legend", "the range of all 60")
+
+        page.fill("#find", "N59")
+        tab.lists(("n59", "10.00", FREE))
+        page.click("#agents .name")
+        tab.reads("#negotiation-legend", "n59")
+        page.fill("#set-limits [name=max]", "4")
+        page.click("#set-limits button")
+        tab.reads("#answer", "n59 has taken the new limits")
+        page.fill("#find", "")
+        page.select_option("#show", "limit")
+        tab.lists(("n59", "4.00", "at max"))
+
+        page.fill("#set-total input", "7000")
+        page.click("#set-total button")
+        tab.reads("#headline", f"{7000 - 59 * 100 - 4:,} short of the total")
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        assert tab.complaints == []
+
+        page.fill("#set-limits [name=min]", "9")
+        page.click("#set-limits button")
+        tab.reads("#answer", "refused the change")
