@@ -55,8 +55,9 @@ def test_imports_point_down_only(package):
     assert {file: names for file, names in offences.items() if names} == {}
 
 
-def test_one_module_alone_imports_the_mqtt_client():
-    assert importers_of("aiomqtt", "paho") == {"core/apportion/mqtt.py"}
+def test_the_adapter_alone_imports_the_mqtt_client():
+    assert importers_of("aiomqtt") == {"core/apportion/mqtt.py"}
+    assert importers_of("paho") == {"core/apportion/pump.py"}
 
 
 def test_the_product_imports_no_test_tool_and_no_pickle():

@@ -1,4 +1,4 @@
-"""One MQTT connection. This is the only module that knows aiomqtt and its traps."""
+"""One MQTT connection. Only this module and its pump know the MQTT client and its traps."""
 
 import asyncio
 import contextlib

@@ -51,7 +51,10 @@ async def send_request(
         reply = await asyncio.wait_for(answer(), timeout)
     except TimeoutError:
         if not presence:
-            why = f"it has not been seen in cluster {cluster!r}; nothing was changed"
+            why = (
+                f"it has not been seen in cluster {cluster!r}, or the broker's access rules (ACL) "
+                "deny us its topics; nothing was changed"
+            )
         elif presence[0].state != "online":
             why = "it is not running; nothing was changed"
         else:
