@@ -175,16 +175,17 @@ class Cluster:
         self._incarnations = 0
         self.broker.taps.append(self._tap)
         for entry in scenario.agents:
-            self.add(entry.id)
-            for ledger in (self.devices, self.topics):
-                ledger.expect(key_of(entry.id), entry.fallback)
+            self.add(entry.id, fallback=entry.fallback)
 
     @property
     def orchestrator(self) -> Orchestrator | None:
         machine = self.headquarters.machine
         return machine if isinstance(machine, Orchestrator) else None
 
-    def add(self, name: str, own: Agent | None = None) -> AgentHost:
+    def add(self, name: str, own: Agent | None = None, fallback: float = 0.0) -> AgentHost:
+        if name not in self.agents:
+            for ledger in (self.devices, self.topics):
+                ledger.expect(key_of(name), own.fallback if own else fallback)
         self.agents[name] = host = AgentHost(name, own, self)
         host.on_log = self.on_log
         return host

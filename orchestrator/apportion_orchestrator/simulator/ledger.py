@@ -43,7 +43,7 @@ class Ledger:
         self._sum = self._size = 0.0
 
     def expect(self, key: str, fallback: float) -> None:
-        """A listed agent is taken to be at its fallback until it starts."""
+        """An agent is taken to be at its fallback until it starts."""
         self.force(key, fallback)
         del self.held[key]
 
