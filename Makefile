@@ -7,7 +7,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: help demo install test lint clean
+.PHONY: help demo install test lint bench images clean
 .NOTPARALLEL:
 
 help:
@@ -15,6 +15,8 @@ help:
 	@echo "make install  install the command as $(BIN)/apportion"
 	@echo "make test     run the tests"
 	@echo "make lint     check style, formatting and types"
+	@echo "make bench    measure everything in docs/benchmarks.md (Linux, on an idle machine)"
+	@echo "make images   redraw the pictures in docs/images"
 	@echo "make clean    remove $(VENV) and the caches"
 
 demo: install
@@ -29,6 +31,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+
+bench: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks $(BENCH_ARGS)
+
+images: $(VENV)/.installed-dev
+	APPORTION=$(BIN)/apportion docs/images/make_convergence.sh
 
 clean:
 	rm -rf $(VENV) dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
@@ -54,4 +62,9 @@ $(VENV)/.installed: $(VENV)/.created pyproject.toml constraints.txt
 $(VENV)/.installed-dev: $(VENV)/.created pyproject.toml constraints.txt
 	@echo "Installing Apportion and its test tools into $(VENV)" >&2
 	@$(INSTALL) -e '.[dev]'
+	@touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-bench: $(VENV)/.created pyproject.toml constraints.txt
+	@echo "Installing Apportion and the packages that it is measured against into $(VENV)" >&2
+	@$(INSTALL) -e '.[bench]'
 	@touch $@ $(VENV)/.installed

@@ -11,38 +11,35 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+
+from benchmarks.figures import Figure, duration
 
 FORMATS = ("yaml", "json", "csv", "xlsx", "m")
 SIZES = (10_000, 100_000)
 TARGET_RATIO = 12
+REPEATS = 3
 _HEADER = ("id", "min", "max", "c2", "c1", "c0")
 _LOAD_PER_AGENT = 100
 
 
-def measure(
-    formats: Sequence[str] = FORMATS, sizes: tuple[int, int] = SIZES, repeats: int = 3
-) -> list[dict[str, Any]]:
-    """For each format: `agents`, `seconds` and `mib` at both sizes, and the two ratios."""
-    results = []
+def measure() -> list[Figure]:
+    figures = []
     with tempfile.TemporaryDirectory() as folder:
-        for suffix in formats:
-            paths = {n: _write(Path(folder, f"{n}.{suffix}"), n) for n in (10, *sizes)}
-            runs = [[_spawn(paths[10], paths[n], n) for n in sizes] for _ in range(repeats)]
+        for suffix in FORMATS:
+            paths = {n: _write(Path(folder, f"{n}.{suffix}"), n) for n in (10, *SIZES)}
+            runs = [[_spawn(paths[10], paths[n], n) for n in SIZES] for _ in range(REPEATS)]
             seconds, mib = ([min(run[k][i] for run in runs) for k in (0, 1)] for i in (0, 1))
-            results.append(
-                {
-                    "format": suffix,
-                    "agents": list(sizes),
-                    "seconds": seconds,
-                    "mib": mib,
-                    "time_ratio": seconds[1] / seconds[0],
-                    "memory_ratio": mib[1] / mib[0] if mib[0] else None,
-                }
+            slower, larger = seconds[1] / seconds[0], mib[1] / mib[0]
+            figures.append(
+                Figure(
+                    f"`.{suffix}`, 100,000 agents against 10,000",
+                    f"{duration(seconds[1])}: {slower:.1f}×; {mib[1]:.0f} MiB: {larger:.1f}×",
+                    target=f"≤ {TARGET_RATIO}×",
+                    met=max(slower, larger) <= TARGET_RATIO,
+                )
             )
-    return results
+    return figures
 
 
 def _write(path: Path, count: int) -> Path:
@@ -82,7 +79,7 @@ def _lines(suffix: str, rows: Sequence[tuple[Any, ...]]) -> list[str]:
 
 
 def _spawn(warm_up: Path, path: Path, count: int) -> list[float]:
-    command = [sys.executable, __file__, "--child", str(warm_up), str(path), str(count)]
+    command = [sys.executable, "-m", __name__, str(warm_up), str(path), str(count)]
     figures: list[float] = json.loads(subprocess.check_output(command))
     return figures
 
@@ -105,21 +102,5 @@ def _child(warm_up: str, path: str, count: int) -> None:
     print(json.dumps(figures))
 
 
-def main() -> None:
-    small, large = (f"{size:,}" for size in SIZES)
-    print(f"Reading and solving; the target for both ratios is at most {TARGET_RATIO}.")
-    print(f"format {small + ' s':>10} {large + ' s':>10}  ratio", end=" ")
-    print(f"{small + ' MiB':>12} {large + ' MiB':>12}  ratio")
-    for row in measure():
-        seconds, mib = row["seconds"], row["mib"]
-        print(
-            f"{row['format']:6} {seconds[0]:10.2f} {seconds[1]:10.2f} {row['time_ratio']:6.1f} "
-            f"{mib[0]:12.1f} {mib[1]:12.1f} {row['memory_ratio']:6.1f}"
-        )
-
-
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--child"]:
-        _child(sys.argv[2], sys.argv[3], int(sys.argv[4]))
-    else:
-        main()
+    _child(sys.argv[1], sys.argv[2], int(sys.argv[3]))

@@ -1,0 +1,86 @@
+"""Times a real cluster from a new total to `settled`, as an MQTT client sees it."""
+
+import asyncio
+import contextlib
+import json
+import os
+import statistics
+import time
+from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass
+
+from apportion import Scenario
+from apportion.machine import Publish
+from apportion.mqtt import Connection
+from apportion.result import ClusterResult
+from apportion_orchestrator.local.cluster import LocalCluster
+from benchmarks.instances import require_exact
+
+TIMEOUT_SECONDS = 300
+
+
+@dataclass(frozen=True)
+class Timing:
+    seconds: float  # the median
+    first: ClusterResult
+    last: ClusterResult
+    undisturbed: bool  # no revision but those that were asked for: nobody was taken for lost
+
+
+@contextlib.contextmanager
+def broker_kind(kind: str) -> Iterator[None]:
+    os.environ["APPORTION_BROKER_KIND"] = kind
+    try:
+        yield
+    finally:
+        del os.environ["APPORTION_BROKER_KIND"]
+
+
+class Operator:
+    def __init__(self, connection: Connection) -> None:
+        self._connection, self._messages = connection, connection.messages()
+
+    async def set_total(self, total: float) -> float:
+        began = time.perf_counter()
+        self._connection.publish(Publish("total/set", repr(total).encode()))
+        async with asyncio.timeout(TIMEOUT_SECONDS):
+            while True:
+                status = json.loads((await anext(self._messages)).payload)
+                if (status["state"], status["total"]) == ("settled", total):
+                    return time.perf_counter() - began
+
+
+@contextlib.asynccontextmanager
+async def operated(local: LocalCluster) -> AsyncIterator[tuple[Operator, ClusterResult]]:
+    async with local.orchestrated():
+        first = await local.settle(TIMEOUT_SECONDS, lambda _: None)
+        connection = Connection(local.endpoint, local.name, "benchmark")
+        await connection.open(["status"])
+        try:
+            yield Operator(connection), first
+        finally:
+            await connection.close()
+
+
+def totals(scenario: Scenario, count: int) -> list[float]:
+    return [scenario.total * (0.97 if k % 2 == 0 else 1.0) for k in range(count)]
+
+
+def time_changes(scenario: Scenario, processes: int | None = None, repeats: int = 11) -> Timing:
+    """With the scenario's own `grace`. Telemetry of one change is over before the next begins."""
+
+    async def measure() -> Timing:
+        async with operated(local) as (operator, first):
+            seconds = []
+            for total in totals(scenario, repeats):
+                await asyncio.sleep(0.15 + len(scenario.agents) / 100)
+                seconds.append(await operator.set_total(total))
+            last = local.orchestrator.monitor.result()
+        return Timing(statistics.median(seconds), first, last, last.revision == repeats + 1)
+
+    count = processes or len(scenario.agents)
+    with LocalCluster(scenario, None, "benchmark", count) as local:
+        timing = asyncio.run(measure())
+    require_exact(scenario, timing.first)
+    require_exact(scenario, timing.last)
+    return timing

@@ -1,0 +1,47 @@
+"""A thousand connections on both brokers, a real grid's generators, and 10,000 in the simulator."""
+
+import time
+from pathlib import Path
+
+import apportion
+from apportion_broker import KINDS
+from benchmarks.figures import Figure, duration
+from benchmarks.instances import random_scenario, with_rounds
+from benchmarks.live import broker_kind, time_changes
+from benchmarks.messages import simulate
+
+PROCESSES = 2
+
+
+def measure(case: Path | None = None) -> list[Figure]:
+    """`case` is PGLib's pglib_opf_case2853_sdet.m, which is not ours to ship."""
+    large = {"1,000 agents": random_scenario(1000)}
+    if case is not None:
+        generators = apportion.load(case)
+        large[f"{len(generators.agents)} generators of `{case.name}`"] = generators
+    figures, undisturbed = [], True
+    for kind in (kind for kind in KINDS if kind != "auto"):
+        with broker_kind(kind):
+            small = [
+                time_changes(with_rounds(random_scenario(100), rounds), PROCESSES, 7).seconds
+                for rounds in (10, 0)
+            ]
+            figures.append(Figure(f"100 agents, {kind}", *map(duration, small)))
+            for name, scenario in large.items():
+                timings = [time_changes(with_rounds(scenario, r), PROCESSES, 3) for r in (10, 0)]
+                undisturbed &= all(timing.undisturbed for timing in timings)
+                cells = [
+                    f"{duration(timing.seconds)}: {timing.seconds / base:.1f}×"
+                    for timing, base in zip(timings, small, strict=True)
+                ]
+                met = timings[0].seconds <= 12 * small[0]
+                figures.append(Figure(f"{name}, {kind}", *cells, "≤ 12×", met))
+    lost = "none" if undisturbed else "some"
+    figures.append(Figure("agents taken for lost in those runs", lost, "", "none", undisturbed))
+    cells = []
+    for rounds in (10, 0):
+        began = time.perf_counter()
+        stats = simulate(with_rounds(random_scenario(10_000), rounds))
+        took = duration(time.perf_counter() - began)
+        cells.append(f"{stats.messages:,} messages, {stats.hops} hops, in {took}")
+    return [*figures, Figure("10,000 agents in the simulator", *cells, "exact", True)]
