@@ -59,7 +59,7 @@ def _write(path: Path, count: int) -> Path:
     return path
 
 
-def _lines(suffix: str, rows: Sequence[tuple[Any, ...]]) -> list[str]:
+def _lines(suffix: str, rows: list[tuple]) -> list[str]:
     if suffix == ".csv":
         return [",".join(map(str, row)) for row in (_HEADER, *rows)]
     if suffix == ".m":
