@@ -23,12 +23,17 @@ class Answer(NamedTuple):
 
 
 class Served:
-    """A part that serves the dashboard. This waits for the URL in its log."""
+    """A dashboard on a loopback port."""
 
-    def __init__(self, part):
-        self.part = part
+    def __init__(self, port, part=None):
+        self.port, self.part = port, part
+        self.url = f"http://127.0.0.1:{port}/"
+
+    @classmethod
+    def by(cls, part):
+        """Wait for the URL in the part's log."""
         found = wait_for(lambda: re.search(r"http://127\.0\.0\.1:(\d+)/", part.log), "the URL")
-        self.url, self.port = found[0], int(found[1])
+        return cls(int(found[1]), part)
 
     def ask(self, path, method="GET", body=None, headers=None):
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=PATIENCE_S)
@@ -67,7 +72,7 @@ class Served:
 
 
 def serve(cluster, *flags, port=0):
-    return Served(cluster.start("dashboard", "--port", port, *flags))
+    return Served.by(cluster.start("dashboard", "--port", port, *flags))
 
 
 @contextlib.contextmanager

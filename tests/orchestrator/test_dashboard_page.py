@@ -73,6 +73,9 @@ def test_it_follows_a_cluster_and_shows_names_as_text(browser, cluster):
             "(chart) => Plotly.Fx.hover(chart, [{curveNumber: 1, pointNumber: 0}])"
         )
         tab.reads("#curve-shares .hovertext", CHART_MARKUP)
+        mark = page.locator("#graph .point").first.bounding_box()
+        page.mouse.click(mark["x"] + mark["width"] / 2, mark["y"] + mark["height"] / 2, delay=50)
+        tab.reads("#agents [aria-pressed=true]", MARKUP)
         assert page.locator("main img").count() == 0
         assert tab.complaints == []
 

@@ -1,6 +1,7 @@
 """The dashboard as a command and over HTTP."""
 
 import json
+import os
 import re
 import signal
 import socket
@@ -13,7 +14,8 @@ from apportion_broker import Broker
 from apportion_orchestrator.cli import main, plot_option
 from apportion_orchestrator.views.dashboard.guard import Guard
 from tests.browser import MARKUP, Served, serve
-from tests.live import APPORTION, LiveCluster, Part, agent, equal_agents, scenario
+from tests.live import LiveCluster, agent, equal_agents, scenario, shares_of
+from tests.orchestrator.test_run_rig import Run, needs_proc
 
 QUOTED = 'Süd "2" \\n'
 AGENTS = [agent(MARKUP, high=6), agent(QUOTED), agent("never", fallback=2)]
@@ -162,22 +164,23 @@ def test_the_options_of_the_dashboard_need_it(capsys):
     assert "go with --dashboard" in capsys.readouterr().err
 
 
-def test_run_keeps_the_cluster_up_until_ctrl_c(tmp_path):
+@needs_proc
+def test_run_keeps_the_cluster_up_through_a_loss_until_ctrl_c(tmp_path):
     path = tmp_path / "scenario.json"
     path.write_text(json.dumps(scenario(30, equal_agents("a", "b"), grace=20)))
-    command = [*APPORTION, "run", path, "--dashboard", "--port", "0", "--control"]
-    run = Part(command, tmp_path / "run.log")
-    try:
-        dashboard = Served(run)
-        run.says("Other commands reach it with")
-        assert re.search(r"state +settled", run.log)
+    with Run(tmp_path, path, "--json", "--dashboard", "--port", "0", "--control") as run:
+        told = next(line for line in run.process.stderr if "until Ctrl-C" in line)
+        dashboard = Served(int(re.search(r":(\d+)/", told)[1]))
         assert dashboard.post({"agent": "a", "max": 5}).status == 200
         dashboard.measures(agent_share=pytest.approx({"a": 5, "b": 25}))
+
+        os.kill(run.nodes()["b"], signal.SIGKILL)
+        assert any("was killed by signal 9" in line for line in run.process.stderr)
+        dashboard.measures(silent_agents=1, orchestrator_up=1)
+
         run.process.send_signal(signal.SIGINT)
-        assert run.wait() == 0
-    finally:
-        run.kill()
-    assert "Traceback" not in run.log
+        out, _ = run.finish()
+    assert shares_of(json.loads(out)) == pytest.approx({"a": 15, "b": 15})
 
 
 def test_a_node_loads_nothing_of_the_dashboard():
