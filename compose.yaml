@@ -2,7 +2,7 @@
 
 x-build: &build
   context: .
-  args:
+  args: &arguments
     BASE: ${APPORTION_BASE:-debian:trixie-slim}
 
 x-check: &check
@@ -40,6 +40,26 @@ services:
     command: orchestrate /examples/paper-quadratic-6.yaml
     depends_on: [broker]
     healthcheck: {<<: *check, test: [CMD, apportion, health]}
+
+  dashboard:
+    <<: *part
+    image: apportion-ui  # of its own, so that the nodes' image stays small
+    build: {<<: *build, dockerfile: node/Dockerfile, args: {<<: *arguments, EXTRAS: ui}}
+    command: dashboard --host 0.0.0.0 --allow-host dashboard
+    depends_on: [broker]
+    ports: ["127.0.0.1:${APPORTION_DASHBOARD_PORT:-8080}:8080"]
+    volumes: []
+    healthcheck:
+      <<: *check
+      test:
+        - CMD
+        - python
+        - -c
+        - |
+          import http.client
+          server = http.client.HTTPConnection("127.0.0.1", 8080)
+          server.request("GET", "/metrics")
+          assert server.getresponse().status == 200
 
   a1: {<<: *node, hostname: a1, command: node a1}
   a2: {<<: *node, hostname: a2, command: node a2}

@@ -12,6 +12,7 @@ import pytest
 import yaml
 
 import apportion
+from tests.browser import Served
 from tests.images import (
     ROOT,
     TIME_TO_BUILD,
@@ -31,16 +32,20 @@ EXAMPLE = apportion.load(ROOT / "examples" / "paper-quadratic-6.yaml")
 
 
 class Project:
-    """compose.yaml under a name and on a port of its own."""
+    """compose.yaml under a name and on ports of its own."""
 
     def __init__(self, *overrides):
         self.name = f"apportion-test-{secrets.token_hex(4)}"
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
+        with (
+            socket.create_server(("127.0.0.1", 0)) as free,
+            socket.create_server(("127.0.0.1", 0)) as another,
+        ):
+            self.port, self.dashboard_port = free.getsockname()[1], another.getsockname()[1]
         self._environment = {
             **{key: value for key, value in os.environ.items() if not key.startswith("COMPOSE_")},
             "APPORTION_BASE": built_images().base,
             "APPORTION_BROKER_PORT": str(self.port),
+            "APPORTION_DASHBOARD_PORT": str(self.dashboard_port),
             "COMPOSE_HTTP_TIMEOUT": "300",
         }
         files = [word for file in ("compose.yaml", *overrides) for word in ("--file", file)]
@@ -114,6 +119,7 @@ def test_the_walk_through_and_what_outlasts_it():
             project.settles(recorder, 2400, missing=["a3"])
             assert re.search(r"missing +a3", follow("exec orchestrator apportion status --wait 60"))
             assert not project.containers()["a3"]["State"]["Running"]
+            check_the_dashboard(project, recorder.shares)
 
             follow("start a3")
             project.settles(recorder, 2400)
@@ -148,7 +154,18 @@ def check_confinement(project):
         assert container["HostConfig"]["RestartPolicy"]["Name"] == "unless-stopped"
         for bindings in container["NetworkSettings"]["Ports"].values():
             published += bindings or []
-    assert published == [{"HostIp": "127.0.0.1", "HostPort": str(project.port)}]
+    assert sorted((each["HostIp"], int(each["HostPort"])) for each in published) == sorted(
+        ("127.0.0.1", port) for port in (project.port, project.dashboard_port)
+    )
+
+
+def check_the_dashboard(project, shares):
+    wait_for(lambda: "http://" in project.compose("logs", "dashboard"), "the dashboard to listen")
+    dashboard = Served(project.dashboard_port)
+    dashboard.measures(agent_share=pytest.approx(shares), missing_agents=1)
+    for path in ("/", "/page/main.js", "/page/plotly.js"):
+        assert dashboard.ask(path).status == 200
+    assert dashboard.post({"total": 1}).status == 403
 
 
 def check_a_crashed_node_is_restarted(project, recorder):
