@@ -60,6 +60,8 @@ def test_it_follows_a_cluster_and_shows_names_as_text(browser, cluster):
         tab.reads("#log", "lost b")
         tab.reads("#graph-note", "1 repair")
         tab.plots("#graph", "traces.find(({name}) => name === 'missing').customdata[0] === 'b'")
+        tab.plots("#curve-shares", "traces.at(-1).y.join() === '40,12'")
+        tab.reads("#state", "settled")
 
         for name in (MARKUP, CHART_MARKUP):
             for place in ("#graph", "#negotiation-legend", "#history-legend", "#log"):
