@@ -1,8 +1,10 @@
 """All agents' costs and supply curves as numpy arrays, for the central solver and for sampling."""
 
 import math
-from collections.abc import Sequence
-from itertools import accumulate
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, compress, repeat
+from operator import is_, itemgetter
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,22 +23,36 @@ class Costs:
 
     def __init__(self, agents: Sequence[Agent]) -> None:
         self.others: dict[int, Agent] = {}
-        flat: list[float] = []
-        for position, agent in enumerate(agents):
-            cost, low = agent.cost, agent.min
-            if type(cost) is Polynomial:
-                flat += (low, agent.max, cost.c2, 0.0, cost.c1, cost.c0, 0.0)
-            elif type(cost) is Quadratic:
-                flat += (low, agent.max, cost.a / 2, low, cost.b, 0.0, 0.0)
-            elif type(cost) is Exponential:
-                flat += (low, agent.max, 0.0, 0.0, 0.0, 0.0, cost.a)
+        # Gathering the numbers takes longer than solving, so it is done by columns.
+        fields = [agent.__dict__ for agent in agents]
+        self.min, self.max = _column(fields, "min"), _column(fields, "max")
+        columns: list[Floats] = list(np.zeros((5, len(agents))))
+        self.square, self.origin, self.linear, self.constant, self.scale = columns
+        costs = list(map(itemgetter("cost"), fields))
+        kinds = list(map(type, costs))
+        for kind in (present := set(kinds)):
+            alone = len(present) == 1
+            chosen = b"\1" * len(kinds) if alone else bytes(map(is_, kinds, repeat(kind)))
+            mask, numbers = (
+                np.frombuffer(chosen, bool),
+                [c.__dict__ for c in compress(costs, chosen)],
+            )
+            if kind is Polynomial:
+                self.square[mask], self.linear[mask] = (
+                    _column(numbers, "c2"),
+                    _column(numbers, "c1"),
+                )
+                self.constant[mask] = _column(numbers, "c0")
+            elif kind is Quadratic:
+                self.square[mask], self.linear[mask] = (
+                    _column(numbers, "a") / 2,
+                    _column(numbers, "b"),
+                )
+                self.origin[mask] = self.min[mask]
+            elif kind is Exponential:
+                self.scale[mask] = _column(numbers, "a")
             else:
-                flat += (low, agent.max, 0.0, 0.0, 0.0, 0.0, 0.0)
-                self.others[position] = agent
-        columns: list[Floats] = list(np.fromiter(flat, float, len(flat)).reshape(-1, 7).T.copy())
-        self.min, self.max, self.square, self.origin, self.linear, self.constant, self.scale = (
-            columns
-        )
+                self.others.update(compress(enumerate(agents), chosen))
         self.range = self.max - self.min
         self.has_custom = any(isinstance(agent.cost, Custom) for agent in self.others.values())
 
@@ -48,6 +64,10 @@ class Costs:
         for position, agent in self.others.items():
             values[..., position] = _values_of(agent, shares[..., position])
         return values
+
+
+def _column(rows: Sequence[Mapping[str, Any]], name: str) -> Floats:
+    return np.fromiter(map(itemgetter(name), rows), float, len(rows))
 
 
 def _values_of(agent: Agent, shares: Floats) -> Floats:
@@ -77,8 +97,11 @@ class Curves:
             if agent.max > agent.min
             for segment in _segments(agent)
         ]
-        table = np.hstack([_simple_segments(costs, simple), np.reshape(rows, (-1, 9)).T])
-        columns: list[Floats] = list(table[:, np.argsort(table[0], kind="stable")].copy())
+        table = _simple_segments(costs, simple)
+        if rows:
+            table = np.hstack([table, np.array(rows).T])
+            table = table[:, np.argsort(table[0], kind="stable")].copy()
+        columns: list[Floats] = list(table)
         owner, self.low, self.high, self.start, self.end = columns[:5]
         self._origin, self._anchor, self._curvature = columns[5:8]
         self.logarithmic = columns[8] > 0

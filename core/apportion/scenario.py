@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, cast
 
 from pydantic import (
     AfterValidator,
@@ -185,14 +185,13 @@ def require_described(scenario: Scenario, source: str) -> list[Agent]:
         raise InputError(
             f"{source}: agents: the list is empty, which only suits a live cluster that nodes join"
         )
-    agents = [entry for entry in scenario.agents if isinstance(entry, Agent)]
-    if len(agents) < len(scenario.agents):
+    if not all(issubclass(kind, Agent) for kind in set(map(type, scenario.agents))):
         name = next(entry.id for entry in scenario.agents if isinstance(entry, Placeholder))
         raise InputError(
             f"{source}: agent {quote(name)}: has no max and no cost, which only suits "
             "a live cluster where its node brings them"
         )
-    return agents
+    return cast("list[Agent]", list(scenario.agents))
 
 
 def require_feasible(agents: Sequence[Agent], total: float, source: str) -> None:

@@ -45,7 +45,8 @@ def solve(scenario: Scenario, *, total: float | None = None) -> Result:
         raise InputError(f"total: must be a finite number within ±{MAX_MAGNITUDE:g}, not {total}")
     agents = require_described(scenario, _SOURCE)
     costs = Costs(agents)
-    if not math.fsum(costs.min.tolist()) <= total <= math.fsum(costs.max.tolist()):
+    doubt = 1e-12 * float(np.abs(costs.min).sum() + np.abs(costs.max).sum())
+    if not costs.min.sum() + doubt < total < costs.max.sum() - doubt:
         require_feasible(agents, total, _SOURCE)
     try:
         shares, price = _probe(agents, total) if costs.has_custom else _search(costs, total)
