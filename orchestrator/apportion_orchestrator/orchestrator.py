@@ -333,10 +333,10 @@ class Orchestrator:
             self.out.info(_describe(status))
             for warning in warnings(outcome, monitor.plan):
                 self.out.warn_rarely(warning, warning, now)
-        elif membership.urgent and now > self._live_since + 1:
-            if unheard := [record.name for record in membership.having("unheard")]:
-                names = ", ".join(unheard[:10]) + (", ..." if len(unheard) > 10 else "")
-                self.out.warn_rarely("waiting", f"waiting to hear from {names}", now)
+        unheard = [record.name for record in membership.having("unheard")]
+        if unheard and now > self._live_since + 1:
+            names = ", ".join(unheard[:10]) + (", ..." if len(unheard) > 10 else "")
+            self.out.warn_rarely("waiting", f"waiting to hear from {names}", now)
         self.status, self._published = status, headline
 
 

@@ -30,8 +30,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    import asyncio
+
     from apportion.driver import leave_on_signals
-    from apportion_orchestrator.local.loop import run_loop
 
     check_dashboard(args)
     endpoint, cluster = connection_from(args)
@@ -43,7 +44,7 @@ def main(args: argparse.Namespace) -> int:
         print(dashboard.url, flush=True)
         await dashboard.run()
 
-    run_loop(serve())
+    asyncio.run(serve())
     return 0
 
 

@@ -53,14 +53,13 @@ def main(args: argparse.Namespace) -> int:
 
     from apportion.result import ClusterResult
     from apportion_orchestrator.cli.render import print_result
-    from apportion_orchestrator.local.cluster import LocalCluster
-    from apportion_orchestrator.local.loop import run_loop
+    from apportion_orchestrator.local.cluster import LocalCluster, with_patience
     from apportion_orchestrator.views.collect import live_curves
     from apportion_orchestrator.views.curves import Curves
 
     check_plot(args.plot)
     check_dashboard(args)
-    scenario = solvable_cluster_from(args)
+    scenario = with_patience(solvable_cluster_from(args))
     check_csv(args)
     endpoint, cluster = connection_from(args)
     processes = _count_processes(args.processes, len(scenario.agents))
@@ -84,7 +83,7 @@ def main(args: argparse.Namespace) -> int:
     with LocalCluster(
         scenario, endpoint if broker_given(args) else None, cluster, processes
     ) as local:
-        result, curves = run_loop(settle(local))
+        result, curves = asyncio.run(settle(local))
     if not args.dashboard:
         report(result, curves)
     return 0 if result.state == "settled" else 1

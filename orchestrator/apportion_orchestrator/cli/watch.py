@@ -33,7 +33,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from apportion_orchestrator.local.loop import run_loop
+    import asyncio
+
     from apportion_orchestrator.views.recording import Recorder
     from apportion_orchestrator.views.terminal import Terminal
 
@@ -46,7 +47,7 @@ def main(args: argparse.Namespace) -> int:
         if sys.stdout.isatty() and not args.json and os.environ.get("TERM") != "dumb":
             logging.getLogger("apportion").setLevel(logging.CRITICAL)  # the screen says it
             terminal = cleanup.enter_context(Terminal())
-        run_loop(_follow(endpoint, cluster, terminal, recorder))
+        asyncio.run(_follow(endpoint, cluster, terminal, recorder))
     return 0
 
 

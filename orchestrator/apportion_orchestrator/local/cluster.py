@@ -17,7 +17,6 @@ from apportion.presence import new_incarnation
 from apportion.result import ClusterResult
 from apportion.scenario import Scenario
 from apportion_broker import Broker
-from apportion_orchestrator.local.loop import run_loop
 from apportion_orchestrator.local.processes import TERMINAL_SIGNALS, NodeProcesses, cores
 from apportion_orchestrator.local.sweep import name_taken, sweep
 from apportion_orchestrator.orchestrator import Orchestrator
@@ -39,7 +38,7 @@ class LocalCluster:
         self, scenario: Scenario, endpoint: Endpoint | None, cluster: str, processes: int
     ) -> None:
         """Without an `endpoint`, the cluster gets a broker of its own."""
-        self.orchestrator = Orchestrator(_with_patience(scenario), new_incarnation(), one_off=True)
+        self.orchestrator = Orchestrator(scenario, new_incarnation(), one_off=True)
         self.endpoint = endpoint or Endpoint()
         self.name = cluster
         self._names = [entry.id for entry in scenario.agents]
@@ -65,7 +64,7 @@ class LocalCluster:
                 cleanup.enter_context(self._broker)
                 self.endpoint = Endpoint(self._broker.host, self._broker.port)
             else:
-                run_loop(self._make_room())
+                asyncio.run(self._make_room())
                 cleanup.callback(self._sweep_up)
             cleanup.callback(self._nodes.stop, gently=self._broker is None)
             self._nodes.start(self._names, self._processes, self.endpoint, self.name, scratch)
@@ -96,7 +95,7 @@ class LocalCluster:
         """Wait until every agent has confirmed its share, or raise ClusterError and say why not."""
         began = now()
         while not self._finished:
-            await self._check()
+            await self.check()
             if now() - began > timeout:
                 raise ClusterError(self._why_late(timeout))
             progress(f"{now() - began:.0f} s, {self._progress()}")
@@ -111,7 +110,7 @@ class LocalCluster:
         """Go on until the user ends the run. A node that ends is now a loss like any other."""
         with contextlib.suppress(Interrupted):
             while True:
-                await self._check(on_ending=tell)
+                await self.check(on_ending=tell)
                 await asyncio.sleep(POLL_SECONDS)
 
     async def _make_room(self) -> None:
@@ -122,7 +121,7 @@ class LocalCluster:
             await asyncio.wait([sweeping], timeout=POLL_SECONDS)
         sweeping.result()
 
-    async def _check(self, on_ending: Callable[[str], None] | None = None) -> None:
+    async def check(self, on_ending: Callable[[str], None] | None = None) -> None:
         """Raise ClusterError if the user, the broker, the orchestrator or a node ended the run."""
         endings = self._nodes.reap()
         self._check_signal()  # before the nodes, which a signal to the whole group ends too
@@ -188,10 +187,10 @@ class LocalCluster:
     def _sweep_up(self) -> None:
         """If a twin won the cluster's name, the topics are its own."""
         with contextlib.suppress(ClusterError):
-            run_loop(sweep(self.endpoint, self.name, unless_running=not self._owns_topics))
+            asyncio.run(sweep(self.endpoint, self.name, unless_running=not self._owns_topics))
 
 
-def _with_patience(scenario: Scenario) -> Scenario:
+def with_patience(scenario: Scenario) -> Scenario:
     """Nodes that queue for a core are slow, not lost. A crash shows in its process instead."""
     crowd = len(scenario.agents) / cores()
     grace = min(crowd * GRACE_SECONDS_PER_AGENT_ON_A_CORE, LONGEST_GRACE_SECONDS)

@@ -20,7 +20,6 @@ from apportion.errors import ClusterError
 from apportion.wire import control
 from apportion.wire.codec import prepare
 from apportion_node.runtime import node_driver, run_all
-from apportion_orchestrator.local.loop import run_loop
 
 PROCESS_BYTES = 30 * 2**20
 PROCESSES_PER_CORE = 64
@@ -159,7 +158,7 @@ def _be_child(
         logging.getLogger("apportion").setLevel(logging.ERROR)
         os.read(gate, 1)
         if not _is_closed(lifeline):
-            run_loop(serve())
+            asyncio.run(serve())
         if scratch is not None and _is_closed(lifeline):
             shutil.rmtree(scratch, ignore_errors=True)
         status = 0

@@ -27,7 +27,7 @@ async def live_curves(local: "LocalCluster", progress: Callable[[str], None]) ->
     running = asyncio.create_task(driver.run())
     try:
         while observer.curves is None and now() < deadline and not running.done():
-            await local._check()
+            await local.check()
             await asyncio.wait([running], timeout=POLL_SECONDS)
     finally:
         driver.halt()
