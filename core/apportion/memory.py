@@ -1,7 +1,10 @@
 """Live changes, kept both in the broker and on disk, so that losing either loses nothing."""
 
 import hashlib
+import json
 from typing import Generic, TypeVar
+
+from pydantic import BaseModel
 
 from apportion.machine import Outbox, Save
 from apportion.wire.codec import decode
@@ -10,7 +13,9 @@ from apportion.wire.control import Memory
 _M = TypeVar("_M", bound=Memory)
 
 
-def digest_of(text: str) -> str:
+def digest_of(source: BaseModel, exclude: set[str] | None = None) -> str:
+    """Names a scenario or an agent. Defaults are left out, so that a release may add keys."""
+    text = json.dumps(source.model_dump(exclude=exclude, exclude_defaults=True), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

@@ -37,7 +37,7 @@ class Parameters:
         self._from_program: dict[str, object] = {}
         if own is not None:
             code = {"cost"} if isinstance(own.cost, Custom) else None
-            self._digest = digest_of(own.model_dump_json(exclude=code))
+            self._digest = digest_of(own, exclude=code)
             self._rebuild()
 
     def seed(self, seat: Seat, *, publish: bool) -> None:

@@ -60,7 +60,7 @@ class Orchestrator:
             scenario.grace,
             longest_interval=BEAT_SECONDS,
         )
-        self._scenario, self._digest = scenario, digest_of(scenario.model_dump_json())
+        self._scenario, self._digest = scenario, digest_of(scenario)
         self.membership = Membership(scenario, self._digest, self.presence, self.out)
         self.membership.patient = one_off
         self._planner = Planner(scenario, self._digest, self.membership, self.monitor, self.out)

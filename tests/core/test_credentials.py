@@ -13,9 +13,9 @@ from apportion.mqtt import BrokerError, Connection
 from apportion_broker import find_mosquitto
 from apportion_orchestrator.deploy.authority import Authority
 from tests.conftest import need
+from tests.deployments import free_port
 from tests.live import APPORTION, PATIENCE_S, Part
 from tests.namespaces import tool
-from tests.orchestrator.test_deploy_rig import free_port
 
 PASSWORD, WRONG = "s3cret phrase", "wr0ng phrase"
 LISTENERS = {

@@ -15,7 +15,7 @@ from apportion_orchestrator.cli import main, plot_option
 from apportion_orchestrator.views.dashboard.guard import Guard
 from tests.browser import MARKUP, Served, serve
 from tests.live import LiveCluster, agent, equal_agents, scenario, shares_of
-from tests.orchestrator.test_run_rig import Run, needs_proc
+from tests.runs import Run, needs_proc
 
 QUOTED = 'Süd "2" \\n'
 AGENTS = [agent(MARKUP, high=6), agent(QUOTED), agent("never", fallback=2)]

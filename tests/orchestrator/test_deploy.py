@@ -22,8 +22,8 @@ from apportion.scenario import Placeholder
 from apportion_orchestrator.cli import main
 from apportion_orchestrator.deploy.folder import Folder
 from tests.conftest import need
+from tests.deployments import AWKWARD_IDS, deployed
 from tests.live import agent, equal_agents, scenario
-from tests.orchestrator.test_deploy_rig import AWKWARD_IDS, deployed
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

@@ -11,8 +11,8 @@ import pytest
 
 from apportion.endpoint import Endpoint
 from apportion.mqtt import BrokerError, Connection
+from tests.deployments import Machines, deployed, free_port
 from tests.live import PATIENCE_S, wait_for
-from tests.orchestrator.test_deploy_rig import Machines, deployed, free_port
 
 LEAVES = ("beat", "presence", "memory", "share", "report", "trace", "seat", "set", "reply")
 TOPICS = {

@@ -9,9 +9,9 @@ import pytest
 
 import apportion
 from apportion_orchestrator.deploy.deployment import Options, deploy
+from tests.deployments import Machines
 from tests.live import PATIENCE_S, Recorder, wait_for
 from tests.namespaces import Network, tool
-from tests.orchestrator.test_deploy_rig import Machines
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "paper-exponential-3.yaml"
 FOLDERS = ("broker", "orchestrator", "observer", "agents/a1", "agents/a2", "agents/a3")

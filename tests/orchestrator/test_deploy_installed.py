@@ -14,14 +14,14 @@ from pathlib import Path
 import pytest
 
 from tests.conftest import need
-from tests.images import TIME_TO_BUILD, built_images, compose_command, docker, output_of
-from tests.live import wait_for
-from tests.orchestrator.test_deploy_rig import (
+from tests.deployments import (
     Machines,
     deployed,
     free_port,
     shares_with_nobody_missing,
 )
+from tests.images import TIME_TO_BUILD, built_images, compose_command, docker, output_of
+from tests.live import wait_for
 
 NOBODY = 65534
 

@@ -10,7 +10,7 @@ import pytest
 
 from apportion_orchestrator.cli import main
 from tests.cases import EXAMPLES, assert_answer, known_cases, options_for
-from tests.orchestrator.test_run_rig import Run
+from tests.runs import Run
 
 CASES = known_cases("matpower") + known_cases("tables")
 SMALL = [case for case in CASES if case.marks or case.values[1].get("agents", 201) <= 200]

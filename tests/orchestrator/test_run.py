@@ -11,7 +11,7 @@ import pytest
 import apportion
 from apportion_orchestrator.local import cluster
 from tests.cases import EXAMPLES, assert_answer, known_cases
-from tests.orchestrator.test_run_rig import SMALL, Run, variant
+from tests.runs import SMALL, Run, variant
 
 
 def assert_optimal(result, path):

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.broker.clients import wait_until
-from tests.orchestrator.test_run_rig import ENDLESS, Run, needs_proc, variant
+from tests.runs import ENDLESS, Run, needs_proc, variant
 
 pytestmark = needs_proc
 
@@ -99,3 +99,11 @@ def test_a_timeout_says_how_far_the_run_came(tmp_path):
         complaint = run.complaint()
     assert "not settled after 1 s (--timeout)" in complaint
     assert "10,000,000 rounds" in complaint or "of 3 nodes are up" in complaint
+
+
+@needs_proc
+def test_the_rig_sees_a_commands_processes_and_files(tmp_path):
+    with Run(tmp_path, variant(tmp_path, replicator=ENDLESS)) as run:
+        wait_until(lambda: len(run.nodes()) == 3)
+        assert run.descendants()[run.broker()].startswith(("mosquitto", "nats"))
+        assert list(run.folder.iterdir())

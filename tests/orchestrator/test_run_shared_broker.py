@@ -11,7 +11,7 @@ import pytest
 from tests.broker.clients import PATIENCE_S, retain, wait_until
 from tests.cases import EXAMPLES
 from tests.orchestrator.test_run import assert_optimal
-from tests.orchestrator.test_run_rig import ENDLESS, SMALL, Run, Subscriber, retained, variant
+from tests.runs import ENDLESS, SMALL, Run, Subscriber, retained, variant
 
 SIX = EXAMPLES / "paper-quadratic-6.yaml"
 
@@ -170,3 +170,8 @@ def test_a_silent_port_is_given_up_on_or_left_at_ctrl_c(tmp_path, port_holder):
             os.killpg(impatient.pid, signal.SIGINT)
             assert "interrupted by Ctrl-C" in impatient.complaint()
         assert "no answer in 5 s" in patient.complaint()
+
+
+def test_the_subscriber_sees_what_is_retained(any_broker):
+    retain(any_broker, {"apportion/x/plan": b"1"})
+    assert retained(any_broker) == {"apportion/x/plan": b"1"}

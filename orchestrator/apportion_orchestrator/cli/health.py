@@ -20,13 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "id", nargs="?", type=values.name, metavar="ID", help="an agent (default: the orchestrator)"
     )
-    parser.add_argument(
-        "--timeout",
-        type=values.seconds,
-        default=10.0,
-        metavar="SECONDS",
-        help="how long to listen; beats are at most 5 s apart (default: 10)",
-    )
+    values.add_timeout_option(parser, 10.0, "how long to listen; beats are at most 5 s apart")
     add_connection_options(parser)
 
 

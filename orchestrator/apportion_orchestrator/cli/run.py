@@ -34,13 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="pack the agents, each with its own connection, into N processes",
     )
-    parser.add_argument(
-        "--timeout",
-        type=values.seconds,
-        default=120.0,
-        metavar="SECONDS",
-        help="give up if the cluster has not settled by then (default: 120)",
-    )
+    values.add_timeout_option(parser, 120.0, "give up if the cluster has not settled by then")
     parser.add_argument(
         "--dashboard", action="store_true", help="serve the live page, and stay up until Ctrl-C"
     )

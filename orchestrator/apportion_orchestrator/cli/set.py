@@ -24,13 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     for target in (total, agent):
         accept_negative_numbers(target)
-        target.add_argument(
-            "--timeout",
-            type=values.seconds,
-            default=10.0,
-            metavar="SECONDS",
-            help="how long to wait for the answer (default: 10)",
-        )
+        values.add_timeout_option(target, 10.0, "how long to wait for the answer")
         add_connection_options(target)
 
 

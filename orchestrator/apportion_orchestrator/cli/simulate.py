@@ -37,13 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--jitter", type=values.seconds, metavar="SECONDS", help="extra delay, at most (default: 0)"
     )
-    add(
-        "--timeout",
-        type=values.seconds,
-        default=3600.0,
-        metavar="SECONDS",
-        help="give up after so much virtual time (default: 3600)",
-    )
+    values.add_timeout_option(parser, 3600.0, "give up after so much virtual time")
     add("--faults", action="store_true", help="inject changes and faults, then heal them")
     add("--seeds", type=values.positive, metavar="N", help="with --faults: try N seeds in a row")
     add("--verbose", action="store_true", help="log what happens, with virtual times")

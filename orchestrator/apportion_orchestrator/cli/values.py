@@ -39,6 +39,11 @@ def add_json_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON, at full precision")
 
 
+def add_timeout_option(parser: argparse.ArgumentParser, default: float, meaning: str) -> None:
+    meaning += f" (default: {default:g})"
+    parser.add_argument("--timeout", type=seconds, default=default, metavar="SECONDS", help=meaning)
+
+
 def log_with_times() -> None:
     """For commands that keep running."""
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S", force=True)

@@ -1,4 +1,4 @@
-"""What the tests of `apportion run` start it with and watch it with, and proof that these see."""
+"""What the tests of `apportion run` start it with and watch it with."""
 
 import contextlib
 import json
@@ -13,7 +13,7 @@ import pytest
 import yaml
 from paho.mqtt import client as paho
 
-from tests.broker.clients import retain, wait_until
+from tests.broker.clients import wait_until
 from tests.cases import EXAMPLES
 
 SMALL = EXAMPLES / "paper-exponential-3.yaml"
@@ -149,16 +149,3 @@ class Subscriber:
 def retained(broker):
     with Subscriber(broker) as subscriber:
         return subscriber.retained
-
-
-def test_the_subscriber_sees_what_is_retained(any_broker):
-    retain(any_broker, {"apportion/x/plan": b"1"})
-    assert retained(any_broker) == {"apportion/x/plan": b"1"}
-
-
-@needs_proc
-def test_the_rig_sees_a_commands_processes_and_files(tmp_path):
-    with Run(tmp_path, variant(tmp_path, replicator=ENDLESS)) as run:
-        wait_until(lambda: len(run.nodes()) == 3)
-        assert run.descendants()[run.broker()].startswith(("mosquitto", "nats"))
-        assert list(run.folder.iterdir())
