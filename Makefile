@@ -1,7 +1,7 @@
 # Needs only make and Python 3.11 or newer. Everything else is installed into .venv.
 
 PYTHON ?= python3
-PYTEST_ARGS ?= -n 2
+PYTEST_ARGS ?= -n 3 --dist worksteal
 
 VENV := .venv
 BIN := $(VENV)/bin

@@ -61,3 +61,8 @@ def mosquitto():
     need(find_mosquitto(), "mosquitto")
     with Broker("mosquitto") as broker:
         yield broker
+
+
+def pytest_collection_modifyitems(items):
+    """Building the images takes minutes, so it starts first, beside the other tests."""
+    items.sort(key=lambda item: item.path.name != "test_compose.py")

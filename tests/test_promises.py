@@ -12,9 +12,10 @@ def test_state_files_of_version_1_still_apply():
     cluster.headquarters.disk = (
         b'{"v":1,"digest":"497b10488451096f","serial":3,"total":20.0,"guests":{"g":0.0},"held":{}}'
     )
-    cluster.agents[
-        "a1"
-    ].disk = b'{"v":1,"digest":"497b10488451096f","serial":1,"changes":{"min":null,"max":2.0,"cost":null}}'
+    cluster.agents["a1"].disk = (
+        b'{"v":1,"digest":"497b10488451096f","serial":1,'
+        b'"changes":{"min":null,"max":2.0,"cost":null}}'
+    )
     cluster.add("g", agent("g")).disk = (
         b'{"v":1,"digest":"096d8604395c74ee","serial":2,'
         b'"changes":{"min":null,"max":null,'

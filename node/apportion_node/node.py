@@ -202,6 +202,8 @@ class Node:
             self.holder.set_online(False)
         self.holder.tick(now)
         self.negotiator.tick(now)
+        if now >= self._start_by:
+            self._start_by, self._waited = math.inf, True
         if now >= self._min_by:
             self._min_by = math.inf
             self._enforce_min()
@@ -232,9 +234,8 @@ class Node:
     def _take_first_share(self, now: float) -> None:
         """A new process takes its fallback, or under `hold` the share that the last one held."""
         informed = self.presence.live and self._plan is not None
-        if not informed and now < self._start_by and not self._waited:
+        if not informed and not self._waited:
             return
-        self._start_by, self._waited = math.inf, True
         if self.parameters.fallback is None:  # nobody has told us what is safe
             return
         agent, share = self.parameters.agent, self._found_share
