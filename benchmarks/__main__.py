@@ -1,6 +1,7 @@
 """Measures everything in one run, and prints the tables of docs/benchmarks.md."""
 
 import argparse
+import logging
 import os
 import platform
 import re
@@ -36,6 +37,7 @@ def main() -> int:
         "Footprint": footprint.measure,
         "Reading and solving": reading.measure,
     }
+    logging.getLogger("apportion").setLevel(logging.ERROR)
     print(machine())
     missed = 0
     for title, measure in sections.items():

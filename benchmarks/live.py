@@ -67,13 +67,13 @@ def totals(scenario: Scenario, count: int) -> list[float]:
 
 
 def time_changes(scenario: Scenario, processes: int | None = None, repeats: int = 11) -> Timing:
-    """With the scenario's own `grace`. Telemetry of one change is over before the next begins."""
+    """With the scenario's own `grace`. Past 100 agents, a change overlaps the last one's telemetry."""
 
     async def measure() -> Timing:
         async with operated(local) as (operator, first):
             seconds = []
             for total in totals(scenario, repeats):
-                await asyncio.sleep(0.15 + len(scenario.agents) / 100)
+                await asyncio.sleep(min(0.15 + len(scenario.agents) / 100, 1.15))
                 seconds.append(await operator.set_total(total))
             last = local.orchestrator.monitor.result()
         return Timing(statistics.median(seconds), first, last, last.revision == repeats + 1)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -51,6 +52,8 @@ async def run_all(drivers: Sequence[Driver]) -> None:
             resource.setrlimit(
                 resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard)
             )
+    # Messages die young and make no cycles. With many nodes, frequent collections only cost time.
+    gc.set_threshold(max(gc.get_threshold()[0], 200 * len(drivers)))
     tasks = [asyncio.create_task(driver.run()) for driver in drivers]
     await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
     for driver in drivers:
