@@ -67,7 +67,7 @@ def totals(scenario: Scenario, count: int) -> list[float]:
 
 
 def time_changes(scenario: Scenario, processes: int | None = None, repeats: int = 11) -> Timing:
-    """With the scenario's own `grace`. Past 100 agents, a change overlaps the last one's telemetry."""
+    """Past 100 agents, a change overlaps the telemetry of the last one."""
 
     async def measure() -> Timing:
         async with operated(local) as (operator, first):

@@ -1,6 +1,7 @@
 """All agents' costs and supply curves as numpy arrays, for the central solver and for sampling."""
 
 import math
+import struct
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, compress, repeat
 from operator import is_, itemgetter
@@ -26,7 +27,7 @@ class Costs:
         # Gathering the numbers takes longer than solving, so it is done by columns.
         fields = [agent.__dict__ for agent in agents]
         self.min, self.max = _column(fields, "min"), _column(fields, "max")
-        columns: list[Floats] = list(np.zeros((5, len(agents))))
+        columns: list[Floats] = [np.zeros(len(agents)) for _ in range(5)]
         self.square, self.origin, self.linear, self.constant, self.scale = columns
         costs = list(map(itemgetter("cost"), fields))
         kinds = list(map(type, costs))
@@ -67,7 +68,7 @@ class Costs:
 
 
 def _column(rows: Sequence[Mapping[str, Any]], name: str) -> Floats:
-    return np.fromiter(map(itemgetter(name), rows), float, len(rows))
+    return np.frombuffer(struct.pack(f"{len(rows)}d", *map(itemgetter(name), rows)))
 
 
 def _values_of(agent: Agent, shares: Floats) -> Floats:
@@ -97,11 +98,10 @@ class Curves:
             if agent.max > agent.min
             for segment in _segments(agent)
         ]
-        table = _simple_segments(costs, simple)
+        columns = _simple_segments(costs, simple)
         if rows:
-            table = np.hstack([table, np.array(rows).T])
-            table = table[:, np.argsort(table[0], kind="stable")].copy()
-        columns: list[Floats] = list(table)
+            table = np.hstack([np.array(columns, float), np.array(rows).T])
+            columns = list(table[:, np.argsort(table[0], kind="stable")].copy())
         owner, self.low, self.high, self.start, self.end = columns[:5]
         self._origin, self._anchor, self._curvature = columns[5:8]
         self.logarithmic = columns[8] > 0
@@ -118,13 +118,10 @@ class Curves:
             if self.logarithmic.any():
                 growth = np.log1p((price - self.start) / self.start)
                 inside = np.where(self.logarithmic, self.low + self.width * growth, inside)
-        reached = np.fmin(np.fmax(inside, self.low), self.high)
-        if past_jumps:
-            reached = np.where(price <= self.start, self._floor, reached)
-            reached = np.where(price >= self.end, self.high, reached)
-        else:
-            reached = np.where(price >= self.end, self.high, reached)
-            reached = np.where(price <= self.start, self._floor, reached)
+        reached: Floats = np.fmin(np.fmax(inside, self.low, out=inside), self.high, out=inside)
+        ends = [(price <= self.start, self._floor), (price >= self.end, self.high)]
+        for outside, share in ends if past_jumps else reversed(ends):
+            np.putmask(reached, outside, share)
         if len(self._firsts) < len(reached):
             reached = np.maximum.reduceat(reached, self._firsts)
         if len(reached) == len(self._min):
@@ -141,7 +138,7 @@ class Curves:
         return widths
 
 
-def _simple_segments(costs: Costs, chosen: NDArray[np.bool_]) -> Floats:
+def _simple_segments(costs: Costs, chosen: NDArray[np.bool_]) -> list[NDArray[Any]]:
     """The one segment of each polynomial, quadratic or exponential cost, by columns."""
     low, high, origin = costs.min[chosen], costs.max[chosen], costs.origin[chosen]
     curvature, anchor = 2 * costs.square[chosen], costs.linear[chosen]
@@ -150,7 +147,7 @@ def _simple_segments(costs: Costs, chosen: NDArray[np.bool_]) -> Floats:
     logarithmic = first > 1 / MAX_PRICE  # below that, an exponential cost counts as free
     start, end = np.where(logarithmic, first, start), np.where(logarithmic, first * math.e, end)
     owner = np.flatnonzero(chosen)
-    return np.array([owner, low, high, start, end, origin, anchor, curvature, logarithmic], float)
+    return [owner, low, high, start, end, origin, anchor, curvature, logarithmic]
 
 
 def _segments(agent: Agent) -> list[list[float]]:

@@ -8,6 +8,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -50,18 +51,18 @@ def solve(scenario: Scenario, *, total: float | None = None) -> Result:
         require_feasible(agents, total, _SOURCE)
     try:
         shares, price = _probe(agents, total) if costs.has_custom else _search(costs, total)
-        cost = math.fsum(costs.values(shares).tolist())
+        cost = math.fsum(costs.values(shares).data)
     except ValueError as error:  # a user's function failed at a share that it was not tried at
         raise InputError(f"{_SOURCE}: {error}") from error
-    plain: list[float] = (shares + 0.0).tolist()  # adding zero turns -0.0 into 0.0
+    shares = shares + 0.0  # adding zero turns -0.0 into 0.0
     return Result(
         state="settled",
         total=total,
-        allocated=math.fsum(plain),
+        allocated=math.fsum(shares.data),
         cost=cost,
         price=price,
         unit=scenario.unit,
-        agents=_Allocations(agents, plain),
+        agents=_Allocations(agents, shares),
     )
 
 
@@ -161,7 +162,7 @@ def _spread(shares: Floats, below: Floats, above: Floats, total: float) -> Float
     """Share out what is missing among those who move between two rows, in proportion."""
     weights = (above - below) / (above - below).sum()
     for _ in range(3):  # a pass leaves only the rounding of the one before it
-        missing = -math.fsum([*shares.tolist(), -total])
+        missing = -math.fsum(chain(shares.data, [-total]))
         if abs(missing) <= math.ulp(total) / 2:
             break
         shares = np.clip(shares + missing * weights, below, above)
@@ -185,7 +186,7 @@ def _probe(agents: Sequence[Agent], total: float) -> tuple[Floats, float | None]
 class _Allocations(Mapping[str, Allocation]):
     """Builds each agent's entry when it is asked for; building all takes longer than solving."""
 
-    def __init__(self, agents: Sequence[Agent], shares: Sequence[float]) -> None:
+    def __init__(self, agents: Sequence[Agent], shares: Floats) -> None:
         self._agents, self._shares = agents, shares
 
     @cached_property
@@ -194,7 +195,7 @@ class _Allocations(Mapping[str, Allocation]):
 
     def __getitem__(self, name: str) -> Allocation:
         position = self._positions[name]
-        agent, share = self._agents[position], self._shares[position]
+        agent, share = self._agents[position], float(self._shares[position])
         limit = binding_limit(share, agent.min, agent.max)
         return Allocation(share, limit, agent.min, agent.max, agent.marginal(share))
 
