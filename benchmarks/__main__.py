@@ -34,6 +34,7 @@ def main() -> int:
         "Peers": peers.measure,
         "Floor": floor.measure,
         "Scale": partial(scale.measure, args.case),
+        "Simulator": scale.measure_simulator,
         "Footprint": footprint.measure,
         "Reading and solving": reading.measure,
     }

@@ -37,11 +37,14 @@ def measure(case: Path | None = None) -> list[Figure]:
                 met = timings[0].seconds <= 12 * small[0]
                 figures.append(Figure(f"{name}, {kind}", *cells, "≤ 12×", met))
     lost = "none" if undisturbed else "some"
-    figures.append(Figure("agents taken for lost in those runs", lost, "", "none", undisturbed))
+    return [*figures, Figure("agents taken for lost in those runs", lost, "", "none", undisturbed)]
+
+
+def measure_simulator() -> list[Figure]:
     cells = []
     for rounds in (10, 0):
         began = time.perf_counter()
         stats = simulate(with_rounds(random_scenario(10_000), rounds))
         took = duration(time.perf_counter() - began)
         cells.append(f"{stats.messages:,} messages, {stats.hops} hops, in {took}")
-    return [*figures, Figure("10,000 agents in the simulator", *cells, "exact", True)]
+    return [Figure("10,000 agents in the simulator", *cells, "exact", True)]

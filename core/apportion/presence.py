@@ -69,6 +69,7 @@ class Presence:
         self._announced = False
         self._connected_at: float | None = None
         self._number = 0
+        self._last_beat: tuple[bytes, Beat | None] = (b"", None)  # its echo needs no decoding
         self._sent: dict[int, float] = {}
         self._next_beat = self.lease = self._give_up = math.inf
 
@@ -127,7 +128,8 @@ class Presence:
             self._number += 1
             self._sent[self._number] = now
             beat = self._message("claiming" if self._claiming else "online", rival)
-            self._out.add(Publish(self._beat_topic, beat.encode()))
+            self._last_beat = (beat.encode(), beat)
+            self._out.add(Publish(self._beat_topic, self._last_beat[0]))
             interval = min(self.grace / BEATS_PER_GRACE, self._longest_interval)
             self._next_beat = now + (
                 min(interval, CLAIM_SECONDS / 3) if self._claiming else interval
@@ -153,7 +155,8 @@ class Presence:
 
     def receive(self, message: Received, now: float) -> News | None:
         """Take a message on one of `subscriptions`."""
-        beat = decode(Beat, message.payload)
+        payload, own = self._last_beat
+        beat = own if own and message.payload == payload else decode(Beat, message.payload)
         mine = beat.incarnation == self.incarnation
         if message.topic == self._presence_topic:
             self._contested = not mine and beat.state == "online"

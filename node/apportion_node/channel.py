@@ -5,9 +5,14 @@ healthy link carries nothing but the protocol's own messages.
 """
 
 from collections import deque
+from collections.abc import Sequence
+from typing import Any
 
-from apportion.wire.codec import Dropped
-from apportion.wire.link import LinkMessage
+from apportion.machine import Outbox, Publish
+from apportion.wire import topics
+from apportion.wire.codec import Dropped, Stamp
+from apportion.wire.link import Ask, ConsensusMessage, Hello, LinkMessage, ReplicatorMessage, Step
+from apportion_node.replicator import Pair
 
 WINDOW = 8
 
@@ -41,3 +46,56 @@ class Channel:
             ready.append(self._early.pop(self.received))
             self.received += 1
         return ready
+
+
+class Links:
+    """The sending ends of all of a negotiation's channels.
+
+    Both phases send through this, and not through the negotiation that owns them. So a finished
+    negotiation is in no cycle of references, and is freed at once.
+    """
+
+    def __init__(
+        self,
+        key: str,
+        incarnation: str,
+        negotiation: tuple[Stamp, int],
+        neighbours: Sequence[str],
+        out: Outbox,
+    ) -> None:
+        self.channels = {peer: Channel(topics.link(key, peer)) for peer in neighbours}
+        self.messages = self.resent = 0
+        self._incarnation, self._out = incarnation, out
+        self._plan, self._revision = negotiation
+
+    def send_pair(self, peer: str, pair: Pair) -> None:
+        channel = self.channels[peer]
+        payload = ReplicatorMessage(**self._envelope(channel), **pair._asdict()).encode()
+        channel.record(payload)
+        self._publish(channel, payload)
+
+    def send_step(self, peer: str, step: Step) -> None:
+        channel = self.channels[peer]
+        payload = ConsensusMessage(**self._envelope(channel), body=step).encode()
+        if not isinstance(step, Ask | Hello):
+            channel.record(payload)
+        self._publish(channel, payload)
+
+    def resend(self, channel: Channel) -> None:
+        for payload in channel.unacknowledged:
+            self.resent += 1
+            self._publish(channel, payload)
+
+    def _envelope(self, channel: Channel) -> dict[str, Any]:
+        return {
+            "plan": self._plan,
+            "revision": self._revision,
+            "sender": self._incarnation,
+            "receiver": channel.peer,
+            "seq": channel.sent,
+            "ack": channel.received,
+        }
+
+    def _publish(self, channel: Channel, payload: bytes) -> None:
+        self.messages += 1
+        self._out.add(Publish(channel.topic, payload))

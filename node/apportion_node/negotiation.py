@@ -1,11 +1,9 @@
 """One revision at one node: both phases, side by side, over the links to its neighbours."""
 
 import math
-from typing import Any
 
-from apportion.machine import Outbox, Publish
+from apportion.machine import Outbox
 from apportion.scenario import Agent
-from apportion.wire import topics
 from apportion.wire.codec import Stamp
 from apportion.wire.control import Plan, Report, Seat, Trace
 from apportion.wire.link import (
@@ -13,10 +11,8 @@ from apportion.wire.link import (
     ConsensusMessage,
     Hello,
     LinkMessage,
-    ReplicatorMessage,
-    Step,
 )
-from apportion_node.channel import Channel
+from apportion_node.channel import Links
 from apportion_node.consensus import Consensus
 from apportion_node.holder import Holder
 from apportion_node.replicator import Lockstep, Pair, SelfTuning, floor_of
@@ -45,17 +41,17 @@ class Negotiation:
         self.agent, self.plan, self.seat, self.revision = agent, plan, seat, revision
         self.id: tuple[Stamp, int] = (plan.stamp, revision)
         self.tree = [*seat.children, *([] if seat.parent is None else [seat.parent])]
-        self.channels = {peer: Channel(topics.link(key, peer)) for peer in seat.neighbours}
+        self._links = links = Links(key, incarnation, self.id, seat.neighbours, out)
+        self.channels = links.channels
         self._incarnation, self._out, self._began = incarnation, out, now
-        self._messages = self._resent = 0
         self._first_patience = PATIENCE_SECONDS + PATIENCE_SECONDS_PER_MEMBER * plan.members
         self._patience = self._first_patience
         self._ask_at = now + self._patience
         rule = SelfTuning if plan.replicator.step == "auto" else Lockstep
         amount = _starting_amount(agent, plan, standing)
-        self._replicator = rule(agent, plan, amount, seat.neighbours, self._send_pair)
+        self._replicator = rule(agent, plan, amount, seat.neighbours, links.send_pair)
         self._consensus = Consensus(
-            key, agent, plan, seat, self._replicator, holder, self._send_step
+            key, agent, plan, seat, self._replicator, holder, links.send_step
         )
 
     @property
@@ -81,12 +77,12 @@ class Negotiation:
         """Pass on a revision that no plan announces."""
         for peer in self.tree:
             if not self.channels[peer].sent and self.channels[peer].peer is None:
-                self._send_step(peer, Hello())
+                self._links.send_step(peer, Hello())
 
     def update(self, peer: str, message: LinkMessage) -> None:
         """Tell a neighbour that restarted, and so has lost count, which revision we are in."""
         if self.channels[peer].peer not in (None, message.sender):
-            self._send_step(peer, Hello())
+            self._links.send_step(peer, Hello())
 
     def is_between_others(self, peer: str, message: LinkMessage) -> bool:
         """Whether either end of the link has restarted since this revision began."""
@@ -102,7 +98,7 @@ class Negotiation:
         channel.peer = message.sender
         if isinstance(message, ConsensusMessage) and isinstance(message.body, Ask | Hello):
             if isinstance(message.body, Ask):
-                self._resend(channel)
+                self._links.resend(channel)
             return
         for ready in channel.accept(message):
             self._patience = self._first_patience
@@ -121,7 +117,7 @@ class Negotiation:
     def recover(self, now: float) -> None:
         """After a break in our own connection, anything may have been lost, in either direction."""
         for channel in self.channels.values():
-            self._resend(channel)
+            self._links.resend(channel)
         self._ask(now)
 
     def report(self, share: float | None, *, done: bool, decided: bool, now: float) -> Report:
@@ -137,8 +133,8 @@ class Negotiation:
             marginal=self.agent.marginal(self._consensus.share) if done else None,
             candidate=self._replicator.candidate if done else None,
             outcome=self._consensus.outcome if done else None,
-            messages=self._messages,
-            resent=self._resent,
+            messages=self._links.messages,
+            resent=self._links.resent,
             dropped=self._out.dropped.total(),
             seconds=now - self._began,
         )
@@ -157,39 +153,7 @@ class Negotiation:
     def _ask(self, now: float) -> None:
         self._ask_at = now + self._patience
         for peer in sorted({*self._replicator.waiting_for, *self._consensus.waiting_for}):
-            self._send_step(peer, Ask())
-
-    def _resend(self, channel: Channel) -> None:
-        for payload in channel.unacknowledged:
-            self._resent += 1
-            self._publish(channel, payload)
-
-    def _send_pair(self, peer: str, pair: Pair) -> None:
-        channel = self.channels[peer]
-        payload = ReplicatorMessage(**self._envelope(channel), **pair._asdict()).encode()
-        channel.record(payload)
-        self._publish(channel, payload)
-
-    def _send_step(self, peer: str, step: Step) -> None:
-        channel = self.channels[peer]
-        payload = ConsensusMessage(**self._envelope(channel), body=step).encode()
-        if not isinstance(step, Ask | Hello):
-            channel.record(payload)
-        self._publish(channel, payload)
-
-    def _envelope(self, channel: Channel) -> dict[str, Any]:
-        return {
-            "plan": self.plan.stamp,
-            "revision": self.revision,
-            "sender": self._incarnation,
-            "receiver": channel.peer,
-            "seq": channel.sent,
-            "ack": channel.received,
-        }
-
-    def _publish(self, channel: Channel, payload: bytes) -> None:
-        self._messages += 1
-        self._out.add(Publish(channel.topic, payload))
+            self._links.send_step(peer, Ask())
 
 
 def _starting_amount(agent: Agent, plan: Plan, standing: float | None) -> float:

@@ -75,6 +75,8 @@ class Negotiator:
         if now >= self._trace_at and self._to_trace is not None:
             traced, self._to_trace = self._to_trace, None
             self._trace_at, self._traced_at = math.inf, now
+            if self.current is not None and not self.current.decided:
+                return  # telemetry gives way, and this negotiation will have a trace of its own
             try:
                 payload = traced.trace().encode()
             except ValueError:  # the cost function failed, and nothing depends on telemetry
