@@ -40,7 +40,7 @@ class Negotiation:
         """`standing` is the part of the mass that this agent held when it last settled."""
         self.agent, self.plan, self.seat, self.revision = agent, plan, seat, revision
         self.id: tuple[Stamp, int] = (plan.stamp, revision)
-        self.tree = [*seat.children, *([] if seat.parent is None else [seat.parent])]
+        self.tree = seat.tree
         self._links = links = Links(key, incarnation, self.id, seat.neighbours, out)
         self.channels = links.channels
         self._incarnation, self._out, self._began = incarnation, out, now

@@ -168,7 +168,7 @@ class Node:
     def _on_seat(self, seat: Seat) -> None:
         if self._newest_seat is not None and seat.layout < self._newest_seat:
             raise Dropped("stale")
-        tree = [*seat.children, *([] if seat.parent is None else [seat.parent])]
+        tree = seat.tree
         if len(set(tree)) < len(tree) or not set(tree) <= set(seat.neighbours) - {self.key}:
             raise Dropped("malformed", "its tree is not made of its links")
         self._seat, self._newest_seat = seat, seat.layout

@@ -68,6 +68,11 @@ class Seat(Message):
     agent: Entry | None
     digest: Key
 
+    @property
+    def tree(self) -> list[str]:
+        """The neighbours on the spanning tree."""
+        return [*self.children, *([] if self.parent is None else [self.parent])]
+
 
 class Roster(Message):
     """The whole layout, for those who watch. Links are pairs of places in `members`."""
