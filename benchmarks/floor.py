@@ -11,7 +11,7 @@ import aiomqtt
 
 from apportion import Scenario
 from apportion_broker import Broker
-from apportion_orchestrator.control.layout import Layout, lay_out
+from apportion_orchestrator.control.links.layout import Layout, lay_out
 from benchmarks.figures import Figure, duration
 from benchmarks.instances import random_scenario, with_rounds
 from benchmarks.live import time_changes

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from unittest import mock
 
 from apportion import Agent, Polynomial, Scenario, solve
-from apportion.optimum.trials import Trials
+from apportion.optimum.commitment.trials import Trials
 from benchmarks.figures import Figure
 from tests import sites
 from tests.cases import CASES

@@ -28,8 +28,8 @@ AWKWARD_IDS = (
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as holder:
-        return holder.getsockname()[1]
+    with socket.create_server(("127.0.0.1", 0)) as actuator:
+        return actuator.getsockname()[1]
 
 
 def ports_for_three():

@@ -24,7 +24,7 @@ def read(cluster, reading, wait=0.0, retain=False):
     """The meter publishes. The audit is told of the total that this allows."""
     if not isinstance(reading, str):
         total = cluster.scenario.steps.down(reading)
-        for allowed in {total, total - 1} - set(cluster.audit.total.possible):
-            cluster.audit.total.allow(allowed)
+        for allowed in {total, total - 1} - set(cluster.checker.total.possible):
+            cluster.checker.total.allow(allowed)
     cluster.send(topics.outside(METER), str(reading), retain=retain)
     cluster.clock.run(wait)

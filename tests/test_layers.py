@@ -166,7 +166,7 @@ def test_a_node_loads_no_numerics_no_reader_and_no_view():
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     )
     loaded = set(done.stdout.split())
-    assert {"apportion_node.node", "apportion_node.runtime", "aiomqtt"} <= loaded
+    assert {"apportion_node.node", "apportion_node.api.drivers", "aiomqtt"} <= loaded
     libraries = {"numpy", "yaml", "matplotlib", "plotly", "aiohttp"}
     assert loaded & {*libraries, "apportion.files.readers", "apportion_orchestrator.views"} == set()
 

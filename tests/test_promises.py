@@ -23,8 +23,8 @@ def test_state_files_of_version_1_still_apply():
         b'"changes":{"min":null,"max":null,'
         b'"cost":{"kind":"polynomial","c2":2.0,"c1":0.0,"c0":0.0}}}'
     )
-    cluster.audit.total.allow(20)
-    cluster.audit.agents["a1"].settings["max"].allow(2)
+    cluster.checker.total.allow(20)
+    cluster.checker.agents["a1"].settings["max"].allow(2)
     cluster.start()
     cluster.after(1)
     assert {name: round(share, 9) for name, share in cluster.shares.items()} == {

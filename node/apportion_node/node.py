@@ -18,22 +18,22 @@ from apportion.model.names import key_of
 from apportion.model.scenario import DEFAULT_GRACE
 from apportion.protocol import machine as m
 from apportion.protocol.inbox import Inbox
-from apportion.protocol.memory import Keeper
 from apportion.protocol.presence import News, Presence
 from apportion.protocol.roaming import ONE_SERVER_ONLY
+from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import Dropped, decode, decode_number
 from apportion.protocol.wire.control import Beat, Grant, Plan, Seat, Terms, decode_plan, decode_seat
 from apportion.protocol.wire.requests import Changes
 from apportion.protocol.wire.stored import NodeMemory
-from apportion_node.briefing import Briefing
-from apportion_node.grants import Grants
-from apportion_node.holder import Holder
-from apportion_node.negotiator import Negotiator
-from apportion_node.parameters import Parameters, read_request
-from apportion_node.remote import Remote
-from apportion_node.rover import Rover
-from apportion_node.steward import Steward
+from apportion_node.device.actuator import Actuator
+from apportion_node.device.fallback import FallbackPolicy
+from apportion_node.device.mqtt import MqttDevice
+from apportion_node.device.parameters import Parameters, read_request
+from apportion_node.lease import Grants
+from apportion_node.plan_cache import PlanCache
+from apportion_node.roaming import NodeRoaming
+from apportion_node.round.manager import RoundManager
 
 LEAVE_SECONDS = 3.0
 
@@ -71,23 +71,27 @@ class Node:
         self.out = out = m.Outbox()
         self.presence = Presence(topics.branch(self.key), incarnation, out, grace, self._terms)
         memory = saved or _NO_MEMORY
-        self._keeper = Keeper(memory, self._topic(topics.MEMORY), incarnation, out, shared=remember)
-        self.holder = Holder(
+        self._store = StateStore(
+            memory, self._topic(topics.MEMORY), incarnation, out, shared=remember
+        )
+        self.actuator = Actuator(
             self._topic(topics.SHARE),
             out,
-            lambda share: self._steward.foresee(share),
-            lambda share: self._steward.note(share),
+            lambda share: self._fallback_policy.foresee(share),
+            lambda share: self._fallback_policy.note(share),
         )
-        self.negotiator = Negotiator(self.key, incarnation, self.holder, out)
-        self.parameters = Parameters(own, self._keeper, out)
-        self._steward: Steward = Steward(
-            self.parameters, self.holder, self.negotiator, self._keeper
+        self.rounds = RoundManager(self.key, incarnation, self.actuator, out)
+        self.parameters = Parameters(own, self._store, out)
+        self._fallback_policy: FallbackPolicy = FallbackPolicy(
+            self.parameters, self.actuator, self.rounds, self._store
         )
-        self._briefing = Briefing(self.key, self._keeper)
+        self._plans = PlanCache(self.key, self._store)
         self._grants = Grants(self.presence)
-        self._rover = Rover(self.presence, self._grants, out)
-        self._remote = Remote(self.holder, self.parameters, self.presence, self._rover, out, now)
-        self._inbox = Inbox([self._topic(topics.SET)], self._keeper, self.presence, out)
+        self._roaming = NodeRoaming(self.presence, self._grants, out)
+        self._mqtt_device = MqttDevice(
+            self.actuator, self.parameters, self.presence, self._roaming, out, now
+        )
+        self._inbox = Inbox([self._topic(topics.SET)], self._store, self.presence, out)
         leaves = [topics.SEAT, topics.SET, topics.SHARE, *([topics.MEMORY] if remember else [])]
         self.subscriptions = [
             *map(self._topic, leaves),
@@ -110,22 +114,22 @@ class Node:
 
     @property
     def fallback(self) -> float:
-        return self._steward.fallback
+        return self._fallback_policy.fallback
 
     @property
     def deadline(self) -> float:
         return min(
             self.presence.deadline,
             self._grants.deadline,
-            self._rover.due,
-            self.holder.deadline,
-            self._remote.deadline,
-            self.negotiator.deadline,
+            self._roaming.due,
+            self.actuator.deadline,
+            self._mqtt_device.deadline,
+            self.rounds.deadline,
             self._inbox.deadline
             if self.presence.live and self.stage is not Stage.LEAVING
             else math.inf,
             self._start_by,
-            self._steward.deadline,
+            self._fallback_policy.deadline,
             self._leave_by,
         )
 
@@ -140,7 +144,7 @@ class Node:
         was_live, was_attached = self.presence.live, self.presence.attached
         self._dispatch(event, now)
         if was_attached and not self.presence.attached:
-            self.holder.set_online(False)
+            self.actuator.set_online(False)
         self._proceed(now)
         if self.presence.live and not was_live:
             self.presence.announce()  # after the report, so that an old one is never trusted
@@ -154,18 +158,18 @@ class Node:
                 except Dropped as dropped:
                     self.out.drop(event.topic, dropped, now)
             case m.Delivered(token):
-                self.holder.delivered(token)
-                self._remote.delivered(token)
+                self.actuator.delivered(token)
+                self._mqtt_device.delivered(token)
             case m.Relayed():
-                self._remote.relayed(now)
+                self._mqtt_device.relayed(now)
             case m.Actuated(ok):
-                self._remote.actuated(ok, now)
+                self._mqtt_device.actuated(ok, now)
             case m.Tick():
                 self._on_tick(now)
             case m.Connected():
-                self._keeper.connected()
+                self._store.connected()
                 self._inbox.connected()
-                self._rover.connected(event, now)
+                self._roaming.connected(event, now)
                 self.presence.connected(now)
             case m.Disconnected():
                 self.presence.disconnected()
@@ -180,25 +184,25 @@ class Node:
     def _leave(self, now: float) -> None:
         if self.stage is Stage.LEAVING:
             return
-        self.negotiator.abandon()
-        if self.stage is not Stage.STARTING or self._keeper.latest.held is not None:
-            self.holder.force(self.fallback)
+        self.rounds.abandon()
+        if self.stage is not Stage.STARTING or self._store.latest.held is not None:
+            self.actuator.force(self.fallback)
         self.stage, self._leave_by = Stage.LEAVING, now + LEAVE_SECONDS
-        self._steward.deadline = math.inf
+        self._fallback_policy.deadline = math.inf
 
     def _on_message(self, message: m.Received, now: float) -> None:
         topic, payload = message.topic, message.payload
         if topic in self.presence.subscriptions:
             self._on_news(self.presence.receive(message, now), now)
         elif topics.is_outside(topic):
-            self._remote.receive(message)
+            self._mqtt_device.receive(message)
         elif not payload:
             return
         elif topic.startswith("link/"):
-            self.negotiator.receive(topic.split("/")[1], payload)
+            self.rounds.receive(topic.split("/")[1], payload)
         elif topic == topics.PLAN:
             plan = decode_plan(payload)
-            if plan.lease == "orchestrator" or not self._rover.roams:
+            if plan.lease == "orchestrator" or not self._roaming.roams:
                 self._on_plan(plan, now)
             elif not message.retained:  # an old one may be from before the lease was changed
                 self._error = ONE_SERVER_ONLY
@@ -212,7 +216,7 @@ class Node:
                 self._on_grant(seat, now)
             else:
                 self._on_seat(seat)
-        elif topic == self._keeper.topic:
+        elif topic == self._store.topic:
             self.parameters.recall(message)
         elif topic == self._topic(topics.SHARE):
             if self.stage is Stage.STARTING:
@@ -223,35 +227,35 @@ class Node:
     def _on_news(self, news: News | None, now: float) -> None:
         if news is News.OUSTED:
             if self.stage is not Stage.STARTING:
-                self._steward.foresee(self.fallback)
+                self._fallback_policy.foresee(self.fallback)
                 self.out.add(m.Actuate(self.fallback))
-                self._remote.part()
+                self._mqtt_device.part()
             self.stage = Stage.STOPPED
             self.out.add(m.Stop(f"another node is already running as {self.name}; this one stops"))
         elif news is not None:
-            self._keeper.write(anyway=True)
-            self.holder.set_online(True)
-            self.negotiator.recover(now)
+            self._store.write(anyway=True)
+            self.actuator.set_online(True)
+            self.rounds.recover(now)
             if news is News.OVERWRITTEN:
-                self.negotiator.abandon()
+                self.rounds.abandon()
                 self.presence.announce()
-            elif self._briefing.plan is None:
+            elif self._plans.plan is None:
                 self.out.info("waiting for the orchestrator's plan")
-            elif self._briefing.seat is None:
+            elif self._plans.seat is None:
                 self.out.info("waiting for an orchestrator to say whether this id has a place")
 
     def _on_plan(self, plan: Plan, now: float) -> None:
-        plan = self._briefing.take_plan(plan)
+        plan = self._plans.take_plan(plan)
         self.presence.set_grace(plan.grace, now)
-        holding = self.stage is Stage.MEMBER or self.holder.goal not in (None, self.fallback)
+        holding = self.stage is Stage.MEMBER or self.actuator.goal not in (None, self.fallback)
         self._grants.follow(plan, now, holding=holding)
-        self.negotiator.lower(plan)
-        self._steward.follow(plan)
+        self.rounds.lower(plan)
+        self._fallback_policy.follow(plan)
 
     def _on_seat(self, seat: Seat) -> None:
-        last = self._briefing.seat
+        last = self._plans.seat
         self._grants.check(seat)
-        self._briefing.take_seat(seat)
+        self._plans.take_seat(seat)
         if last is not None and last.layout.author != seat.layout.author:
             self._spoken_for = True  # this orchestrator may have counted us as missing until now
         self.parameters.seed(seat)
@@ -270,75 +274,77 @@ class Node:
         if grant.by != author:  # a successor waits to hear that we follow it
             self.presence.beat(now)
         if grant.report:
-            self.holder.set_online(self.presence.live)
-            self.negotiator.repeat()
+            self.actuator.set_online(self.presence.live)
+            self.rounds.repeat()
             if grant.by is not None and self.presence.live:
                 self.presence.announce()
-        self._rover.on_grant(grant, now)
+        self._roaming.on_grant(grant, now)
 
     def _on_lapse(self, cause: str) -> None:
         """Whatever we knew may be outdated: the plan must come again, on a new connection."""
-        self._briefing.forget()
+        self._plans.forget()
         self._grants.end()
-        self.holder.set_online(False)
+        self.actuator.set_online(False)
         self._step_aside()
-        action = "keeps its share" if self._steward.policy == "hold" else "takes its fallback"
+        action = (
+            "keeps its share" if self._fallback_policy.policy == "hold" else "takes its fallback"
+        )
         self.out.warn(f"{cause} for {self.presence.grace:g} s: {action}")
 
     def _step_aside(self) -> None:
-        self.negotiator.abandon()
+        self.rounds.abandon()
         self._spoken_for = True
         if self.stage not in (Stage.ALONE, Stage.MEMBER):
             return
         self.stage = Stage.ALONE
-        dismissed = self.parameters.agent is None and self._briefing.seat is not None
-        self._steward.step_aside(dismissed=dismissed)
+        dismissed = self.parameters.agent is None and self._plans.seat is not None
+        self._fallback_policy.step_aside(dismissed=dismissed)
 
     def _on_tick(self, now: float) -> None:
-        self._rover.tick(now)
+        self._roaming.tick(now)
         self.presence.tick(now)
-        self.negotiator.tick(now)
+        self.rounds.tick(now)
         if now >= self._start_by:
             self._start_by = math.inf
-        self._steward.tick(now)
+        self._fallback_policy.tick(now)
 
     def _proceed(self, now: float) -> None:
         if self.stage is Stage.STOPPED:
             return
-        self._remote.judge(now)
+        self._mqtt_device.judge(now)
         if self.stage is Stage.LEAVING:
-            self.holder.watch(now, self.presence.grace)
-            self._remote.command(now)
+            self.actuator.watch(now, self.presence.grace)
+            self._mqtt_device.command(now)
             self._try_to_leave(now)
             return
-        live, plan = self.presence.live, self._briefing.plan
+        live, plan = self.presence.live, self._plans.plan
         if live:
             trusting = plan is not None and plan.lease == "broker"
             ready = self.parameters.agent is not None
             self._inbox.serve(self._take_request, now, ready=ready, trusting=trusting)
-        self._steward.obey(now, self.presence.grace)
+        self._fallback_policy.obey(now, self.presence.grace)
         if self.stage is Stage.STARTING:
             self._start()
-        offer = self._briefing.offer if plan and self._grants.allow(plan) else None
+        offer = self._plans.offer if plan and self._grants.allow(plan) else None
         if self.stage is not Stage.STARTING and live and offer:
             self.stage = Stage.MEMBER
             if self._spoken_for:  # any reserve was published before this seat, so ours follows it
                 self._spoken_for = False
-                self.holder.set_online(True)
+                self.actuator.set_online(True)
         agent = self._negotiable(now) if live and self.stage is Stage.MEMBER else None
-        self.holder.watch(now, self.presence.grace)
-        if self.negotiator.work(agent, offer, now):
+        self.actuator.watch(now, self.presence.grace)
+        if self.rounds.work(agent, offer, now):
             self.parameters.confirm()
-        self.holder.watch(now, self.presence.grace)
-        self._remote.command(now)
+        self.actuator.watch(now, self.presence.grace)
+        self._mqtt_device.command(now)
         if live:
-            self._keeper.write()
+            self._store.write()
             self._inbox.send_replies()  # after the report, so that whoever asked sees the revision
             self._tell_what_is_awaited(now)
 
     def _negotiable(self, now: float) -> Agent | None:
         """The agent. One that the plan cannot treat rightly takes part as fixed at its fallback."""
-        agent, plan, seat = self.parameters.agent, self._briefing.plan, self._briefing.seat
+        agent, plan, seat = self.parameters.agent, self._plans.plan, self._plans.seat
         if agent is None or agent.is_plain or plan is None or seat is None:
             return agent
         placed = agent.group is None or seat.groups[-1:] == (key_of(agent.group),)
@@ -351,13 +357,13 @@ class Node:
     def _take_request(self, message: m.Received) -> list[str]:
         fields = read_request(message.payload)
         fields = {name: fields[name] for name in self._inbox.current(message.topic, fields)}
-        self.parameters.request(fields, self._briefing.plan)
+        self.parameters.request(fields, self._plans.plan)
         self._inbox.taken(message, fields)
         return []
 
     def _tell_what_is_awaited(self, now: float) -> None:
         """Beat at once when the device sticks, and when it has come to rest without a seat."""
-        seat, stuck = self._briefing.seat, self.holder.pin
+        seat, stuck = self._plans.seat, self.actuator.pin
         aside = seat.layout if seat and not seat.member and self._idle else None
         if (aside, stuck) != self._told:
             self._told = (aside, stuck)
@@ -365,45 +371,47 @@ class Node:
 
     def _start(self) -> None:
         """Give the device its first share, once the plan has come or has been waited for."""
-        informed = self.presence.live and self._briefing.plan is not None
-        if (informed or self._start_by == math.inf) and self._steward.start(self._found_share):
+        informed = self.presence.live and self._plans.plan is not None
+        if (informed or self._start_by == math.inf) and self._fallback_policy.start(
+            self._found_share
+        ):
             self.stage, topic = Stage.ALONE, self._topic(topics.SHARE)
             self.subscriptions = [other for other in self.subscriptions if other != topic]
             self.out.add(m.Unsubscribe(topic))  # from now on it is our own echo
 
     def _try_to_leave(self, now: float) -> None:
-        holder = self.holder
-        told = holder.announced or holder.goal is None or not self.presence.live
-        if (holder.at_rest and told) or now >= self._leave_by:
+        actuator = self.actuator
+        told = actuator.announced or actuator.goal is None or not self.presence.live
+        if (actuator.at_rest and told) or now >= self._leave_by:
             self.stage = Stage.STOPPED
-            if holder.at_rest:
+            if actuator.at_rest:
                 self.presence.leave()
             self.out.add(m.Stop(self._error))
 
     @property
     def _idle(self) -> bool:
-        return self.negotiator.current is None and (self.holder.at_rest or self.holder.stuck)
+        return self.rounds.current is None and (self.actuator.at_rest or self.actuator.stuck)
 
     def _terms(self) -> Terms:
-        agent, latest = self.parameters.agent, self.negotiator.latest
-        briefing = self._briefing
+        agent, latest = self.parameters.agent, self.rounds.latest
+        plans = self._plans
         return Terms(
             name=self.name,
             own=self.parameters.own,
             limits=(agent.min, agent.max) if agent else None,
             start=agent.start if agent else None,
             fallback=self.parameters.fallback,
-            plan=briefing.newest_plan,
-            seat=briefing.stamp_to_pass,
+            plan=plans.newest_plan,
+            seat=plans.stamp_to_pass,
             revision=latest[1] if latest else 0,
             idle=self._idle,
             dropped=self.out.dropped.total(),
             can=abilities.ALL,
-            stuck=self.holder.pin,
-            done=latest if self.negotiator.concluded else None,
+            stuck=self.actuator.pin,
+            done=latest if self.rounds.concluded else None,
             plain=agent is None or agent.is_plain,
             group=self.parameters.group,
-            waiting=briefing.plan is None or briefing.seat is None,
+            waiting=plans.plan is None or plans.seat is None,
             granted_by=self._grants.author if self.stage is Stage.MEMBER else None,
         )
 

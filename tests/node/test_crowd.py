@@ -8,7 +8,7 @@ import pytest
 from apportion.runtime import driver
 from apportion.runtime.endpoint import endpoint_from
 from apportion.runtime.mqtt import Connection
-from apportion_node.runtime import node_driver
+from apportion_node.api.drivers import node_driver
 from tests.live import PATIENCE_S
 from tests.quirks import QuirkyBroker
 

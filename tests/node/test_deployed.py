@@ -6,7 +6,7 @@ import pytest
 
 from apportion import Polynomial, Scenario
 from apportion_node import InputError, join
-from apportion_node.deployed import read_folder
+from apportion_node.api.deployed import read_folder
 from apportion_orchestrator.deploy.deployment import Options, deploy
 from tests.deployments import Machines, deployed, free_port
 from tests.live import PATIENCE_S, agent, scenario, wait_for

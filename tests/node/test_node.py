@@ -126,7 +126,7 @@ def test_a_node_that_was_replaced_while_frozen_gives_way():
     old.thaw()
     assert cluster.after(5).missing == []
     assert "already running" in old.error
-    assert cluster.audit.topics.held == {"a1": 5, "a2": 5}
+    assert cluster.checker.topics.held == {"a1": 5, "a2": 5}
 
 
 def test_leaving_takes_the_fallback_first():
@@ -163,14 +163,14 @@ def mutate(rng, payload):
     if rng.random() < 0.3 or not isinstance(document, dict):
         at = rng.randrange(len(payload))
         return payload[:at] + rng.randbytes(rng.randrange(3)) + payload[at + rng.randrange(9) :]
-    holder = document
+    actuator = document
     while True:
-        key = rng.choice(list(holder) if isinstance(holder, dict) else range(len(holder)))
-        if not (holder[key] and isinstance(holder[key], dict | list)) or rng.random() < 0.2:
+        key = rng.choice(list(actuator) if isinstance(actuator, dict) else range(len(actuator)))
+        if not (actuator[key] and isinstance(actuator[key], dict | list)) or rng.random() < 0.2:
             break
-        holder = holder[key]
+        actuator = actuator[key]
     odd = [None, True, -1, 0, 3, 0.5, 1e199, -1e199, 1e999, 2**53 - 1, 10**40, "", "a1", [], {}]
-    holder[key] = rng.choice(odd)
+    actuator[key] = rng.choice(odd)
     return json.dumps(document).encode()
 
 

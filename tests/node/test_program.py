@@ -9,9 +9,9 @@ import threading
 
 import pytest
 
-from apportion_node import program
-from apportion_node.caller import NotTaken
-from apportion_node.program import Program
+from apportion_node.device import program
+from apportion_node.device.callback import NotTaken
+from apportion_node.device.program import Program
 from apportion_orchestrator.cli import build_parser, main
 from tests.live import PATIENCE_S
 
@@ -80,7 +80,7 @@ def test_one_that_hangs_makes_way_for_the_last_fallback(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_it_does_not_outlive_a_node_that_is_killed(tmp_path):
     line = Lifeline(tmp_path)
-    code = "import sys; from apportion_node.program import Program; Program(sys.argv[1:])(6)"
+    code = "import sys; from apportion_node.device.program import Program; Program(sys.argv[1:])(6)"
     with subprocess.Popen([sys.executable, "-c", code, "sh", "-c", HANGS, line.path]) as node:
         try:
             assert line.read() == b"up\n"

@@ -9,7 +9,7 @@ import pytest
 from apportion import Scenario
 from apportion.protocol.machine import Leave, Publish
 from apportion.protocol.wire.topics import outside
-from apportion_node.witness import Witness
+from apportion_node.device.readback import Readback
 from apportion_orchestrator.simulator.broker import Weather
 from tests.simulated import Observed, agent
 
@@ -61,7 +61,7 @@ class Site(Observed):
     def __init__(self, scenario, seed=0, weather=None):
         super().__init__(scenario, seed, weather)
         # The audit takes a call for done when the host answers, and cannot see these devices.
-        self.audit.check_limits = self.audit.on_report = lambda *_: None
+        self.checker.check_limits = self.checker.on_report = lambda *_: None
         self.peak = -math.inf
         self.gadgets = {name: Gadget(self, name) for name in ("a", "b", "spare")}
         self.a, self.b = self.gadgets["a"], self.gadgets["b"]
@@ -183,7 +183,7 @@ def test_a_low_reading_proves_nothing_while_a_raise_may_be_pending():
 
 
 def test_the_gadgets_notice_a_node_that_believes_such_a_reading(monkeypatch):
-    monkeypatch.setattr(Witness, "raised", lambda *_: None)
+    monkeypatch.setattr(Readback, "raised", lambda *_: None)
     assert rise_and_cut(running()) == 26
 
 

@@ -192,7 +192,7 @@ def test_the_replicators_line_says_what_the_paper_says(high, rounds, reason):
 
 
 def test_the_root_keeps_a_table_that_is_too_long_to_send(monkeypatch):
-    monkeypatch.setattr("apportion.optimum.supply.MAX_ROWS", 6)
+    monkeypatch.setattr("apportion.optimum.curves.supply.MAX_ROWS", 6)
     agents = [agent(f"a{k}", c2=1 + k) for k in range(8)]
     cluster = settled(Scenario(total=30, agents=agents, topology="star"))
     cluster.messages.clear()

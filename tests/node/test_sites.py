@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from apportion import Agent, Fair, Group, Scenario, solve
 from apportion.model.steps import Steps
-from apportion.optimum.bidder import Bidder
-from apportion.optimum.branch import Branch
+from apportion.optimum.commitment.bidder import Bidder
 from apportion.optimum.messages import Commit, Limits
+from apportion.optimum.tree.node import TreeNode
 from apportion.protocol.machine import Change
 from apportion_orchestrator.simulator.broker import Weather
 from tests import sites
@@ -322,6 +322,6 @@ def test_a_commit_out_of_turn_gives_no_share(keep):
             yield
 
     bidder = Bidder(agent("a", low=5), 0, 0.0, Steps())
-    branch = Branch([bidder], (), 0, [], Parent(), Limits(10, {}), Steps())
+    branch = TreeNode([bidder], (), 0, [], Parent(), Limits(10, {}), Steps())
     with pytest.raises(ValueError, match="the parent"):
         next(branch.follow("parent"))

@@ -11,10 +11,10 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import Field
 
 from apportion.model.fields import Fraction, Key, Real
-from apportion.optimum.ladder import Ladder, Mark
-from apportion.optimum.reach import Reach
-from apportion.optimum.search import MAX_PROBES, Load
-from apportion.optimum.supply import Point
+from apportion.optimum.commitment.reach import Reach
+from apportion.optimum.curves.clearing import MAX_PROBES, Load
+from apportion.optimum.curves.ladder import Ladder, Mark
+from apportion.optimum.curves.supply import Point
 
 Whole = Annotated[int, Field(ge=0, lt=2**53)]
 Direction = Literal["up", "down"]

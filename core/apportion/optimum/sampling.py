@@ -17,7 +17,7 @@ import numpy as np
 from apportion.model.errors import InputError
 from apportion.model.feasibility import ROUNDING
 from apportion.model.scenario import Scenario, require_described, require_feasible, require_plain
-from apportion.optimum.arrays import CostArrays, Floats
+from apportion.optimum.curves.arrays import CostArrays, Floats
 
 _CHUNK_NUMBERS = 2**18
 

@@ -8,11 +8,11 @@ from typing import TypeVar
 from apportion.model.agent import Agent
 from apportion.model.result import Allocation, Result, binding_limit, group_result
 from apportion.model.scenario import Scenario
-from apportion.optimum.bidder import Bidder
-from apportion.optimum.branch import Branch, Waits
+from apportion.optimum.commitment.bidder import Bidder
 from apportion.optimum.decimals import add_shares, tidy
 from apportion.optimum.messages import Limits, Talk, Trim
-from apportion.optimum.root import Decision, Root
+from apportion.optimum.tree.coordinator import Coordinator, Decision
+from apportion.optimum.tree.node import TreeNode, Waits
 
 _T = TypeVar("_T")
 _Chain = tuple[str, ...]
@@ -111,15 +111,17 @@ def _negotiate(scenario: Scenario, bidders: Sequence[Bidder], total: float) -> D
         children[chain[:-1]].append(chain)
         _Line(chain, lines)
 
-    def branch(chain: _Chain) -> Branch[_Chain]:
+    def branch(chain: _Chain) -> TreeNode[_Chain]:
         shared, line = max(len(chain) - 1, 0), lines[chain]
-        return Branch(members[chain], chain, shared, children[chain], line, limits, scenario.steps)
+        return TreeNode(
+            members[chain], chain, shared, children[chain], line, limits, scenario.steps
+        )
 
     for chain in chains:  # the innermost first, so that every branch finds its children's bids
         lines[chain].running = branch(chain).follow(chain[:-1])
         lines[chain].run()
     try:
-        next(Root(branch(()), len(bidders)).lead())
+        next(Coordinator(branch(()), len(bidders)).lead())
     except StopIteration as found:
         decision: Decision = found.value
         return decision

@@ -20,7 +20,7 @@ from apportion.model.feasibility import ROUNDING
 from apportion.model.fields import MAX_MAGNITUDE
 from apportion.model.result import Allocation, Result, binding_limit
 from apportion.model.scenario import Scenario, require_described, require_feasible, require_plain
-from apportion.optimum.arrays import CostArrays, Floats, SupplyArrays, tidy_shares
+from apportion.optimum.curves.arrays import CostArrays, Floats, SupplyArrays, tidy_shares
 from apportion.optimum.decimals import tidy
 from apportion.optimum.site import solve_site
 

@@ -22,8 +22,8 @@ from apportion.model.errors import InputError
 from apportion.model.groups import MAX_GROUPS
 from apportion.model.wording import quote, some
 from apportion.protocol.machine import Outbox, Publish, Received, Subscribe
-from apportion.protocol.memory import Keeper, fingerprint
 from apportion.protocol.presence import Presence
+from apportion.protocol.state_store import StateStore, fingerprint
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, decode
 from apportion.protocol.wire.requests import Reply, Request
@@ -51,7 +51,7 @@ class Inbox:
     def __init__(
         self,
         filters: Sequence[str],
-        keeper: Keeper[Any],
+        store: StateStore[Any],
         presence: Presence,
         out: Outbox,
         *,
@@ -60,7 +60,7 @@ class Inbox:
         """A `dated` one keeps `setters` in the memory."""
         self.filters, self._dated = list(filters), dated
         self.deadline = math.inf
-        self._keeper, self._presence, self._out = keeper, presence, out
+        self._store, self._presence, self._out = store, presence, out
         self._waiting: deque[Received] = deque(maxlen=MAX_WAITING)
         self._replies: list[Publish] = []
         self._request = Request()  # the one that is being taken
@@ -113,20 +113,20 @@ class Inbox:
         if not message.retained and not request.again:
             self._setters |= {(message.topic, name): request.request for name in fields}
         if self._dated:
-            memory = self._keeper.latest
+            memory = self._store.latest
             version = (
                 (request.after or (0, 0)) if request.again else (memory.term, memory.serial + 1)
             )
             setters = dict(memory.setters)
             for key in (f"{message.topic} {name}" for name in fields):
                 setters[key] = (request.request, max(version, setters.get(key, _NOBODY)[1]))
-            self._keeper.update(setters=setters)
+            self._store.update(setters=setters)
 
     def is_done(self, topic: str, name: str) -> bool:
         """Whether the request in hand was the last to be taken, and only its reply was lost."""
         setter = self._setters.get((topic, name))
         if self._dated:
-            setter = self._keeper.latest.setters.get(f"{topic} {name}", _NOBODY)[0]
+            setter = self._store.latest.setters.get(f"{topic} {name}", _NOBODY)[0]
         return setter is not None and setter == self._request.request
 
     def send_replies(self) -> None:
@@ -137,7 +137,7 @@ class Inbox:
 
     @property
     def _is_first_look(self) -> bool:
-        unknown = self._keeper.latest.seen is None and not self._dated
+        unknown = self._store.latest.seen is None and not self._dated
         return unknown and self._looked_at == -math.inf
 
     def _is_replaced(self, topic: str, name: str) -> bool:
@@ -145,7 +145,7 @@ class Inbox:
         if not request.again:
             return False
         if self._dated and request.after is not None:
-            setter, version = self._keeper.latest.setters.get(f"{topic} {name}", _NOBODY)
+            setter, version = self._store.latest.setters.get(f"{topic} {name}", _NOBODY)
             return bool(setter != request.request and version > request.after)
         return self._setters.get((topic, name), request.request) != request.request
 
@@ -166,30 +166,30 @@ class Inbox:
         self._replies.append(Publish(topics.reply_to(message.topic), reply.encode(), qos=1))
 
     def _is_new(self, message: Received, trusting: bool) -> bool:
-        ours, found, mark = self._keeper.latest, self._keeper.found, _mark(message)
-        if not self._keeper.shared:
+        ours, found, mark = self._store.latest, self._store.found, _mark(message)
+        if not self._store.shared:
             return False
         # The first release kept no fingerprints, and may have seen anything.
         if any(copy and (copy.seen is None or mark in copy.seen) for copy in (ours, found)):
             return False
         # A broker that is back with an old copy may bring a request that was replaced since.
         trusting = trusting and mark not in self._carried  # `found` tells of this connection only
-        up_to_date = trusting and found is not None and found.serial >= self._keeper.stored
+        up_to_date = trusting and found is not None and found.serial >= self._store.stored
         return up_to_date or mark not in ours.past
 
     def _note(self, message: Received) -> None:
-        memory, mark = self._keeper.latest, _mark(message)
+        memory, mark = self._store.latest, _mark(message)
         if self._look is not None:
             self._look.found.append(mark)
         if memory.seen is not None and mark not in memory.seen:
-            self._keeper.update(seen=[*memory.seen, mark])
+            self._store.update(seen=[*memory.seen, mark])
         if message.retained and mark not in memory.past:
-            self._keeper.update(past=[*memory.past, mark][-_MAX_PAST:])
+            self._store.update(past=[*memory.past, mark][-_MAX_PAST:])
 
     def _keep_looking(self, now: float) -> None:
         look = self._look
         if look is not None and self._presence.echoed >= look.beat:
-            self._keeper.update(seen=list(dict.fromkeys(look.found)))
+            self._store.update(seen=list(dict.fromkeys(look.found)))
             self._look = look = None
         if now < self.deadline:
             return

@@ -33,7 +33,7 @@ class Homeward:
 
 @dataclass(frozen=True, slots=True)
 class Relayed:
-    """The answer to a `Probe`."""
+    """The answer to a `CheckRelay`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,7 +121,7 @@ class Unsubscribe:
 
 
 @dataclass(frozen=True, slots=True)
-class Probe:
+class CheckRelay:
     """Answer once, with `Relayed`, when a message on this topic has come through another server.
 
     While no other server is connected, the echo of the one in use is enough.
@@ -171,7 +171,7 @@ class Stop:
     error: str | None = None
 
 
-Effect = Publish | Subscribe | Unsubscribe | Probe | Reconnect | Save | Actuate | Log | Stop
+Effect = Publish | Subscribe | Unsubscribe | CheckRelay | Reconnect | Save | Actuate | Log | Stop
 
 
 class Machine(Protocol):

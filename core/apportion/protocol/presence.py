@@ -16,7 +16,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Literal
 
-from apportion.protocol.machine import Outbox, Probe, Publish, Received, Reconnect
+from apportion.protocol.machine import CheckRelay, Outbox, Publish, Received, Reconnect
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import decode
 from apportion.protocol.wire.control import Beat, FeedState, Terms
@@ -155,7 +155,7 @@ class Presence:
 
     def probe(self, now: float) -> None:
         """Beat, and ask for `Relayed` once the server in use has passed that on to another."""
-        self._out.add(Probe(self._beat_topic))
+        self._out.add(CheckRelay(self._beat_topic))
         self.beat(now)
 
     def set_grace(self, grace: float, now: float) -> None:

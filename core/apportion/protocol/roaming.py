@@ -17,7 +17,7 @@ ONE_SERVER_ONLY = (
 )
 
 
-class Roamer:
+class Roaming:
     def __init__(self) -> None:
         self.at = Connected()
         self.has_served = False  # on this connection

@@ -156,7 +156,7 @@ class Driver:
             case m.Subscribe(topic):
                 if self._connection is not None:
                     self._connection.subscribe(topic)
-            case m.Probe(topic):
+            case m.CheckRelay(topic):
                 if isinstance(self._connection, InUse):
                     self._connection.probe(topic, partial(self.post, m.Relayed()))
                 else:

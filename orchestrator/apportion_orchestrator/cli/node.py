@@ -40,8 +40,8 @@ def main(args: argparse.Namespace) -> int:
 
     from apportion.model.names import key_of
     from apportion.runtime.driver import Driver, leave_on_signals
-    from apportion_node.program import Program
-    from apportion_node.runtime import node_driver, program_driver, run_all
+    from apportion_node.api.drivers import node_driver, program_driver, run_all
+    from apportion_node.device.program import Program
 
     values.log_with_times()
     own = None if args.agent is None else _own_agent(args.agent, args.ids)
@@ -82,12 +82,12 @@ def _announcer() -> "Callable[[Node], None]":
 
     def observe(node: "Node") -> None:
         nonlocal told
-        if node.negotiator.current is None:
+        if node.rounds.current is None:
             told = False
-        elif node.negotiator.concluded and not told:
+        elif node.rounds.concluded and not told:
             told = True
             log = logging.getLogger("apportion")
-            log.info("%s: is a member, with a share of %g", node.name, node.holder.bound)
+            log.info("%s: is a member, with a share of %g", node.name, node.actuator.bound)
 
     return observe
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from apportion.runtime.driver import Driver
     from apportion.runtime.endpoint import Endpoint
     from apportion_orchestrator.control.orchestrator import Orchestrator
-    from apportion_orchestrator.control.replica import Replica
+    from apportion_orchestrator.control.replication.replica import Replica
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -68,7 +68,7 @@ def main(args: argparse.Namespace) -> int:
     from apportion.runtime.driver import Driver, leave_on_signals, now
     from apportion.runtime.state_file import StateFile
     from apportion_orchestrator.control.orchestrator import Orchestrator
-    from apportion_orchestrator.control.replica import Replica
+    from apportion_orchestrator.control.replication.replica import Replica
 
     announcing = args.home_assistant or args.home_assistant_controls
     if args.discovery_prefix and not announcing:
@@ -142,7 +142,7 @@ def _announcer(
     from apportion.protocol.presence import new_incarnation
     from apportion.runtime.driver import Driver
     from apportion.runtime.state_file import StateFile
-    from apportion_orchestrator.control.replica import Replica
+    from apportion_orchestrator.control.replication.replica import Replica
     from apportion_orchestrator.views.home_assistant.announcer import Announced, Announcer
     from apportion_orchestrator.views.home_assistant.discovery import DEFAULT_PREFIX, Description
     from apportion_orchestrator.views.home_assistant.entities import Values, check_size, values_of

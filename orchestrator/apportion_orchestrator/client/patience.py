@@ -1,6 +1,6 @@
 """How long to wait for the traces of a cluster that has just settled."""
 
-from apportion_node.tracer import TRACES_PER_SECOND
+from apportion_node.round.tracer import TRACES_PER_SECOND
 
 POLL_SECONDS = 0.1
 LEAST_PATIENCE_SECONDS = 30.0

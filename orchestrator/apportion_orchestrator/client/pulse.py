@@ -12,7 +12,7 @@ from apportion.protocol.presence import new_incarnation
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, decode
 from apportion.protocol.wire.control import Beat, Plan
-from apportion.protocol.wire.council import decode_voice
+from apportion.protocol.wire.election import decode_replica_beat
 from apportion.runtime.driver import now
 from apportion.runtime.endpoint import Endpoint
 from apportion.runtime.mqtt import BrokerError, Connection
@@ -46,7 +46,7 @@ class Pulse:
 
     def _take_live(self, message: Received, time: float) -> None:
         if message.topic.startswith(topics.REPLICA):
-            self.voices.take(decode_voice(message.payload), time)
+            self.voices.take(decode_replica_beat(message.payload), time)
         elif (beat := decode(Beat, message.payload)).state == "online":
             self.beat = beat
         else:

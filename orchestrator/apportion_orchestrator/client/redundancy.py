@@ -2,7 +2,7 @@
 
 from apportion.model.result import RedundancyResult, ReplicaState
 from apportion.model.scenario import REPLICAS
-from apportion.protocol.wire.council import Voice
+from apportion.protocol.wire.election import ReplicaBeat
 
 APART_SECONDS = 1.2  # the most between two voices of a running replica
 QUIET_SECONDS = 2.5
@@ -10,18 +10,18 @@ QUIET_SECONDS = 2.5
 
 class Voices:
     def __init__(self) -> None:
-        self._heard: dict[int, tuple[Voice, float]] = {}
+        self._heard: dict[int, tuple[ReplicaBeat, float]] = {}
 
-    def take(self, voice: Voice, now: float) -> None:
+    def take(self, voice: ReplicaBeat, now: float) -> None:
         """One that is heard again or late, as through a second server, is no news."""
         last, _ = self._heard.get(voice.replica, (None, now))
         if last is None or last.incarnation != voice.incarnation or last.number < voice.number:
             self._heard[voice.replica] = (voice, now)
 
-    def recent(self, now: float) -> dict[int, Voice]:
+    def recent(self, now: float) -> dict[int, ReplicaBeat]:
         return {k: voice for k, (voice, at) in self._heard.items() if now - at < QUIET_SECONDS}
 
-    def acting(self, now: float) -> Voice | None:
+    def acting(self, now: float) -> ReplicaBeat | None:
         """Of two that are heard to act within a moment, the later one has the higher term."""
         acting = [voice for voice in self.recent(now).values() if voice.role == "acting"]
         return max(acting, key=lambda voice: voice.term, default=None)

@@ -18,7 +18,7 @@ from apportion.runtime.driver import now
 from apportion.runtime.endpoint import Endpoint
 from apportion.runtime.mqtt import BrokerError, Connection, Recovering
 from apportion.runtime.permission import denies_writing
-from apportion_orchestrator.client.petition import Change, Petition, Taken
+from apportion_orchestrator.client.pending import Change, PendingRequest, Taken
 
 PAUSE_SECONDS = 2.0
 DOUBT_SECONDS = 0.25  # after which a request that has not come back to us may have been denied
@@ -30,22 +30,22 @@ async def send_request(
     endpoint: Endpoint, cluster: str, target: str | None, change: Change, timeout: float
 ) -> Taken:
     """Raises InputError if it is refused, and ClusterError if denied, replaced or not answered."""
-    petition = Petition(target, change, new_incarnation())
-    errand = _Errand(petition, cluster)
+    pending = PendingRequest(target, change, new_incarnation())
+    errand = _Errand(pending, cluster)
     if len(endpoint.servers) == 1:
         await errand.ask(endpoint, timeout)
     else:
         await errand.ask_all(endpoint.servers, timeout)
-    return petition.outcome(cluster, timeout)
+    return pending.outcome(cluster, timeout)
 
 
 class _Errand:
-    def __init__(self, petition: Petition, cluster: str) -> None:
-        self._petition, self._cluster = petition, cluster
+    def __init__(self, pending: PendingRequest, cluster: str) -> None:
+        self._pending, self._cluster = pending, cluster
         self._dated = asyncio.Event()
         self._repeat_at = 0.0
         # Servers differ in their order, so only one connection says which request came later.
-        self._witness: Connection | None = None
+        self._readback: Connection | None = None
 
     async def ask_all(self, servers: Sequence[Endpoint], seconds: float) -> None:
         """Only if all refuse at once, and none is recovering, is there nothing to wait for."""
@@ -56,7 +56,7 @@ class _Errand:
             for earlier in failed[:place]:  # a sound first server is the only one that is used
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(earlier.wait(), began + PAUSE_SECONDS - now())
-            while not self._petition.over and not is_hopeless():
+            while not self._pending.over and not is_hopeless():
                 try:
                     await self.ask(servers[place], None)
                 except BrokerError as error:
@@ -67,56 +67,56 @@ class _Errand:
         def is_hopeless() -> bool:
             refusals = sum(not isinstance(error, Recovering) for error in failures.values())
             at_once = now() < began + PAUSE_SECONDS
-            return refusals == len(servers) and at_once and not self._petition.sent
+            return refusals == len(servers) and at_once and not self._pending.sent
 
         await _first_of(*(partial(knock, place) for place in range(len(servers))), timeout=seconds)
-        if failures and not self._petition.sent:
+        if failures and not self._pending.sent:
             raise BrokerError("; ".join(str(failures[place]) for place in sorted(failures)))
 
     async def ask(self, server: Endpoint, seconds: float | None) -> None:
         connection = Connection(server, self._cluster, f"apportion-{new_incarnation()}")
-        petition = self._petition
+        pending = self._pending
 
         def send(request: Publish | None) -> None:
             """A cluster that cannot store a message may hang up, and the reply is what counts."""
             if request is not None:
-                self._witness = self._witness or connection
+                self._readback = self._readback or connection
                 connection.publish(replace(request, qos=0) if server.one_of_several else request)
 
         async def listen() -> None:
             async for message in connection.messages():
-                if message.topic != petition.topic or connection is self._witness:
-                    send(petition.receive(message))
-                if petition.dated:
+                if message.topic != pending.topic or connection is self._readback:
+                    send(pending.receive(message))
+                if pending.dated:
                     self._dated.set()
-                if petition.over:
+                if pending.over:
                     return
 
         async def insist() -> None:
-            if server.one_of_several and not petition.sent:
+            if server.one_of_several and not pending.sent:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._dated.wait(), LISTEN_SECONDS)
-            if petition.sent:
+            if pending.sent:
                 await asyncio.sleep(self._repeat_at - now())  # or it might overtake the first
-                send(petition.again())
+                send(pending.again())
             else:
                 self._repeat_at = now() + PAUSE_SECONDS
-                send(petition.first())
+                send(pending.first())
             await _first_of(repeat, partial(self._doubt, server))
 
         async def repeat() -> None:
             while True:
                 await asyncio.sleep(PAUSE_SECONDS)
-                send(petition.after_a_pause())
+                send(pending.after_a_pause())
 
-        await connection.open(petition.needed)
+        await connection.open(pending.needed)
         try:
-            for topic in petition.wanted:
+            for topic in pending.wanted:
                 connection.subscribe(topic)
             await _first_of(insist, listen, timeout=seconds)
         finally:
-            if connection is self._witness:
-                self._witness = None
+            if connection is self._readback:
+                self._readback = None
             if server.one_of_several:
                 connection.abort()  # it may be frozen, and a request must not arrive there later
             else:
@@ -125,8 +125,8 @@ class _Errand:
     async def _doubt(self, server: Endpoint) -> None:
         """Silence alone proves nothing: the rules may let us write a topic, and not read it."""
         await asyncio.sleep(DOUBT_SECONDS)
-        topic = self._petition.topic
-        if not self._petition.echoed and await denies_writing(server, self._cluster, topic):
+        topic = self._pending.topic
+        if not self._pending.echoed and await denies_writing(server, self._cluster, topic):
             raise ClusterError(
                 f"the broker's access rules (ACL) deny us writing {topic} in cluster "
                 f"{self._cluster!r}; nothing was changed. In a deployment, use the orchestrator's "

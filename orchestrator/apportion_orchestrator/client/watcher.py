@@ -6,11 +6,11 @@ from dataclasses import replace
 from apportion.model.result import ClusterResult, FeedResult, RedundancyResult, State
 from apportion.protocol import machine as m
 from apportion.protocol.presence import quiet_seconds
-from apportion.protocol.roaming import Roamer
+from apportion.protocol.roaming import Roaming
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, decode, decode_number
 from apportion.protocol.wire.control import Beat, FeedState, Plan, Report, Roster, Status
-from apportion.protocol.wire.council import decode_voice
+from apportion.protocol.wire.election import decode_replica_beat
 from apportion_orchestrator.client.curves import Curves
 from apportion_orchestrator.client.redundancy import Voices
 from apportion_orchestrator.client.traces import Traces
@@ -47,7 +47,7 @@ class Watcher:
         self.out = m.Outbox()
         self.deadline = math.inf
         self._traces = Traces()
-        self._roamer = Roamer()
+        self._roaming = Roaming()
         self._moves = 0  # from server to server, since one last showed a running cluster
         self._forget()
 
@@ -137,7 +137,7 @@ class Watcher:
     def _has_untried_servers(self) -> bool:
         """Whether the orchestrator may yet be heard through another."""
         electing = self._voices.electing(self._now)
-        return not electing and self._moves < len(self._roamer.at.servers) - 1
+        return not electing and self._moves < len(self._roaming.at.servers) - 1
 
     @property
     def _catching_up(self) -> bool:
@@ -165,7 +165,7 @@ class Watcher:
                 self._traces.forget()
                 self._forget()
                 self._connected_at = self._retained_at = self._last_message = now
-                self._roamer.connected(event, now)
+                self._roaming.connected(event, now)
             case m.Disconnected():
                 self._connected_at = None
             case m.Tick():
@@ -175,7 +175,7 @@ class Watcher:
                     self._ask_by_name(now)
                 if self.monitor.roster is not None and not self._catching_up:
                     self._caught_up = True
-                if self._roamer.roams and self.connected:
+                if self._roaming.roams and self.connected:
                     self._roam(now)
             case m.Leave():
                 self.out.add(m.Stop())
@@ -238,9 +238,9 @@ class Watcher:
             lagging = finished and (self._is_behind or self.monitor.state == "negotiating")
             if not lagging or self._will_catch_up(now):
                 self._moves = 0
-                self._roamer.served(now)
+                self._roaming.served(now)
         hurried = not up and self._has_untried_servers
-        if now >= self._roamer.deadline(ORCHESTRATOR_QUIET_SECONDS if hurried else STAY_SECONDS):
+        if now >= self._roaming.deadline(ORCHESTRATOR_QUIET_SECONDS if hurried else STAY_SECONDS):
             self._connected_at, self._moves = None, self._moves + 1
             self.out.add(m.Reconnect())
 
@@ -306,7 +306,7 @@ class Watcher:
                 self.monitor.take_presence(key, decode(Beat, payload))
         elif topic.startswith(topics.REPLICA):
             if not message.retained:
-                self._voices.take(decode_voice(payload), now)
+                self._voices.take(decode_replica_beat(payload), now)
         elif topic == _BEAT:
             if (beat := decode(Beat, payload)).state == "online" and not message.retained:
                 self._orchestrator_heard, self._orchestrator_gone = now, False

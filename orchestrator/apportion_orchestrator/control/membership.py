@@ -22,9 +22,9 @@ from apportion.protocol.presence import Presence, quiet_seconds
 from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import Dropped, Stamp, encode_number
 from apportion.protocol.wire.control import Beat, Seat, Terms
-from apportion_orchestrator.control.layout import check_size
 from apportion_orchestrator.control.leftovers import Leftovers
-from apportion_orchestrator.control.record import Record, Standing
+from apportion_orchestrator.control.links.layout import check_size
+from apportion_orchestrator.control.record import MemberState, Record
 
 _MAX_NAMES_COMPARED = 1000
 
@@ -58,13 +58,13 @@ class Membership:
         self._awaited: Record | None = None
         self._fences: dict[str, Stamp] = {}  # by key: those that bear the next plan's stamp
 
-    def having(self, *standings: Standing) -> Iterator[Record]:
+    def having(self, *standings: MemberState) -> Iterator[Record]:
         return (record for record in self.records.values() if record.standing in standings)
 
     @property
     def resolved(self) -> bool:
         """It is asked after every message, so it first looks at who was awaited last time."""
-        open_standings, last = (Standing.UNHEARD, Standing.FENCED), self._awaited
+        open_standings, last = (MemberState.UNHEARD, MemberState.FENCED), self._awaited
         if last is None or last.standing not in open_standings:
             self._awaited = next(self.having(*open_standings), None)
         return self._awaited is None
@@ -74,8 +74,8 @@ class Membership:
         proven, grace = self._presence.proven, self._scenario.grace
         return {
             record.key
-            for record in self.having(Standing.IN, Standing.FENCED, Standing.UNHEARD)
-            if record.standing is not Standing.IN
+            for record in self.having(MemberState.IN, MemberState.FENCED, MemberState.UNHEARD)
+            if record.standing is not MemberState.IN
             or proven - record.heard > quiet_seconds(max(record.grace, grace))
         }
 
@@ -84,7 +84,7 @@ class Membership:
         """Why each node that runs, and is no member, cannot be one."""
         return {
             record.name: record.seat.why
-            for record in self.having(Standing.OUT)
+            for record in self.having(MemberState.OUT)
             if record.seat and record.seat.why and not self._is_gone(record)
         }
 
@@ -97,10 +97,10 @@ class Membership:
         self.require(Need.NOW)
         for record in self.records.values():
             record.heard, record.beat = now, None
-            if record.standing is Standing.OUT:
+            if record.standing is MemberState.OUT:
                 self._publish_reserved(record)
             else:
-                record.standing, record.left = Standing.UNHEARD, False
+                record.standing, record.left = MemberState.UNHEARD, False
 
     def know(self, name: str) -> Record:
         """The agent's record. One that is new to us may hold a share, and is waited for."""
@@ -122,7 +122,7 @@ class Membership:
             raise InputError(f"no guest is called {quote(name)}{did_you_mean(name, guests)}")
         if record.entry is not None:
             raise InputError(f"{quote(name)} is no guest: remove it from the scenario instead")
-        if record.standing is not Standing.OUT or not self._is_gone(record):
+        if record.standing is not MemberState.OUT or not self._is_gone(record):
             raise InputError(f"{quote(name)} is not missing: stop its node, or wait for `grace`")
         self._out.info(f"{record.name} is forgotten")
         self._drop(record, now, memory=True)
@@ -143,7 +143,7 @@ class Membership:
         self._learn_fallback(record, terms)
         if terms.stuck != record.stuck and (terms.stuck is not None or terms.idle or terms.done):
             record.stuck = terms.stuck
-            if record.standing is Standing.OUT and self._obstacle(record):
+            if record.standing is MemberState.OUT and self._obstacle(record):
                 self._go_out(record)
         return record
 
@@ -168,7 +168,7 @@ class Membership:
             return
         # A broker that was killed can come back with a share from long before.
         record.share = share if record.share is None or not retained else max(share, record.share)
-        if record.standing is Standing.OUT and share > record.reserved and not retained:
+        if record.standing is MemberState.OUT and share > record.reserved and not retained:
             self._go_out(record)  # it was on its way when the agent was cut off
 
     def review(self, fence: Stamp, now: float) -> None:
@@ -177,26 +177,26 @@ class Membership:
         self._fences = {key: stamp for key, stamp in self._fences.items() if stamp == fence}
         self._old_members = not self.is_site and any(
             record.terms and abilities.SITE not in record.terms.can
-            for record in self.having(Standing.IN, Standing.UNHEARD)
+            for record in self.having(MemberState.IN, MemberState.UNHEARD)
         )
         for record in list(self.records.values()):
             standing, heard, gone = record.standing, record.beat is not None, self._is_gone(record)
             if heard and not gone and not self._obstacle(record):
-                if standing is not Standing.IN:
+                if standing is not MemberState.IN:
                     self._come_in(record)
-            elif standing in (Standing.IN, Standing.UNHEARD) and (gone or heard):
-                record.standing, self._fences[record.key] = Standing.FENCED, fence
+            elif standing in (MemberState.IN, MemberState.UNHEARD) and (gone or heard):
+                record.standing, self._fences[record.key] = MemberState.FENCED, fence
                 self.unseat(record, fence, now)
                 fenced.append(record)
                 if self._scenario.on_loss == "hold" and record.share is None:
                     # Some brokers keep it from a wildcard. It comes ahead of the barrier.
                     self._out.add(Subscribe(topics.agent(record.key, topics.SHARE)))
-            elif standing is Standing.FENCED and self._is_clear(record, gone):
+            elif standing is MemberState.FENCED and self._is_clear(record, gone):
                 self._out.warn(self._why_out(record, gone))
                 self._go_out(record)
             elif heard and not gone and record.seat and not record.seat.why:
                 self.unseat(record, record.seat.layout, now)  # it was missing, and is back in vain
-            if record.standing is Standing.OUT and gone and self._is_of_no_account(record):
+            if record.standing is MemberState.OUT and gone and self._is_of_no_account(record):
                 self._drop(record, now)
         if fenced:
             barrier = self._presence.beat(now)
@@ -208,7 +208,7 @@ class Membership:
         """Whether an agent whose seat was withdrawn with this stamp has come back."""
         keys = (key for key, fence in self._fences.items() if fence == stamp)
         return any(
-            key in self.records and self.records[key].standing is Standing.IN for key in keys
+            key in self.records and self.records[key].standing is MemberState.IN for key in keys
         )
 
     def seat(self, record: Record, seat: Seat, now: float) -> None:
@@ -270,10 +270,10 @@ class Membership:
         return None
 
     def _come_in(self, record: Record) -> None:
-        if record.standing is not Standing.UNHEARD or record.guest:
+        if record.standing is not MemberState.UNHEARD or record.guest:
             self._out.info(f"{record.name} joins")
-        self.require(Need.NOW if record.standing is Standing.FENCED else Need.SOON)
-        record.standing = Standing.IN
+        self.require(Need.NOW if record.standing is MemberState.FENCED else Need.SOON)
+        record.standing = MemberState.IN
 
     def _is_clear(self, record: Record, gone: bool) -> bool:
         if gone:
@@ -286,9 +286,9 @@ class Membership:
         reserved = record.share if holds and record.share is not None else record.fallback
         if record.stuck is not None:  # its device follows nothing, not even a fallback
             reserved = max(reserved, record.stuck)
-        if record.standing is not Standing.OUT or reserved != record.reserved:
+        if record.standing is not MemberState.OUT or reserved != record.reserved:
             self.require(Need.NOW)
-        record.standing, record.reserved = Standing.OUT, reserved
+        record.standing, record.reserved = MemberState.OUT, reserved
         self._publish_reserved(record)
 
     def _drop(self, record: Record, now: float, *, memory: bool = False) -> None:
@@ -304,7 +304,7 @@ class Membership:
     def _learn_fallback(self, record: Record, terms: Terms) -> None:
         if terms.fallback is not None and terms.fallback != record.fallback:
             record.fallback = terms.fallback
-            if record.standing is Standing.OUT and not record.described:
+            if record.standing is MemberState.OUT and not record.described:
                 self._go_out(record)
 
     def _is_of_no_account(self, record: Record) -> bool:

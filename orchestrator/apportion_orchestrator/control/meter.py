@@ -21,7 +21,7 @@ from apportion.optimum.decimals import tidy
 from apportion.protocol.machine import Outbox, Received
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.control import FeedState
-from apportion.protocol.wire.council import Reading
+from apportion.protocol.wire.election import Reading
 
 RAISE_PAUSE_SECONDS = 0.5  # between two raises, or a fast meter would make a plan per reading
 NEAR_STEPS = 0.25  # a reading this close to a whole step may be on either side of it by chance

@@ -10,20 +10,20 @@ import math
 
 from apportion.model.scenario import Scenario
 from apportion.protocol import machine as m
-from apportion.protocol.memory import digest_of
 from apportion.protocol.presence import News, Presence
+from apportion.protocol.state_store import digest_of
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, Stamp, decode, decode_number
 from apportion.protocol.wire.control import Beat, Plan, Report, Roster, Status
 from apportion.protocol.wire.stored import OrchestratorMemory
-from apportion_orchestrator.control.herald import Herald
-from apportion_orchestrator.control.layout import check_size
+from apportion_orchestrator.control.links.layout import check_size
+from apportion_orchestrator.control.live_changes import FILTERS, LiveChanges
 from apportion_orchestrator.control.membership import Membership, Need, loss_seconds
 from apportion_orchestrator.control.monitor import Monitor
-from apportion_orchestrator.control.orders import FILTERS, Orders
 from apportion_orchestrator.control.planner import Planner
-from apportion_orchestrator.control.record import Record, Standing
-from apportion_orchestrator.control.succession import Mandate, Succession
+from apportion_orchestrator.control.record import MemberState, Record
+from apportion_orchestrator.control.replication.takeover import Leadership, Takeover
+from apportion_orchestrator.control.status import StatusPublisher
 
 BEAT_SECONDS = 0.25
 REVIEW_SECONDS_PER_MEMBER = 2e-5
@@ -55,7 +55,7 @@ class Orchestrator:
         *,
         saved: OrchestratorMemory | None = None,
         one_off: bool = False,
-        mandate: Mandate | None = None,
+        leadership: Leadership | None = None,
     ) -> None:
         """A `one_off` waits for all listed agents before its first plan, and remembers nothing.
 
@@ -76,7 +76,7 @@ class Orchestrator:
         self.membership = Membership(scenario, self._digest, self.presence, self.out)
         self.membership.patient = one_off
         self._planner = Planner(scenario, self._digest, self.membership, self.monitor, self.out)
-        self._orders = Orders(
+        self._live_changes = LiveChanges(
             scenario,
             self._digest,
             self.membership,
@@ -84,16 +84,16 @@ class Orchestrator:
             self.out,
             saved,
             remember=not one_off,
-            mandate=mandate,
+            leadership=leadership,
         )
-        self._meter = meter = self._orders.meter
+        self._meter = meter = self._live_changes.meter
         self.presence.feed = meter.state if meter else None
-        self._herald = Herald(self.monitor, self.membership, meter, self.out)
-        keeper = self._orders.keeper
-        self.subscriptions = [*([] if one_off else [keeper.topic]), *subscriptions_of(scenario)]
-        self._succession = None
-        if mandate is not None:
-            self._succession = Succession(mandate, scenario, self._digest, self.membership, keeper)
+        self._publisher = StatusPublisher(self.monitor, self.membership, meter, self.out)
+        store = self._live_changes.store
+        self.subscriptions = [*([] if one_off else [store.topic]), *subscriptions_of(scenario)]
+        self._takeover = None
+        if leadership is not None:
+            self._takeover = Takeover(leadership, scenario, self._digest, self.membership, store)
             self._planner.author = incarnation
         self._revision = 0  # the highest that anybody is known to have used
         self._newest: Stamp | None = None  # the latest plan whose roster we know
@@ -111,22 +111,22 @@ class Orchestrator:
 
     @property
     def total(self) -> float:
-        return self._orders.total
+        return self._live_changes.total
 
     @property
     def memory(self) -> OrchestratorMemory:
-        return self._orders.keeper.latest
+        return self._live_changes.store.latest
 
     @property
     def status(self) -> Status | None:
-        return self._herald.status
+        return self._publisher.status
 
     @property
     def deadline(self) -> float:
         if not self.presence.live:
             return self.presence.deadline
-        orders = self._orders.deadline
-        return min(self.presence.deadline, self._review_at, self._lower_at, orders)
+        live_changes = self._live_changes.deadline
+        return min(self.presence.deadline, self._review_at, self._lower_at, live_changes)
 
     def handle(self, event: m.Event, now: float) -> list[m.Effect]:
         if self._stopped:
@@ -145,7 +145,7 @@ class Orchestrator:
             case m.Tick():
                 self.presence.tick(now)
             case m.Connected():
-                self._orders.connected()
+                self._live_changes.connected()
                 self.presence.connected(now)
             case m.Disconnected():
                 self.presence.disconnected()
@@ -171,19 +171,19 @@ class Orchestrator:
         elif topic in self.presence.subscriptions:
             self._on_news(self.presence.receive(message, now), now)
         elif topic.endswith("/" + topics.SET):
-            self._orders.inbox.receive(message)
+            self._live_changes.inbox.receive(message)
         elif self.presence.live:
             return  # the rest is our own, coming back
-        elif topic == self._orders.keeper.topic:
-            if self._orders.keeper.offer(message):
-                self._orders.recall()
+        elif topic == self._live_changes.store.topic:
+            if self._live_changes.store.offer(message):
+                self._live_changes.recall()
         elif topic == topics.PLAN:
             self._planner.inherited = plan = decode(Plan, payload)
             self._revision = max(self._revision, plan.stamp.revision)
             self._newest = max(self._newest or plan.stamp, plan.stamp)
             self._blind_grace = max(self._blind_grace, plan.grace)
         elif topic == topics.STATUS:  # only a replica hands it on
-            self._herald.inherited = decode(Status, payload)
+            self._publisher.inherited = decode(Status, payload)
         elif topic == topics.ROSTER:
             for name in decode(Roster, payload).members:
                 self.membership.know(name)
@@ -224,15 +224,15 @@ class Orchestrator:
                     self.membership.require(Need.NOW)
         if terms.plan is not None and (self._newest is None or terms.plan > self._newest):
             self._blind, self._blind_grace = True, max(self._blind_grace, beat.grace)
-        if self._succession is not None:
-            self._succession.on_beat(record, self.presence.incarnation)
+        if self._takeover is not None:
+            self._takeover.on_beat(record, self.presence.incarnation)
         if self.presence.live:
             self._planner.remind(record, now)
         if self._scenario.lease == "orchestrator":
             self._answer(record, beat, now)
         elif key not in self.monitor.presences:  # some brokers hold back what is retained
             self.monitor.take_presence(key, beat)
-        if record.standing is not Standing.IN or key in self.monitor.unheard:
+        if record.standing is not MemberState.IN or key in self.monitor.unheard:
             self._review_soon(now)
 
     def _answer(self, record: Record, beat: Beat, now: float) -> None:
@@ -245,11 +245,11 @@ class Orchestrator:
         if report and confirmed and confirmed != done:
             monitor.take_report(record.key, report.model_copy(update={"done": False}))
         lacking = done not in (None, confirmed)
-        if self._succession is not None:
+        if self._takeover is not None:
             # A deposed orchestrator's late word may have replaced a member's share on its topic.
             share = monitor.shares.get(record.key)
             lacking |= done is not None and report is not None and share != report.share
-            lacking |= self._succession.needs_refresh(record, now)
+            lacking |= self._takeover.needs_refresh(record, now)
             lacking &= self._planner.plan is not None  # or the broker may still be recovering
         if self.presence.live:
             self._planner.grant(record, report=lacking)
@@ -260,17 +260,17 @@ class Orchestrator:
             return
         if news is not None:
             self._live_since = now
-            self._herald.restart(now)
-            last = self._herald.inherited
+            self._publisher.restart(now)
+            last = self._publisher.inherited
             self.monitor.take_replicated(last.replicator if last else None)
             self._planner.restart(warm=last is not None and last.replicator is not None)
-            self._orders.remember(planned=self._planner.plan is not None)
-            self._orders.keeper.write(anyway=True)
+            self._live_changes.remember(planned=self._planner.plan is not None)
+            self._live_changes.store.write(anyway=True)
             for record in self.membership.records.values():
                 record.grace = max(record.grace, self._blind_grace)
             self.membership.restart(now)
-            if self._succession is not None:
-                self._succession.take_over()
+            if self._takeover is not None:
+                self._takeover.take_over()
             self.presence.announce()  # every node answers this with a beat
         self._review_soon(now, routine=self.membership.resolved)
 
@@ -285,8 +285,8 @@ class Orchestrator:
         self._review_at = min(self._review_at, now + pause * (len(self.membership.records) - 50))
 
     def _proceed(self, now: float) -> None:
-        orders, planner = self._orders, self._planner
-        asked = orders.serve(now)
+        live_changes, planner = self._live_changes, self._planner
+        asked = live_changes.serve(now)
         reviewing = now >= self._review_at
         if reviewing:
             self._review_at = math.inf
@@ -295,12 +295,12 @@ class Orchestrator:
             if self.monitor.orphaned:
                 self.membership.require(Need.SOON)
         issuing = self._outdated and self._may_plan(now)
-        if (succession := self._succession) is not None:
-            issuing = issuing and (not self.membership.need or succession.may_lay_out())
+        if (takeover := self._takeover) is not None:
+            issuing = issuing and (not self.membership.need or takeover.may_lay_out())
             if issuing and self.monitor.decided:
-                succession.note_progress(now)
+                takeover.note_progress(now)
             if reviewing:
-                planner.gather = succession.meeting_place(self.monitor, now)
+                planner.gather = takeover.meeting_place(self.monitor, now)
         if issuing:
             if self.membership.need is not Need.NOW and not self.monitor.decided:
                 self._doublings += 1
@@ -309,15 +309,17 @@ class Orchestrator:
             stamp = self._next_stamp
             self._revision, self._newest = stamp.revision, stamp
             self._blind = self.membership.patient = False
-            planner.issue(stamp, self.total, orders.groups, now)
-            orders.groups_changed = False
+            planner.issue(stamp, self.total, live_changes.groups, now)
+            live_changes.groups_changed = False
         if asked or issuing or reviewing or now >= self._lower_at:
-            self._lower_at = planner.lower(self.total, orders.groups, now)
+            self._lower_at = planner.lower(self.total, live_changes.groups, now)
         if issuing or asked:
-            orders.remember(planned=planner.plan is not None)
-        orders.keeper.write()
-        self._herald.publish(self.total, now, outdated=self._outdated, refresh=reviewing or asked)
-        orders.inbox.send_replies()  # after the status, so that whoever asked sees the change in it
+            live_changes.remember(planned=planner.plan is not None)
+        live_changes.store.write()
+        self._publisher.publish(
+            self.total, now, outdated=self._outdated, refresh=reviewing or asked
+        )
+        live_changes.inbox.send_replies()  # after the status, which shows the change
 
     @property
     def _next_stamp(self) -> Stamp:
@@ -326,14 +328,14 @@ class Orchestrator:
     @property
     def _outdated(self) -> bool:
         plan = self._planner.plan
-        if plan is None or self.membership.need or self._orders.groups_changed:
+        if plan is None or self.membership.need or self._live_changes.groups_changed:
             return True
         return plan.total != self.total or plan.lowered is not None
 
     def _may_plan(self, now: float) -> bool:
         waited = self.presence.proven - self._live_since
-        succession = self._succession
-        blind = bool(succession.unproven) if succession and succession.informed else self._blind
+        takeover = self._takeover
+        blind = bool(takeover.unproven) if takeover and takeover.informed else self._blind
         if blind and waited <= loss_seconds(self._blind_grace):
             return False
         if self.membership.need is Need.NOW or self.monitor.decided:

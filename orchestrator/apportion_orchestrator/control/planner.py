@@ -18,14 +18,14 @@ from apportion.protocol.wire.control import (
     Plan,
     Roster,
     Seat,
-    Site,
+    SiteLimits,
     Start,
 )
-from apportion_orchestrator.control.grouping import shared_depth
-from apportion_orchestrator.control.layout import lay_out
+from apportion_orchestrator.control.links.grouping import shared_depth
+from apportion_orchestrator.control.links.layout import lay_out
 from apportion_orchestrator.control.membership import Membership, Need
 from apportion_orchestrator.control.monitor import Monitor
-from apportion_orchestrator.control.record import Record, Standing
+from apportion_orchestrator.control.record import MemberState, Record
 
 RESEND_SECONDS = 3.0
 RESEND_SECONDS_PER_MEMBER = 0.005  # a plan that is sent again goes to them all
@@ -64,14 +64,14 @@ class Planner:
         membership, scenario, last = self._membership, self._scenario, self.plan
         if last is not None and last.stamp == self._cold and last.members and self._monitor.decided:
             self._warm = True
-        members = list(membership.having(Standing.IN))
+        members = list(membership.having(MemberState.IN))
         if self.plan is None or membership.need:
             layout = stamp
             self._lay_out(members, layout, now)
         else:
             layout = self.plan.layout
         membership.need = Need.NONE
-        reserved = math.fsum(record.reserved for record in membership.having(Standing.OUT))
+        reserved = math.fsum(record.reserved for record in membership.having(MemberState.OUT))
         to_split = tidy(total - reserved, abs(total)) if reserved else total
         # A scenario that sets the replicator up means it to run, and then it does every time.
         shortcuts = abilities.PASS in self._uses and "replicator" not in scenario.model_fields_set
@@ -176,7 +176,11 @@ class Planner:
         wait = late if self._scenario.lease == "broker" else self._scenario.grace / 8
         if (terms.seat != seat.layout or terms.waiting) and now > record.seated_at + wait:
             self._membership.seat(record, seat, now)
-        if plan is None or self._membership.need is Need.NOW or record.standing is not Standing.IN:
+        if (
+            plan is None
+            or self._membership.need is Need.NOW
+            or record.standing is not MemberState.IN
+        ):
             return
         lacking = terms.plan != plan.stamp or terms.waiting
         if lacking and now > max(self.issued_at, self._resent_at) + wait:
@@ -192,13 +196,13 @@ class Planner:
         report = self._monitor.reports.get(record.key)
         return report is not None and report.can_stop and report.share == 0
 
-    def _site(self, groups: Mapping[str, Group]) -> Site:
+    def _site(self, groups: Mapping[str, Group]) -> SiteLimits:
         """What is reserved for a missing agent comes off each of its groups."""
         reserved: dict[str, list[float]] = defaultdict(list)
-        for record in self._membership.having(Standing.OUT):
+        for record in self._membership.having(MemberState.OUT):
             for key in self._membership.nesting.chain(record.group):
                 reserved[key].append(record.reserved)
-        return Site(
+        return SiteLimits(
             groups={
                 k: GroupLimits(g.min, g.max, math.fsum(reserved[k])) for k, g in groups.items()
             },
@@ -208,7 +212,7 @@ class Planner:
 
     def _lay_out(self, members: list[Record], stamp: Stamp, now: float) -> None:
         membership = self._membership
-        present = [record.standing is Standing.IN for record in membership.records.values()]
+        present = [record.standing is MemberState.IN for record in membership.records.values()]
         nesting = membership.nesting
         chains = {key: nesting.chain(record.group) for key, record in membership.records.items()}
         layout = lay_out(self._scenario, present, list(chains.values()))
@@ -233,14 +237,14 @@ class Planner:
                 place=place,
             )
             membership.seat(record, seat, now)
-        for record in membership.having(Standing.OUT):
+        for record in membership.having(MemberState.OUT):
             membership.unseat(record, stamp, now)
         roster = Roster(
             layout=stamp,
             members=[record.name for record in members],
             missing={
                 r.name: r.reserved
-                for r in membership.having(Standing.OUT)
+                for r in membership.having(MemberState.OUT)
                 if r.expected or r.reserved
             },
             links=layout.links,

@@ -7,7 +7,7 @@ from apportion.model.agent import Agent, Entry
 from apportion.protocol.wire.control import Beat, Seat, Terms
 
 
-class Standing(Enum):
+class MemberState(Enum):
     """No plan is made while anybody is UNHEARD or FENCED: it is not known what they hold.
 
     UNHEARD  ->  IN  <->  FENCED  ->  OUT  ->  IN          UNHEARD  ->  FENCED
@@ -27,7 +27,7 @@ class Record:
     heard: float
     fallback: float = 0.0
     grace: float = 0.0
-    standing: Standing = Standing.UNHEARD
+    standing: MemberState = MemberState.UNHEARD
     guest: bool = False
     beat: Beat | None = None  # its latest on this connection
     incarnation: str | None = None
@@ -40,7 +40,7 @@ class Record:
     seat: Seat | None = None  # the last that it was sent
     seated_at: float = 0.0
     barrier: int = 0
-    refresh_at: float | None = None  # see `Succession.needs_refresh`
+    refresh_at: float | None = None  # see `Takeover.needs_refresh`
 
     @property
     def terms(self) -> Terms | None:

@@ -20,7 +20,7 @@ from apportion.model.wording import some
 from apportion.protocol.wire import control
 from apportion.protocol.wire.codec import prepare
 from apportion.runtime.endpoint import Endpoint
-from apportion_node.runtime import node_driver, run_all
+from apportion_node.api.drivers import node_driver, run_all
 
 PROCESS_BYTES = 30 * 2**20
 PROCESSES_PER_CORE = 64

@@ -38,7 +38,7 @@ class Cluster(World):
         self.headquarters = OrchestratorHost(self)
         self.agents: dict[str, AgentHost] = {}
         for entry in scenario.agents:
-            subject = self.audit.expect(entry.id, entry, listed=True)
+            subject = self.checker.expect(entry.id, entry, listed=True)
             self.agents[entry.id] = AgentHost(entry.id, None, subject, self)
 
     @property
@@ -47,7 +47,7 @@ class Cluster(World):
 
     def add(self, name: str, own: Agent | None = None) -> AgentHost:
         """Give a node its own limits and cost, or add a host for an id that is not listed."""
-        subject = self.audit.expect(name, own, listed=False)
+        subject = self.checker.expect(name, own, listed=False)
         subject.own = own is not None
         if name not in self.agents:
             self.agents[name] = AgentHost(name, own, subject, self)
@@ -61,14 +61,14 @@ class Cluster(World):
 
     def edit(self, scenario: Scenario) -> None:
         """Change the file that the orchestrator reads when it next starts."""
-        audit, entries = self.audit, {key_of(entry.id): entry for entry in scenario.agents}
+        checker, entries = self.checker, {key_of(entry.id): entry for entry in scenario.agents}
         if scenario.total != self.scenario.total:
-            audit.total.overrule(scenario.total, self.clock.now)
+            checker.total.overrule(scenario.total, self.clock.now)
         for old in self.scenario.agents:
-            subject, new = audit.agents[key_of(old.id)], entries.get(key_of(old.id))
+            subject, new = checker.agents[key_of(old.id)], entries.get(key_of(old.id))
             if new is None:
                 subject.listed = False
-                audit.excuses.set_adrift(subject)
+                checker.excuses.set_adrift(subject)
             elif new != old and not subject.own:
                 # Nobody outside can tell when the node learns of it, or what no longer fits then.
                 for name, setting in subject.settings.items():
@@ -86,7 +86,7 @@ class Cluster(World):
         """Publish as an operator's MQTT client would, on the orchestrator's server."""
         if self.broker.up:
             message = m.Publish(topic, payload.encode(), retain=retain)
-            self.audit.on_request(topic, message.payload)
+            self.checker.on_request(topic, message.payload)
             self.broker.publish(message, server=self.operators_server)
 
     @property
@@ -96,7 +96,7 @@ class Cluster(World):
     def split(self, *pairs: tuple[int, int]) -> None:
         """Sever these pairs of servers, and join all others."""
         self.broker.severed = set(map(frozenset, pairs))
-        self.audit.shake()
+        self.checker.shake()
 
     @property
     def finished(self) -> bool:

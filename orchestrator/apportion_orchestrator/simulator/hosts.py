@@ -102,7 +102,7 @@ class Host:
                 self._broker.subscribe(self._session, topic)
             case m.Unsubscribe(topic) if self._session is not None and self._connected:
                 self._broker.unsubscribe(self._session, topic)
-            case m.Probe():
+            case m.CheckRelay():
                 self._clock.after(0.0, partial(self.post, m.Relayed()))
             case m.Actuate(share):
                 self._actuate(machine, share)

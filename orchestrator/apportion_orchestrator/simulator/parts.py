@@ -12,8 +12,8 @@ from apportion.protocol.wire.codec import decode
 from apportion.protocol.wire.stored import NodeMemory, OrchestratorMemory
 from apportion_node.node import Node
 from apportion_orchestrator.control.orchestrator import Orchestrator
-from apportion_orchestrator.simulator.audit import Audit, Origin
 from apportion_orchestrator.simulator.broker import VirtualBroker
+from apportion_orchestrator.simulator.checker import Origin, SafetyChecker
 from apportion_orchestrator.simulator.clock import Clock
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.subjects import AgentSubject, Gadget, Subject
@@ -39,7 +39,7 @@ class World:
         """With `roaming`, every part is given all of the broker's servers."""
         self.scenario, self.clock, self.broker, self.rng = scenario, clock, broker, rng
         self.on_log, self.roaming = on_log, roaming
-        self.audit = Audit(scenario, clock, broker)
+        self.checker = SafetyChecker(scenario, clock, broker)
         self.hops: dict[bytes, int] = {}  # for each negotiation, its longest chain of messages
         self._incarnations = 0
 
@@ -59,7 +59,7 @@ class PartHost(Host):
             self.server = world.rng.randrange(servers)
         if world.roaming:
             self.home, self.patience = self.server, CONNECT_GRACES * world.scenario.grace
-        self._subject, self._world, self._audit = subject, world, world.audit
+        self._subject, self._world, self._checker = subject, world, world.checker
         subject.hosts.append(self)
 
     def start(self) -> None:
@@ -71,17 +71,17 @@ class PartHost(Host):
         self._subject.doubt()
 
     def _launch(self, machine: m.Machine) -> None:
-        self._audit.excuses.boot(self._subject, stateless=self.stateless or self.disk is None)
+        self._checker.excuses.boot(self._subject, stateless=self.stateless or self.disk is None)
         if len(self._subject.hosts) > 1:
             self._subject.doubt()
         self.boot(machine)
 
     def _troubled(self) -> None:
-        self._audit.excuses.trouble([self._subject])
+        self._checker.excuses.trouble([self._subject])
 
     def _before(self, event: m.Event, note: object) -> None:
         if isinstance(event, m.Received):
-            self._audit.on_delivery(self._subject, event)
+            self._checker.on_delivery(self._subject, event)
 
     def _note(self, message: m.Publish) -> object:
         return Origin(self, self.boots, self._clock.now)
@@ -91,7 +91,7 @@ class OrchestratorHost(PartHost):
     machine: Orchestrator | None
 
     def __init__(self, world: World) -> None:
-        super().__init__("orchestrator", world.audit.orchestrator, world)
+        super().__init__("orchestrator", world.checker.orchestrator, world)
 
     def start(self, *, one_off: bool = False) -> None:
         saved = None if self.disk is None else decode(OrchestratorMemory, self.disk)
@@ -135,7 +135,7 @@ class AgentHost(PartHost):
             self._check_device()
             if self.device_works:
                 gadget.share = self.subject.fallback
-        self._audit.recount(self.subject)
+        self._checker.recount(self.subject)
 
     def thaw(self) -> None:
         self.subject.in_limits_at = self._clock.now
@@ -144,19 +144,19 @@ class AgentHost(PartHost):
     def retire(self) -> None:
         super().retire()
         del self.subject.gadgets[self]
-        self._audit.recount(self.subject)
+        self._checker.recount(self.subject)
 
     def _check_device(self) -> None:
         prompt = self.device_seconds <= PROMPT_GRACES * min(self._world.scenario.grace, 4)
         self._gadget.sluggish = not (prompt and self.device_works)
         if self._gadget.sluggish:
             self.subject.sluggish_at = self._clock.now
-        self._audit.excuses.reconsider(self.subject)
+        self._checker.excuses.reconsider(self.subject)
 
     def _actuate(self, machine: m.Machine, share: float) -> None:
         gadget, works, boot = self._gadget, self.device_works, self.boots
         self._check_device()
-        self._audit.on_call(self.subject, gadget, share)
+        self._checker.on_call(self.subject, gadget, share)
 
         def finish() -> None:
             if self.boots != boot or gadget.target != share or self not in self.subject.hosts:
@@ -165,7 +165,7 @@ class AgentHost(PartHost):
             if works:
                 gadget.share = share
                 self.moves.append((self._clock.now, share))
-            self._audit.recount(self.subject)
+            self._checker.recount(self.subject)
             self.post(m.Actuated(works))
 
         part = 1.0 if self.device_is_steady else self._rng.random()
@@ -174,7 +174,7 @@ class AgentHost(PartHost):
     def _before(self, event: m.Event, note: object) -> None:
         super()._before(event, note)
         if isinstance(event, m.Change):
-            self._audit.on_change(self.subject, event.fields)
+            self._checker.on_change(self.subject, event.fields)
         elif type(note) is tuple and (note[0] != self._depth[0] or note > self._depth):
             self._depth = note
 
@@ -185,8 +185,8 @@ class AgentHost(PartHost):
             self._world.hops[name] = max(self._world.hops.get(name, 0), depth)
             return name, depth
         if message.topic.endswith("/" + topics.REPORT):
-            self._audit.on_report(self.subject, self._gadget, message.payload)
+            self._checker.on_report(self.subject, self._gadget, message.payload)
         return super()._note(message)
 
     def _after(self) -> None:
-        self._audit.check_limits(self.subject, self._gadget)
+        self._checker.check_limits(self.subject, self._gadget)

@@ -20,7 +20,7 @@ _MOST_READINGS = 200
 
 def complaint(cluster: Cluster, dead: Collection[AgentHost]) -> str | None:
     """What is not yet as it should be, or None."""
-    orchestrator, audit = cluster.orchestrator, cluster.audit
+    orchestrator, checker = cluster.orchestrator, cluster.checker
     hosts = cluster.agents.values()
     living = [h for h in hosts if h not in dead and (h.subject.listed or h.own)]
     if not living:
@@ -30,24 +30,24 @@ def complaint(cluster: Cluster, dead: Collection[AgentHost]) -> str | None:
     result = cluster.result()
     if result.agents.keys() != {host.label for host in living}:
         return f"the members are {list(result.agents)}"
-    if result.total not in audit.total.possible:
-        return f"{audit.total.possible} was taken on total/set, but {result.total} is in force"
+    if result.total not in checker.total.possible:
+        return f"{checker.total.possible} was taken on total/set, but {result.total} is in force"
     for host in living:
         told, settings = result.agents[host.label], host.subject.settings
         if host.label in result.stuck and host.device_works:
             return f"{host.label} is called stuck, but its device works"
         if host.label not in result.stuck and told.share != host.share:
             return f"{host.label} holds {host.share}, but the result is {told}"
-        if audit.topics.held.get(host.key) != told.share:
-            return f"{host.label} holds {told.share}, but the topics say {audit.topics.held}"
+        if checker.topics.held.get(host.key) != told.share:
+            return f"{host.label} holds {told.share}, but the topics say {checker.topics.held}"
         for name in ("min", "max"):
             if getattr(told, name) not in settings[name].possible:
                 return f"{settings[name].possible} was taken on {host.label}, but it has {told}"
     for name, group in result.groups.items():
-        if group.max not in audit.groups[key_of(name)]["max"].possible:
+        if group.max not in checker.groups[key_of(name)]["max"].possible:
             return f"another max was taken on {name} than {group.max}"
     for name, share in result.reserved.items():
-        if audit.topics.held.get(cluster.agents[name].key) != share:
+        if checker.topics.held.get(cluster.agents[name].key) != share:
             return f"{share} is reserved for {name}, which its topic does not say"
     readings = islice(product(*(_readings(host, result) for host in living)), _MOST_READINGS)
     found = "an agent's marginal cost is that of no cost that it should have"
@@ -110,7 +110,7 @@ def _site_falls_short(
     cluster: Cluster, agents: Sequence[Agent], result: ClusterResult
 ) -> str | None:
     """As much must be placed as the central solver places, and each gap must be a true bound."""
-    scenario, ledger = cluster.scenario, cluster.audit.devices
+    scenario, ledger = cluster.scenario, cluster.checker.devices
 
     def reserved(group: str) -> float:
         inside = (name for name in result.reserved if group in ledger.groups_of(key_of(name)))

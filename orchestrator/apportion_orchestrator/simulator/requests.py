@@ -27,7 +27,7 @@ class Requests:
         asked = json.loads(cluster.broker.retained.get(topics.TOTAL_SET, b"{}"))
         if request is None or asked.get("request") != request or cluster.orchestrator is None:
             return None
-        ever = cluster.audit.total.ever
+        ever = cluster.checker.total.ever
         if cluster.orchestrator.total in ever[ever.index(asked["total"]) :]:
             return None
         return f"the retained total {asked['total']} was never taken"
@@ -49,7 +49,7 @@ class Requests:
 
     def _set_group(self) -> None:
         rng = self._rng
-        key, settings = rng.choice(list(self._cluster.audit.groups.items()))
+        key, settings = rng.choice(list(self._cluster.checker.groups.items()))
         high = settings["max"].ever[0]
         fields = {"max": high + (abs(high) + 1) * rng.uniform(-0.9, 0.5)}
         if rng.random() < 0.1:

@@ -9,7 +9,7 @@ from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import decode
 from apportion.protocol.wire.stored import OrchestratorMemory
 from apportion_orchestrator.control.orchestrator import Orchestrator
-from apportion_orchestrator.control.replica import Replica
+from apportion_orchestrator.control.replication.replica import Replica
 from apportion_orchestrator.simulator.broker import Weather
 from apportion_orchestrator.simulator.cluster import Cluster
 from apportion_orchestrator.simulator.ledger import Violation
@@ -28,7 +28,7 @@ class ReplicaHost(PartHost):
     machine: Replica | None
 
     def __init__(self, number: int, trio: "Trio") -> None:
-        super().__init__(f"orchestrator {number}", trio.audit.orchestrator, trio)
+        super().__init__(f"orchestrator {number}", trio.checker.orchestrator, trio)
         self.number, self._trio = number, trio
         self.home = self.server = number - 1
         self.homing = True
@@ -68,8 +68,8 @@ class Trio(Cluster):
         on_log: Callable[[str], None] = lambda _: None,
     ) -> None:
         super().__init__(scenario, seed, weather, on_log, servers=REPLICAS, roaming=True)
-        self.audit.orchestrator.hosts.clear()
-        self.audit.orchestrator.replicated = True
+        self.checker.orchestrator.hosts.clear()
+        self.checker.orchestrator.replicated = True
         self.wiped_at: dict[ReplicaHost, float] = {}
         self._troubled_at: dict[ReplicaHost | None, float] = {}  # None stands for the broker
         self._authors = [""]
@@ -113,7 +113,7 @@ class Trio(Cluster):
         for wiped, wiped_at in self.wiped_at.items():
             for other, troubled_at in self._troubled_at.items():
                 if other is not wiped and abs(troubled_at - wiped_at) < margin:
-                    self.audit.orchestrator.forget_for_good()
+                    self.checker.orchestrator.forget_for_good()
 
     def _survey(self) -> None:
         for host in self.replicas:

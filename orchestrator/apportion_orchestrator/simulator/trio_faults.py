@@ -32,7 +32,7 @@ class TrioFaults(Faults):
         trio, server = self._trio, host.server
         self._say(f"{host.label} and server {server} are {fate}")
         trio.broker.stalled_until = trio.clock.now + self._grace * self._rng.uniform(0, 0.6)
-        trio.audit.shake()
+        trio.checker.shake()
         trio.note_trouble(None)
         return server
 
@@ -51,7 +51,7 @@ class TrioFaults(Faults):
         host.freeze()
 
         def thaw() -> None:
-            self._trio.audit.shake()
+            self._trio.checker.shake()
             gate.open()
             host.thaw()
 

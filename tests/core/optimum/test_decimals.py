@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apportion import Agent, Custom, Exponential, Piecewise, Polynomial, Quadratic, Scenario, solve
-from apportion.optimum.arrays import tidy_shares
+from apportion.optimum.curves.arrays import tidy_shares
 from apportion.optimum.decimals import tidy, tidy_share
 from tests.simulated import settled
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from apportion import Scenario, breakpoints, load, solve
+from apportion.optimum.curves.supply import Point, Supply
 from apportion.optimum.sampling import monte_carlo
-from apportion.optimum.supply import Point, Supply
 from tests.cases import EXAMPLES
 
 

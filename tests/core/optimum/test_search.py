@@ -6,17 +6,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apportion import Agent, Exponential, Polynomial, Scenario, solve
-from apportion.optimum.bidder import Curve
-from apportion.optimum.ladder import Mark
-from apportion.optimum.search import MAX_PROBES, MAX_WAVES, add_loads, find_cut
-from apportion.optimum.supply import Supply, add_tables
+from apportion.optimum.commitment.bidder import Curve
+from apportion.optimum.curves.clearing import MAX_PROBES, MAX_WAVES, add_loads, find_clearing
+from apportion.optimum.curves.ladder import Mark
+from apportion.optimum.curves.supply import Supply, add_tables
 from tests.problems import agent_lists, assert_optimal, problems
 
 
 def negotiate(agents, total):
     """The cut, the shares, and the number of waves that it took."""
     supplies = [Supply(agent) for agent in agents]
-    search = find_cut(add_tables([supply.table for supply in supplies]), total)
+    search = find_clearing(add_tables([supply.table for supply in supplies]), total)
     waves, loads = 0, None
     try:
         while True:
@@ -56,7 +56,7 @@ def test_custom_costs(scenario):
 
 @given(problems(min_size=4, max_size=12))
 def test_thinned_tables(scenario):
-    with mock.patch("apportion.optimum.supply.MAX_ROWS", 6):
+    with mock.patch("apportion.optimum.curves.supply.MAX_ROWS", 6):
         check(scenario.agents, scenario.total)
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apportion import Agent, Polynomial, Scenario, breakpoints
-from apportion.optimum.supply import MAX_ROWS, Point, Supply, add_tables
+from apportion.optimum.curves.supply import MAX_ROWS, Point, Supply, add_tables
 from tests.problems import agent_lists
 
 points = st.builds(

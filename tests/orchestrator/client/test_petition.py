@@ -15,7 +15,7 @@ from apportion.protocol.wire.requests import (
     Reply,
     TotalRequest,
 )
-from apportion_orchestrator.client.petition import Petition
+from apportion_orchestrator.client.pending import PendingRequest
 from tests.simulated import equals, settled
 
 
@@ -27,16 +27,16 @@ def retained():
 class Waiting:
     def __init__(self, retained, change, state="offline", *, echo=True):
         target = {AgentRequest: "a1", GroupRequest: "Row 1"}.get(type(change))
-        self.petition = Petition(target, change, "ours")
-        self.first = self.petition.first()
-        self._reply_topic, self._presence_topic = self.petition.needed
+        self.pending = PendingRequest(target, change, "ours")
+        self.first = self.pending.first()
+        self._reply_topic, self._presence_topic = self.pending.needed
         self._presence = json.loads(retained[self._presence_topic])
         self.presence(state, retained=True)
         if echo:
             self.hear(self.first.payload.decode())
 
     def hear(self, text, retained=False):
-        self.petition.receive(Received(self.first.topic, text.encode(), retained))
+        self.pending.receive(Received(self.first.topic, text.encode(), retained))
 
     def presence(self, state, *, retained=False, released=False):
         """What is sent again for it, if anything."""
@@ -44,22 +44,22 @@ class Waiting:
         if released:
             beat["terms"] = {k: v for k, v in beat["terms"].items() if k != "can"}
         message = Received(self._presence_topic, json.dumps(beat).encode(), retained)
-        again = self.petition.receive(message)
+        again = self.pending.receive(message)
         return again and json.loads(again.payload)
 
     def reply(self, request, error=None, **more):
         reply = Reply(request=request, ok=error is None, error=error, **more)
-        self.petition.receive(Received(self._reply_topic, reply.encode()))
+        self.pending.receive(Received(self._reply_topic, reply.encode()))
 
     def outcome(self):
-        return self.petition.outcome("default", 10)
+        return self.pending.outcome("default", 10)
 
 
 @pytest.mark.parametrize("later", ["15", '{"total": 15, "request": "theirs"}'])
 def test_a_later_request_ends_the_wait(retained, later):
     waiting = Waiting(retained, TotalRequest(total=60))
     waiting.hear(later)
-    assert waiting.petition.over
+    assert waiting.pending.over
     assert waiting.presence("online") is None
     with pytest.raises(ClusterError, match=REPLACED):
         waiting.outcome()
@@ -73,7 +73,7 @@ def test_earlier_repeated_retained_and_unreadable_requests_replace_nothing(retai
     waiting.hear("3", retained=True)
     for nonsense in ("", "many", '{"max": 4}'):
         waiting.hear(nonsense)
-    assert not waiting.petition.over
+    assert not waiting.pending.over
     assert waiting.presence("online") == {"total": 60, "request": "ours", "again": True}
 
 
@@ -90,9 +90,9 @@ def test_only_the_fields_that_were_set_again_are_dropped(retained):
 def test_beside_a_running_part_a_replaced_request_waits_for_the_next_answer(retained, answered):
     waiting = Waiting(retained, TotalRequest(total=60), "online")
     waiting.hear('{"total": 15, "request": "theirs"}')
-    assert not waiting.petition.over
+    assert not waiting.pending.over
     waiting.reply(answered)
-    assert waiting.petition.over
+    assert waiting.pending.over
     if answered == "ours":
         assert waiting.outcome().replaced == ["total"]
     else:
@@ -110,9 +110,9 @@ def test_being_replaced_is_no_bad_input(retained, error, kind):
 
 def test_a_pause_repeats_a_request_only_where_the_broker_may_lose_it(retained):
     waiting = Waiting(retained, TotalRequest(total=60), "online")
-    assert waiting.petition.after_a_pause() is None
-    waiting.petition.receive(Received("plan", retained["plan"], True))
-    assert json.loads(waiting.petition.after_a_pause().payload)["again"]
+    assert waiting.pending.after_a_pause() is None
+    waiting.pending.receive(Received("plan", retained["plan"], True))
+    assert json.loads(waiting.pending.after_a_pause().payload)["again"]
     waiting.reply("ours", REPLACED)
     with pytest.raises(ClusterError, match="or the broker lost it"):
         waiting.outcome()
@@ -122,7 +122,7 @@ def test_a_pause_repeats_a_request_only_where_the_broker_may_lose_it(retained):
 def test_an_unanswered_forget_tells_an_old_orchestrator_from_old_rules(retained, echo, cause):
     waiting = Waiting(retained, GuestsRequest(forget="g"), "online", echo=echo)
     waiting.hear('{"forget": "h"}')
-    assert not waiting.petition.over
+    assert not waiting.pending.over
     with pytest.raises(ClusterError, match=cause):
         waiting.outcome()
 
@@ -141,6 +141,6 @@ def test_a_later_request_replaces_a_group_field_by_field(retained):
 def test_an_orchestrator_from_before_groups_is_known_by_its_status(retained, lacking, cause):
     waiting = Waiting(retained, GroupRequest(max=16), "online")
     status = {k: v for k, v in json.loads(retained["status"]).items() if k not in lacking}
-    waiting.petition.receive(Received("status", json.dumps(status).encode(), True))
+    waiting.pending.receive(Received("status", json.dumps(status).encode(), True))
     with pytest.raises(ClusterError, match=cause):
         waiting.outcome()

@@ -97,7 +97,7 @@ def test_a_total_that_was_set_before_the_feed_is_not_the_fallback_and_does_not_r
     cluster = settled(plain)
     cluster.send(topics.TOTAL_SET, "45", retain=True)
     assert cluster.after(1).total == 45
-    cluster.audit.total.allow(6)
+    cluster.checker.total.allow(6)
     for feed in ({"topic": "site/meter"}, None):
         cluster.edit(Scenario(**{**dict(plain), "feed": feed}))
         cluster.restart(cluster.headquarters)

@@ -6,7 +6,7 @@ import pytest
 from scipy.sparse import coo_matrix, csgraph
 
 from apportion import Scenario
-from apportion_orchestrator.control.layout import lay_out
+from apportion_orchestrator.control.links.layout import lay_out
 
 
 def random_chains(rng, count):

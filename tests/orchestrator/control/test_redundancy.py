@@ -8,9 +8,9 @@ from pydantic import ValidationError
 from apportion import Group, Scenario
 from apportion.protocol.machine import Leave, Publish
 from apportion.protocol.wire import abilities
-from apportion.protocol.wire.council import Voice
+from apportion.protocol.wire.election import ReplicaBeat
 from apportion_orchestrator.client.watcher import Watcher
-from apportion_orchestrator.control.council import Council
+from apportion_orchestrator.control.replication.election import Election
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.trio import Trio
 from tests.simulated import Observed, agent, equals
@@ -61,7 +61,7 @@ class Hosts(Observed, Trio):
 
     def lose(self, number, how):
         host, server = self.replicas[number - 1], number - 1
-        self.audit.shake()
+        self.checker.shake()
         if how == "kill":
             self.broker.kill(server)
             host.crash()
@@ -214,7 +214,9 @@ def test_a_newcomer_catches_up_although_no_orchestrator_has_noticed_a_loss(cut):
 
 def test_it_stays_on_a_server_that_brings_every_beat_however_long_that_takes(monkeypatch):
     """As among hundreds of agents. On another server it would begin again."""
-    monkeypatch.setattr("apportion_orchestrator.control.succession.REFRESHES_PER_SECOND", 0.05)
+    monkeypatch.setattr(
+        "apportion_orchestrator.control.replication.takeover.REFRESHES_PER_SECOND", 0.05
+    )
     hosts = with_stale_storage(Hosts())
     host = hosts.observer()
     assert hosts.clock.run(4 * GRACE, until=lambda: host.server or shows_36(host.machine))
@@ -226,7 +228,7 @@ def test_a_node_that_repeats_its_report_stays_settled_meanwhile():
     hosts.messages.clear()
     nodes = [host.machine for host in hosts.agents.values()]
     assert not hosts.clock.run(
-        3 * GRACE, until=lambda: not all(node.negotiator.concluded for node in nodes)
+        3 * GRACE, until=lambda: not all(node.rounds.concluded for node in nodes)
     )
     assert 4 <= len(hosts.sent("agent/a1/report")) <= 6
     assert {status["state"] for status in hosts.sent("status")} == {"settled"}
@@ -311,7 +313,7 @@ def test_a_second_process_with_one_number_stops():
 
 def test_a_successor_knows_the_meters_last_reading():
     hosts = Hosts(feed={"topic": "meter", "expires": 300})
-    hosts.audit.total.allow(36)
+    hosts.checker.total.allow(36)
     hosts.send("\0meter", "36")
     hosts.comes_to(a1=12)
     since = hosts.clock.now
@@ -323,9 +325,9 @@ def test_a_successor_knows_the_meters_last_reading():
 @pytest.mark.parametrize("raise_after", [0, 60])
 def test_even_one_that_it_has_missed(raise_after):
     hosts = Hosts(feed={"topic": "meter", "expires": 300, "raise_after": raise_after})
-    hosts.audit.orchestrator.forget_for_good()
+    hosts.checker.orchestrator.forget_for_good()
     for total in (12, 36):
-        hosts.audit.total.allow(total)
+        hosts.checker.total.allow(total)
     hosts.send("\0meter", "36")
     hosts.comes_to(a1=12)
     hosts.lose(2, "isolate")
@@ -361,18 +363,18 @@ def test_a_forget_whose_reply_was_lost_is_confirmed_when_it_is_repeated():
 def test_a_late_voice_from_before_a_bid_releases_no_backer():
     def voice(number, role):
         fields = {"replica": 1, "incarnation": "one", "digest": "d", "term": 0, "version": (0, 0)}
-        return Voice(number=number, role=role, sound=False, hears={}, **fields)
+        return ReplicaBeat(number=number, role=role, sound=False, hears={}, **fields)
 
-    council = Council(2, "two", "d", GRACE, now=0)
-    council.expire(10)
+    election = Election(2, "two", "d", GRACE, now=0)
+    election.expire(10)
     for number, role, bound in ((7, "bidding", True), (3, "waiting", True), (8, "free", False)):
-        council.answer(voice(number, role), (0, 0), 10)
-        assert (council.role == "backing") == bound
+        election.answer(voice(number, role), (0, 0), 10)
+        assert (election.role == "backing") == bound
 
 
 def test_a_repeated_request_gives_way_only_to_what_was_taken_since_it_was_first_sent():
     hosts = Hosts()
-    hosts.audit.orchestrator.forget_for_good()  # the audit knows no repetitions
+    hosts.checker.orchestrator.forget_for_good()  # the audit knows no repetitions
     before = hosts.sent("replica/")[-1]["version"]
     hosts.ask("total/set", total=24)
     after = hosts.sent("replica/")[-1]["version"]

@@ -10,7 +10,7 @@ from scipy.sparse import coo_matrix, csgraph
 
 from apportion.model.graph import neighbours_of
 from apportion.model.topology import count_links, shape_links
-from apportion_orchestrator.control.spanning import repair, spanning_tree
+from apportion_orchestrator.control.links.spanning import repair, spanning_tree
 
 SHAPES = ["auto", "ring", "path", "star", "grid", "complete"]
 

@@ -351,7 +351,8 @@ def test_systemd_finds_no_fault_in_the_units(out):
 
 def test_a_node_loads_nothing_of_deploy():
     code = (
-        "import sys, apportion_node.runtime, apportion_orchestrator.cli as cli; cli.build_parser();"
+        "import sys, apportion_node.api.drivers, apportion_orchestrator.cli as cli;"
+        "cli.build_parser();"
         "print([m for m in sys.modules if 'cryptography' in m or 'orchestrator.deploy' in m])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

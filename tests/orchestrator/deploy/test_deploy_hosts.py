@@ -83,7 +83,7 @@ def test_a_host_that_is_cut_off_falls_back_first_though_clocks_disagree(network,
 
     before, log_at_first_raise = optimum(whole), []
 
-    class Witness(Recorder):
+    class Readback(Recorder):
         def _account(self, message):
             super()._account(message)
             raised = any(self.shares.get(a.id, 0) > before[a.id] + 1e-6 for a in others)
@@ -91,7 +91,7 @@ def test_a_host_that_is_cut_off_falls_back_first_though_clocks_disagree(network,
                 log_at_first_raise.append(parts["agents/a3"].log)
 
     seen = hosts["observer"].call(
-        machines.recorder, "observer", hosts["broker"].address, PORT, kind=Witness
+        machines.recorder, "observer", hosts["broker"].address, PORT, kind=Readback
     )
     holds(seen, before)
     mark = len(parts["agents/a3"].log)

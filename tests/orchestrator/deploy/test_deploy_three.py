@@ -12,7 +12,7 @@ import yaml
 
 import apportion
 from apportion_broker import programs
-from apportion_node.deployed import read_folder
+from apportion_node.api.deployed import read_folder
 from tests.conftest import need
 from tests.deployments import AWKWARD_IDS, deployed, snapshot
 from tests.live import agent, equal_agents, scenario

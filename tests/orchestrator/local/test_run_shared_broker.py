@@ -153,14 +153,14 @@ def test_the_loss_of_the_broker_ends_the_run(tmp_path, mosquitto):
 @pytest.fixture
 def port_holder():
     """A loopback socket that is bound, and refuses connections until it listens."""
-    with socket.socket() as holder:
-        holder.bind(("127.0.0.1", 0))
-        holder.settimeout(PATIENCE_S)
-        yield holder
+    with socket.socket() as actuator:
+        actuator.bind(("127.0.0.1", 0))
+        actuator.settimeout(PATIENCE_S)
+        yield actuator
 
 
-def url_of(holder):
-    return f"mqtt://127.0.0.1:{holder.getsockname()[1]}"
+def url_of(actuator):
+    return f"mqtt://127.0.0.1:{actuator.getsockname()[1]}"
 
 
 def test_a_closed_port_is_reported(tmp_path, port_holder):

@@ -6,22 +6,23 @@ from pathlib import Path
 import pytest
 
 from apportion.model.steps import Steps
-from apportion.optimum.ladder import Ladder
+from apportion.optimum.curves.ladder import Ladder
 from apportion.protocol.inbox import Inbox
-from apportion.protocol.memory import Keeper
+from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire.control import Plan
-from apportion_node.grants import Grants
-from apportion_node.holder import Holder
-from apportion_node.negotiator import Negotiator
+from apportion_node.device.actuator import Actuator
+from apportion_node.lease import Grants
 from apportion_node.node import Node
+from apportion_node.round.manager import RoundManager
 from apportion_orchestrator import simulator
-from apportion_orchestrator.control import membership, replica
-from apportion_orchestrator.control.copies import Copy
-from apportion_orchestrator.control.council import Council
+from apportion_orchestrator.control import membership
+from apportion_orchestrator.control.live_changes import LiveChanges
 from apportion_orchestrator.control.monitor import Monitor
-from apportion_orchestrator.control.orders import Orders
 from apportion_orchestrator.control.planner import Planner
-from apportion_orchestrator.control.succession import Succession
+from apportion_orchestrator.control.replication import replica
+from apportion_orchestrator.control.replication.election import Election
+from apportion_orchestrator.control.replication.memory import ReplicatedMemory
+from apportion_orchestrator.control.replication.takeover import Takeover
 from apportion_orchestrator.simulator.ledger import Violation
 from apportion_orchestrator.simulator.storm import weather_the_storm
 from tests.simulated import equals, settled
@@ -54,14 +55,14 @@ def resume_once_cut(self, plan):
 
 
 def keep_the_share(self, cause):
-    self._briefing.forget()
+    self._plans.forget()
     self._grants.end()
-    self.negotiator.abandon()
+    self.rounds.abandon()
 
 
-def drop_the_total_on_any_edit(self, recall=Orders.recall):
+def drop_the_total_on_any_edit(self, recall=LiveChanges.recall):
     recall(self)
-    if self.keeper.latest.digest != self._digest:
+    if self.store.latest.digest != self._digest:
         self._total = self._scenario.total
 
 
@@ -80,33 +81,33 @@ def nothing(*_, **__):
 
 # name: (what is replaced, by what, what the checker says)
 MUTANTS = {
-    "raises early": ((Holder, "lower_to"), Holder.raise_to, "overshoot"),
+    "raises early": ((Actuator, "lower_to"), Actuator.raise_to, "overshoot"),
     "raises early, as if forced": (
-        (Holder, "lower_to"),
-        Holder.force,
+        (Actuator, "lower_to"),
+        Actuator.force,
         "overshoot|ahead of its topic",
     ),
-    "does not wait for its device": ((Holder, "is_within"), lambda *_: True, "overshoot"),
-    "raises ahead of its topic": ((Holder, "raise_to"), Holder.force, "ahead of its topic"),
-    "ignores its max": ((Holder, "cap"), nothing, "above its max"),
+    "does not wait for its device": ((Actuator, "is_within"), lambda *_: True, "overshoot"),
+    "raises ahead of its topic": ((Actuator, "raise_to"), Actuator.force, "ahead of its topic"),
+    "ignores its max": ((Actuator, "cap"), nothing, "above its max"),
     "keeps its share when lost": ((Node, "_on_lapse"), keep_the_share, "overshoot"),
     "takes the broker's word for its share": (
-        (Holder, "inherit"),
+        (Actuator, "inherit"),
         give_the_found_share,
         "overshoot|above its max|ahead of its topic",
     ),
     "counts a stuck device as lowered": (
-        (Holder, "pin"),
+        (Actuator, "pin"),
         property(lambda self: self.goal if self.stuck else None),
         "overshoot|confirmed|after the last fault",
     ),
     "claims to be stuck": (
-        (Holder, "pin"),
+        (Actuator, "pin"),
         property(claim_to_be_stuck),
         "confirmed|after the last fault",
     ),
     "never gives up on a device": (
-        (Holder, "pin"),
+        (Actuator, "pin"),
         None,
         "after the last fault|ahead of its topic",
     ),
@@ -129,7 +130,7 @@ MUTANTS = {
         property(lambda self: "settled" if self.outcome else "negotiating"),
         "too early",
     ),
-    "forgets its changes": ((Keeper, "offer"), nothing, "was taken|above its max"),
+    "forgets its changes": ((StateStore, "offer"), nothing, "was taken|above its max"),
     "takes a retained request twice": (
         (Inbox, "_is_new"),
         lambda *_: True,
@@ -137,7 +138,7 @@ MUTANTS = {
     ),
     "ignores a retained request": ((Inbox, "_is_new"), lambda *_: False, "never taken"),
     "drops the total on any edit": (
-        (Orders, "recall"),
+        (LiveChanges, "recall"),
         drop_the_total_on_any_edit,
         "was taken|overshoot",
     ),
@@ -165,13 +166,13 @@ def test_the_storms_catch_a_product_that(name, monkeypatch):
     print(name, "->", caught.value)
 
 
-def go_on_acting(self, now, expire=Council.expire):
+def go_on_acting(self, now, expire=Election.expire):
     if self.role == "acting" and now >= self.deadline:
         self.deadline = now + self.lease_seconds
     expire(self, now)
 
 
-def give_up_the_unheard(self, take_over=Succession.take_over):
+def give_up_the_unheard(self, take_over=Takeover.take_over):
     take_over(self)
     self.informed, self.unproven = True, set()
     for record in self._membership.records.values():
@@ -186,9 +187,13 @@ def keep_no_copy(self, voice, asked_at):
 
 
 TRIO_MUTANTS = {
-    "acts without a majority": ((Council, "expire"), go_on_acting, "act at once|overshoot"),
-    "gives a share away early": ((Succession, "take_over"), give_up_the_unheard, "overshoot"),
-    "confirms what it has not kept": ((Copy, "follow"), keep_no_copy, "was taken|overshoot"),
+    "acts without a majority": ((Election, "expire"), go_on_acting, "act at once|overshoot"),
+    "gives a share away early": ((Takeover, "take_over"), give_up_the_unheard, "overshoot"),
+    "confirms what it has not kept": (
+        (ReplicatedMemory, "follow"),
+        keep_no_copy,
+        "was taken|overshoot",
+    ),
     "minds no difference of scenarios": (
         (replica, "digest_of"),
         lambda _: "same",
@@ -225,13 +230,13 @@ def test_the_audit_catches_a_pass_from_an_unfinished_hand_over(monkeypatch):
         return cluster.after(30)
 
     assert raise_the_total_while_a_slow_device_makes_room().allocated == pytest.approx(31)
-    monkeypatch.setattr(Negotiator, "_can_resume", resume_once_cut)
+    monkeypatch.setattr(RoundManager, "_can_resume", resume_once_cut)
     with pytest.raises(Violation, match="overshoot"):
         raise_the_total_while_a_slow_device_makes_room()
 
 
 def test_the_audit_imports_nothing_of_the_parts_that_it_judges():
-    for name in ("audit", "excuses", "ledger", "settings", "subjects"):
+    for name in ("checker", "excuses", "ledger", "settings", "subjects"):
         tree = ast.parse((Path(simulator.__file__).parent / f"{name}.py").read_bytes())
         modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
         assert not [m for m in modules if m.startswith("apportion_node") or ".control." in m]

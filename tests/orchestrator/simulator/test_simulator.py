@@ -3,7 +3,7 @@ import math
 
 import pytest
 
-from apportion_node.holder import Holder
+from apportion_node.device.actuator import Actuator
 from apportion_orchestrator.cli import main
 from apportion_orchestrator.simulator.storm import weather_the_storm
 from tests.cases import EXAMPLES
@@ -78,7 +78,7 @@ def test_simulate_is_exact_and_repeatable_on_a_bad_network(capsys):
 def test_a_failing_seed_says_how_to_replay_it(monkeypatch, capsys):
     assert main(["simulate", "--faults", "--seeds", "3"]) == 0
     assert "3 of 3 seeds" in capsys.readouterr().out
-    monkeypatch.setattr(Holder, "lower_to", Holder.raise_to)
+    monkeypatch.setattr(Actuator, "lower_to", Actuator.raise_to)
     assert main(["simulate", "--faults", "--seeds", "5"]) == 1
     assert "replay it with --faults --seed" in capsys.readouterr().err
 

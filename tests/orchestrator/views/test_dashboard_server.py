@@ -196,7 +196,7 @@ def test_run_keeps_the_cluster_up_through_a_loss_until_ctrl_c(tmp_path):
 
 def test_a_node_loads_nothing_of_the_dashboard():
     code = (
-        "import sys, apportion_node.runtime, apportion_orchestrator.cli as cli;"
+        "import sys, apportion_node.api.drivers, apportion_orchestrator.cli as cli;"
         "cli.build_parser(); print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -49,7 +49,7 @@ class GroupLimits(NamedTuple):
     reserved: Real
 
 
-class Site(Fields):
+class SiteLimits(Fields):
     """What a plan has beyond the paper's problem. Only nodes with the ability `site` take part."""
 
     groups: dict[Key, GroupLimits] = Field(max_length=MAX_GROUPS)
@@ -81,7 +81,7 @@ class Plan(Message):
     lease: Lease = "broker"
     uses: tuple[Key, ...] = ()
     lowered: Lowered | None = None
-    site: Site | None = None
+    site: SiteLimits | None = None
     shortcuts: bool = False
     follows: bool = False
     redundant: bool = Field(default=False, exclude_if=is_unset)

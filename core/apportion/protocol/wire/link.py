@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 from pydantic import Field, TypeAdapter
 
 from apportion.model.fields import Fraction, Key, Real, is_unset
-from apportion.optimum.ladder import Rows
+from apportion.optimum.curves.ladder import Rows
+from apportion.optimum.curves.supply import Point
 from apportion.optimum.messages import Direction, Talk
-from apportion.optimum.supply import Point
 from apportion.protocol.wire.codec import Count, Fields, Message, Stamp, decode_with
 
 Degree = Annotated[int, Field(ge=1, lt=2**53)]

@@ -63,7 +63,7 @@ def scenario_from(args: argparse.Namespace) -> "Scenario":
 
 def cluster_scenario_from(args: argparse.Namespace) -> "Scenario":
     """A scenario that is small enough for a cluster."""
-    from apportion_orchestrator.control.layout import check_size
+    from apportion_orchestrator.control.links.layout import check_size
 
     scenario = scenario_from(args)
     try:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-from apportion.optimum.arrays import Floats
+from apportion.optimum.curves.arrays import Floats
 from apportion_orchestrator.client.curves import Curves
 
 MAX_LINES = 24

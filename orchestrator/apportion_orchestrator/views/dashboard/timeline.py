@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from apportion.optimum.arrays import Floats
+from apportion.optimum.curves.arrays import Floats
 
 RANGES = (300, 3600, 86_400, 604_800)  # seconds
 DEFAULT_RANGE = 3600

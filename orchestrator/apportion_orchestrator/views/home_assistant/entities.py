@@ -10,7 +10,7 @@ from apportion.model.scenario import Scenario
 from apportion.protocol.wire import topics
 from apportion_orchestrator.client.reasons import is_decided
 from apportion_orchestrator.control.orchestrator import Orchestrator
-from apportion_orchestrator.control.record import Standing
+from apportion_orchestrator.control.record import MemberState
 
 MAX_SHOWN = 200  # agents, and as many groups: all are in one message, which brokers limit
 
@@ -77,7 +77,7 @@ def _agents(
     silent = set(result.silent if result else ())
     for record in expected[:MAX_SHOWN]:
         key, name, agent = record.key, record.name, None
-        if result and record.standing is Standing.IN and name not in silent:
+        if result and record.standing is MemberState.IN and name not in silent:
             told = key in orchestrator.monitor.shares or is_decided(result)
             agent = result.agents.get(name) if told else None
         share = Entity(topics.agent(key, "share"), f"{name} share", "amount")

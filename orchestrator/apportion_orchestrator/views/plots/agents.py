@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from apportion.optimum.arrays import Floats
+from apportion.optimum.curves.arrays import Floats
 from apportion_orchestrator.views.plots.canvas import CROWD
 
 MOST_NAMED = 10

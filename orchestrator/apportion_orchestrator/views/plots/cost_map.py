@@ -17,7 +17,7 @@ from matplotlib.tri import Triangulation, UniformTriRefiner
 from apportion.model.agent import Agent
 from apportion.model.errors import InputError
 from apportion.model.result import Result
-from apportion.optimum.arrays import CostArrays, Floats
+from apportion.optimum.curves.arrays import CostArrays, Floats
 from apportion.optimum.sampling import BestSample
 from apportion_orchestrator.views.plots.canvas import INK, MUTED, canvas, short, with_unit
 

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from apportion.model.result import spare_of
-from apportion.optimum.arrays import Floats
+from apportion.optimum.curves.arrays import Floats
 from apportion_orchestrator.recording.reader import Recording
 from apportion_orchestrator.views.plots import agents
 from apportion_orchestrator.views.plots.canvas import MUTED, short, with_unit

@@ -14,7 +14,7 @@ from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
 from apportion.model.result import Limit
-from apportion.optimum.arrays import Floats
+from apportion.optimum.curves.arrays import Floats
 from apportion_orchestrator.client.curves import Curves
 from apportion_orchestrator.views.plots import agents
 from apportion_orchestrator.views.plots.canvas import BAND, INK, MUTED, canvas, short, with_unit

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from numpy.typing import NDArray
 
-from apportion.optimum.arrays import Floats
+from apportion.optimum.curves.arrays import Floats
 from apportion_orchestrator.recording.reader import Recording
 from apportion_orchestrator.views.plots import agents
 from apportion_orchestrator.views.plots.canvas import CROWD, INK, MUTED, canvas, short, with_unit

@@ -1,0 +1,1 @@
+"""Who runs, where agents can stop."""

@@ -1,0 +1,288 @@
+"""One agent's part in the search: the curve that it bids in each trial, and what it then takes.
+
+An agent that can stop has no convex cost, so a *relaxed* trial uses its convex envelope: a straight
+line from 0 to the *knee*, the share with the least average cost. Prices are nudged by a billionth
+to put equal agents in an order, running ones first. So ties are never split, and each limit that
+binds catches at most one agent on its line.
+"""
+
+import copy
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+from apportion.model.agent import Agent
+from apportion.model.steps import Steps
+from apportion.optimum.commitment.reach import Reach, reach_of
+from apportion.optimum.curves.ladder import Ladder, Mark, ladder_of
+from apportion.optimum.curves.supply import Point, Row, Supply, SupplyTable, mix
+from apportion.optimum.decimals import tidy_share
+from apportion.optimum.messages import Caught, Finding, Trial
+
+NUDGE = 1e-9
+_PLACES = 2**18
+_ROUNDING = 1e-11
+
+
+class Curve:
+    """What one agent takes at each price, between `low` and `high`."""
+
+    def __init__(
+        self,
+        table: SupplyTable,
+        high: float,
+        priority: int,
+        true_load: Callable[[Point], float] | None = None,
+    ) -> None:
+        """`true_load` is for a table that is only a sketch, or that loses digits."""
+        self.ladder: Ladder = ladder_of(table, priority)
+        self.low, self.high, self.priority = table.base, high, priority
+        self._table, self._true_load = table, true_load
+
+    def load(self, priority: int, point: Point) -> float:
+        if priority != self.priority:
+            return self.high if self.priority > priority else self.low
+        if self._true_load is not None:
+            return self._true_load(point)
+        above = self._table.above_base(point)
+        return self.high if above >= self._table.width else min(self.low + above, self.high)
+
+    def share(self, mark: Mark, total: float) -> float:
+        cut = mark.cut
+        loads = self.load(mark.priority, cut.low), self.load(mark.priority, cut.high)
+        return tidy_share(mix(*loads, cut.fraction), self.low, self.high, total)
+
+
+class Bidder:
+    def __init__(self, agent: Agent, place: int, held: float, steps: Steps) -> None:
+        """`place` puts equal agents in an order. `held` is what the agent holds now."""
+        self.agent, self.held, self._steps = agent, held, steps
+        self.running = self._leaning = not agent.can_stop or held > 0
+        self._place = place / _PLACES
+        self._order = (self._place + (not self.running)) / 2
+        low, high = steps.within(agent.min, agent.max)
+        # Limits that hold no multiple leave the one below them, or nothing if the agent can stop.
+        self._barred = low > high and agent.can_stop
+        self._low, self._high = min(low, high), high
+        self.curve = self.standing = self._on if self.running and not self._barred else self._off
+        self._final = self.curve  # that gave the best share
+        self.share = self.best = 0.0
+        self.sure = True  # that nothing would be gained by a search
+        self.by: str | None = None  # the group that binds it in the best trial
+        self._by: str | None = None  # and in the latest
+        self._relaxed_by: str | None = None
+        self._kind = "running"
+
+    @property
+    def reach(self) -> Reach:
+        ranges = [] if self._barred else [(self._low, self._high)]
+        return reach_of(
+            [(0.0, 0.0), *ranges] if self.agent.can_stop else ranges, self._steps.size or 0.0
+        )
+
+    @cached_property
+    def relaxed(self) -> Curve:
+        if not self.agent.can_stop or self._barred:
+            return self._off if self._barred else self._on
+        knee, on = self._knee, self._on
+        # A running agent's line comes before any curve at its price, and an idle one's after it.
+        price = _nudged(self.agent.value(knee) / knee, 2 * self._order - 1)
+        rest = self._supply.table.between(knee - self.agent.min, self._high - self.agent.min)
+        rows: list[Row] = [(price, 0.0, 0.0), (price, knee, 0.0)]
+        rows += [(max(at, price), knee + linear, log) for at, linear, log in rest]
+
+        def true_load(point: Point) -> float:
+            if point.price == price:
+                return point.tie * knee
+            return 0.0 if point.price < price else max(on.load(on.priority, point), knee)
+
+        table = SupplyTable(rows, 0.0, 0.0, self._supply.table.exact)
+        return Curve(table, self._high, on.priority, None if table.exact else true_load)
+
+    def begin(self, trial: Trial) -> None:
+        self._kind = trial.kind
+        if trial.kind == "steps":
+            self.curve = self._whole_steps()
+        elif self.agent.can_stop and not self._barred:
+            on = None if trial.kind == "relaxed" else self._leaning
+            for alike, order, fixed_on in trial.fixed:
+                follows = self._order <= order if fixed_on else self._order >= order
+                if alike == self._alike and follows:
+                    on = fixed_on
+            self.curve = self.relaxed if on is None else self._on if on else self._off
+
+    def take(self, mark: Mark, total: float) -> None:
+        self.share, self._by = self.curve.share(mark, total), mark.by
+        if self._kind == "steps":
+            self.share = min(max(self._whole(self.share), self.curve.low), self.curve.high)
+        elif self._kind == "relaxed":
+            if self.agent.can_stop and self.share < _ROUNDING * self._high:
+                self.share = 0.0
+            self.lean(self.share)
+            self._relaxed_by = self._relaxed_by or mark.by
+
+    def resumed(self) -> "Bidder":
+        """A copy for the next revision, on the curve that gave the best share."""
+        bidder = copy.copy(self)
+        bidder.curve, bidder._kind = self._final, "running" if self._steps.size is None else "steps"
+        return bidder
+
+    def confirm(self, mark: Mark) -> None:
+        """Keep a share that was read from the standing curve, and say whether that will do.
+
+        The shares are the cheapest of all if each is its agent's best answer to the price. So it
+        will do unless the agent would rather switch, or take more steps than it has bid for.
+        """
+        self.keep()
+        agent, share = self.agent, self.share
+        self.sure = not self._is_cramped()
+        self.by = mark.by
+        if agent.can_stop and not self._barred:
+            price = mark.cut.high.price if mark.cut.price is None else mark.cut.price
+            if agent.priority != mark.priority:
+                price = math.inf if agent.priority > mark.priority else -math.inf
+            at = share or self._knee
+            average = agent.value(at) / at
+            self.sure &= price >= average if share else price <= average
+
+    def lean(self, share: float) -> None:
+        """Be on or off in rounded trials, as this share says."""
+        self._leaning = share > 0
+
+    def keep(self) -> None:
+        """The latest trial is the best so far."""
+        self.best, self._final = self.share, self.curve
+        if self._kind == "steps":
+            return
+        self.standing, self.by = self.curve, self._by
+        if self.agent.is_off(self.share):  # a group may have room for less than its min, unused
+            self.by = self._relaxed_by or self._by
+        elif self.agent.can_stop:
+            self.best = max(self.share, self._low)
+
+    def trimmed(self, mark: Mark, total: float) -> float:
+        """A share that the agent can take, and that is no more than a mark gives."""
+        share = self._whole((self.relaxed if mark.relaxed else self.standing).share(mark, total))
+        off = self.agent.can_stop and share < self._low * (1 - _ROUNDING)
+        return 0.0 if off else max(share, self._low)
+
+    def finding(self) -> Finding:
+        agent, share, curve = self.agent, self.share, self.curve
+        cost, caught = agent.charge(share), []
+        if (
+            agent.can_stop
+            and curve is not self._on
+            and self._kind == "relaxed"
+            and 0 < share < self._knee
+        ):
+            part = share / self._knee
+            line = part * agent.value(self._knee)
+            if share < self._low * (1 - _ROUNDING) or cost - line > _ROUNDING * abs(cost):
+                cost, caught = line, [Caught(self._alike, self._order, part)]
+        switches = agent.can_stop and (share > 0) != self.running
+        return Finding(
+            cost, abs(cost), {agent.priority: share}, int(switches), caught, self._is_cramped()
+        )
+
+    def _whole(self, share: float) -> float:
+        """Round down, but not for the rounding that a cut has brought in."""
+        return self._steps.down(share + 1e-3 * (self._steps.size or 0.0))
+
+    def _is_cramped(self) -> bool:
+        ends = (self.curve.low, self.curve.high)
+        return self._kind == "steps" and self.share in ends and self._low < self.share < self._high
+
+    @cached_property
+    def _supply(self) -> Supply:
+        return Supply(self.agent)
+
+    @cached_property
+    def _off(self) -> Curve:
+        return Curve(SupplyTable((), 0.0, 0.0), 0.0, self.agent.priority)
+
+    @cached_property
+    def _on(self) -> Curve:
+        agent, supply, low, high = self.agent, self._supply, self._low, self._high
+        if (low, high) == (agent.min, agent.max):
+            return Curve(supply.table, high, agent.priority, supply.load)
+
+        def true_load(point: Point) -> float:
+            return min(max(supply.load(point), low), high)
+
+        exact = supply.table.exact
+        table = SupplyTable(
+            supply.table.between(low - agent.min, high - agent.min), low, abs(low), exact
+        )
+        return Curve(table, high, agent.priority, None if exact else true_load)
+
+    @cached_property
+    def _knee(self) -> float:
+        """Where several shares tie, a running agent takes the first and an idle one the last."""
+        agent, side = self.agent, 1 if self.running else -1
+
+        def is_past(w: float) -> bool:
+            cost = agent.value(w)
+            return w * agent.marginal(w) - cost + side * 1e-13 * abs(cost) + side * 1e-300 > 0
+
+        low, high = self._low, self._high
+        if is_past(low) or not is_past(high):
+            return low if is_past(low) else high
+        while low < (middle := (low + high) / 2) < high:
+            low, high = (low, middle) if is_past(middle) else (middle, high)
+        return high
+
+    @cached_property
+    def _alike(self) -> int:
+        """The same for agents that could change places. It is a digest, and tells no cost."""
+        agent = self.agent
+        shares = [mix(self._low, self._high, k / 7) for k in range(8)]
+        traits = (agent.group, agent.priority, shares, [agent.value(w) for w in shares])
+        return int.from_bytes(hashlib.sha256(repr(traits).encode()).digest()[:6])
+
+    def _whole_steps(self) -> Curve:
+        """Straight lines between the multiples around the best share: three below, and three above.
+
+        Every load at which the table bends is then a multiple, and so is every share.
+        """
+        steps, size, agent = self._steps, self._steps.size or 0.0, self.agent
+        if agent.is_off(self.best):
+            return self._off
+        floor = steps.down(self.best)
+        around = {steps.down(floor + k * size) for k in range(-2, 4)}
+        shares = sorted({min(max(share, self._low), self._high) for share in around})
+        prices = accumulate((self._step_price(a, b, floor) for a, b in pairwise(shares)), max)
+        rows = [
+            (price, share - shares[0], 0.0)
+            for price, ends in zip(prices, pairwise(shares), strict=True)
+            for share in ends
+        ]
+        return Curve(SupplyTable(rows, shares[0], abs(shares[0])), shares[-1], agent.priority)
+
+    def _step_price(self, start: float, end: float, floor: float) -> float:
+        """Among equal steps, the nearest to the exact share goes first, then one that is held."""
+        price = (self.agent.value(end) - self.agent.value(start)) / (end - start)
+        distance = round((start - floor) / (end - start)) + 2
+        return _nudged(price, (2 * distance + (self.held < end) + self._place) / 5 - 1)
+
+
+def _nudged(price: float, part: float) -> float:
+    """`part` is from −1 to 1. Prices that differ by rounding alone are made equal first."""
+    price = float(f"{price:.11g}")
+    return price + NUDGE * part * (abs(price) or 1e-200)
+
+
+def add_findings(findings: Sequence[Finding]) -> Finding:
+    loads: dict[int, float] = {}
+    for finding in findings:
+        for priority, load in finding.loads.items():
+            loads[priority] = loads.get(priority, 0.0) + load
+    return Finding(
+        cost=sum(finding.cost for finding in findings),
+        size=sum(finding.size for finding in findings),
+        loads=loads,
+        switches=sum(finding.switches for finding in findings),
+        caught=[caught for finding in findings for caught in finding.caught],
+        cramped=any(finding.cramped for finding in findings),
+    )

@@ -1,0 +1,1 @@
+"""Sums along the spanning tree, and the shares that come back down."""

@@ -1,0 +1,232 @@
+"""A node inside a user's program, on threads of its own."""
+
+import asyncio
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Self
+
+from apportion.model.agent import Agent
+from apportion.model.costs import Cost, Custom
+from apportion.model.errors import ClusterError, InputError
+from apportion.protocol.machine import Actuated, Change
+from apportion.runtime.driver import Driver
+from apportion.runtime.endpoint import Endpoint, cluster_from, endpoint_from
+from apportion_node.api.deployed import read_folder
+from apportion_node.api.drivers import node_driver
+from apportion_node.device.callback import CallbackThread, OnShare
+from apportion_node.device.parameters import changed, validated
+from apportion_node.node import Node
+
+POLL_SECONDS = 0.01
+
+_log = logging.getLogger("apportion")
+
+
+def join(
+    id: str | None = None,
+    *,
+    folder: str | Path | None = None,
+    max: float | None = None,
+    cost: Cost | Mapping[str, object] | None = None,
+    min: float | None = None,
+    fallback: float | None = None,
+    can_stop: bool | None = None,
+    group: str | None = None,
+    on_share: OnShare | None = None,
+    broker: str | None = None,
+    cluster: str | None = None,
+    state: str | Path | None = None,
+    username: str | None = None,
+    password: str | None = None,
+    password_file: str | Path | None = None,
+    ca_file: str | Path | None = None,
+    cert_file: str | Path | None = None,
+    key_file: str | Path | None = None,
+) -> "Member":
+    """Describe an agent, which takes part for as long as a `with` or `async with` block lasts.
+
+    Give its `id`, `max` and `cost`, or the `folder` that `apportion deploy` wrote for it. That has
+    the agent, its broker and its certificate, and other arguments go before what it says.
+
+    One that `can_stop` may also be given 0. `group` names one of the scenario's groups.
+    `on_share` is called with each new share, one call at a time. The others raise their shares
+    only once a call that lowers this one has returned. Connection options that are not given
+    come from the APPORTION_* variables. Raises InputError for values that make no sense.
+    """
+    if on_share is not None and not callable(on_share):
+        raise InputError(f"on_share: must be a function of the share, not {on_share!r}")
+    given = {"id": id, "min": min, "max": max, "cost": cost}
+    given |= {"fallback": fallback, "can_stop": can_stop, "group": group}
+    fields: dict[str, object] = {name: v for name, v in given.items() if v is not None}
+    if folder is not None:
+        deployed = read_folder(folder)
+        fields = deployed.fields(id) | fields
+        broker, cluster = broker or deployed.broker, cluster or deployed.cluster
+        state = state or deployed.state
+        ca_file = ca_file or deployed.folder / "ca.pem"
+        cert_file = cert_file or deployed.folder / "cert.pem"
+        key_file = key_file or deployed.folder / "key.pem"
+    agent = validated(fields)
+    endpoint = endpoint_from(
+        broker,
+        username=username,
+        password=password,
+        password_file=password_file,
+        ca_file=ca_file,
+        cert_file=cert_file,
+        key_file=key_file,
+    )
+    if folder is not None and username is None:  # the certificate is the identity, as for `start`
+        endpoint = replace(endpoint, username=None, password=None)
+    state = None if state is None else Path(state)
+    return Member(agent, endpoint, cluster_from(cluster), state, on_share)
+
+
+class Member:
+    """An agent in a cluster. `join` makes one. Its methods may be called from any thread."""
+
+    def __init__(
+        self,
+        agent: Agent,
+        endpoint: Endpoint,
+        cluster: str,
+        state: Path | None,
+        on_share: OnShare | None,
+    ) -> None:
+        self._agent = agent
+        self._device = CallbackThread(agent.id, on_share, self._actuated)
+        self._make_driver = partial(node_driver, agent.id, endpoint, cluster, state=state)
+        self._fallback = agent.fallback
+        self._settled = False
+        self._unseen = 0  # changes that the node has yet to be handed
+        self._ended = False
+        self._error: Exception | None = None
+        self._news = threading.Condition()
+        self._running: Future[tuple[asyncio.AbstractEventLoop, Driver]] = Future()
+        self._thread = threading.Thread(target=self._run, name=f"apportion {agent.id}", daemon=True)
+
+    @property
+    def share(self) -> float | None:
+        """The share that the agent holds, or None before it has been given one."""
+        self._check()
+        return self._device.share
+
+    def set(
+        self,
+        *,
+        min: float | None = None,
+        max: float | None = None,
+        cost: Cost | Mapping[str, object] | None = None,
+    ) -> None:
+        """Change the agent's limits or cost. Raises InputError, and changes nothing, if wrong."""
+        if isinstance(cost, Custom):  # the same functions may give other values by now
+            cost = Custom(cost=partial(cost.cost), derivative=cost.derivative)
+        given = {"min": min, "max": max, "cost": cost}
+        with self._news:
+            self._check_running()
+            agent = changed(self._agent, {k: v for k, v in given.items() if v is not None})
+            fields = {name: getattr(agent, name) for name, v in given.items() if v is not None}
+            self._agent, self._settled = agent, False
+            self._unseen += 1
+            self._call(partial(self._hand_over, fields))
+
+    def wait(self, timeout: float | None = None) -> float:
+        """Block until the agent holds a share negotiated with all its changes, and return it."""
+        self._device.refuse_to_be_blocked()
+        with self._news:
+            self._check_running()
+            self._news.wait_for(lambda: self._settled or self._ended, timeout)
+            if (share := self._negotiated()) is None:
+                raise TimeoutError(f"{self._agent.id} has no negotiated share after {timeout} s")
+            return share
+
+    async def wait_async(self) -> float:
+        """`wait` for a coroutine. Bound it with `asyncio.timeout`."""
+        while (share := self._negotiated()) is None:
+            await asyncio.sleep(POLL_SECONDS)
+        return share
+
+    def __enter__(self) -> Self:
+        if self._thread.ident is not None:
+            raise ClusterError(f"{self._agent.id} has joined once already; call `join` again")
+        self._thread.start()
+        self._running.result()
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        """Take the fallback, and tell the cluster, which then need not wait for `grace`."""
+        self._call(Driver.leave)
+        self._thread.join()
+        if error_type is None:
+            self._check()
+
+    async def __aenter__(self) -> Self:
+        self._device.loop = asyncio.get_running_loop()
+        return self.__enter__()  # waits for no network, and so cannot be cancelled half way
+
+    async def __aexit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        await asyncio.to_thread(self.__exit__, error_type)
+
+    def _check(self) -> None:
+        if self._error is not None:
+            raise self._error
+
+    def _check_running(self) -> None:
+        self._check()
+        if self._ended or not self._running.done():
+            raise ClusterError(f"{self._agent.id} is a member only inside its `with` block")
+
+    def _negotiated(self) -> float | None:
+        with self._news:
+            self._check_running()
+            return self._device.share if self._settled else None
+
+    def _actuated(self, ok: bool) -> None:
+        self._call(partial(Driver.post, event=Actuated(ok)))
+
+    def _call(self, action: Callable[[Driver], None]) -> None:
+        loop, driver = self._running.result()
+        with contextlib.suppress(RuntimeError):  # the node has ended, and its loop is closed
+            loop.call_soon_threadsafe(action, driver)
+
+    def _hand_over(self, fields: dict[str, object], driver: Driver) -> None:
+        with self._news:
+            self._unseen -= 1
+        driver.post(Change(fields))
+
+    def _observe(self, node: Node) -> None:
+        self._fallback = node.fallback
+        with self._news:
+            if not self._unseen:
+                self._agent = node.parameters.agent or self._agent
+                self._settled = node.rounds.concluded
+                self._news.notify_all()
+
+    def _run(self) -> None:
+        async def serve() -> None:
+            driver = self._make_driver(
+                own=self._agent, actuate=self._device.give, observe=self._observe
+            )
+            self._running.set_result((asyncio.get_running_loop(), driver))
+            await driver.run()
+
+        self._device.start()
+        try:
+            asyncio.run(serve())
+        except Exception as error:
+            self._error = error
+            if not self._running.done():
+                self._running.set_exception(error)
+            else:
+                _log.error("%s: %s", self._agent.id, error)
+        finally:
+            self._device.finish(self._fallback)
+            with self._news:
+                self._ended = True
+                self._news.notify_all()

@@ -1,0 +1,191 @@
+"""The share that an agent holds, and the order in which it moves.
+
+A share lives in two places: the device, and the retained `share` topic. Going down, the device
+moves first. Going up, the topic moves first, and the device only once the broker has acknowledged
+it. So the topic is never below the device, and an orchestrator may trust it when a node is lost.
+
+A call to the device that has not returned, or has failed, may have moved it any part of the way.
+So what counts for the others is its `bound`: the highest share that the device may be at.
+"""
+
+import math
+from collections.abc import Callable
+from enum import Enum, auto
+
+from apportion.protocol.machine import Actuate, Outbox
+from apportion.protocol.wire.codec import encode_number
+
+RETRY_SECONDS = 1.0
+
+
+class CallState(Enum):
+    UNTOUCHED = auto()  # this process has given it nothing
+    RESTING = auto()  # it has taken the last share that it was given
+    MOVING = auto()  # a call is under way
+    FAILED = auto()  # the last call failed, so even the old share must be given again
+
+
+class Actuator:
+    def __init__(
+        self,
+        topic: str,
+        out: Outbox,
+        before_call: Callable[[float], None],
+        after_call: Callable[[float], None],
+    ) -> None:
+        """The two are told each share that the device is about to be given, and has taken."""
+        self.device = CallState.UNTOUCHED
+        self.goal: float | None = None
+        self.applied: float | None = None
+        self._most = -math.inf
+        self.stuck = False  # the device has completed no call for `grace`
+        self._topic, self._out = topic, out
+        self._before_call, self._after_call = before_call, after_call
+        self._ceiling = math.inf
+        self._forced = self._online = False
+        self.given = 0.0  # in the latest call
+        self._detour: float | None = None  # see `inherit`
+        self._published: float | None = None
+        self._publishing: tuple[int, float] | None = None
+        self._retry_at = self._stuck_at = math.inf
+
+    @property
+    def deadline(self) -> float:
+        return min(self._retry_at, self._stuck_at)
+
+    @property
+    def bound(self) -> float:
+        """The most that the device may hold, now or on its way to the goal."""
+        return self._most if self.goal is None else max(self._most, self.goal)
+
+    @property
+    def demand(self) -> float | None:
+        """What to tell a device that can take a cut, or its fallback, in the middle of a call."""
+        if self.device is CallState.UNTOUCHED or self.goal is None:
+            return None
+        return self.goal if self._forced else min(self.given, self.goal)
+
+    @property
+    def pin(self) -> float | None:
+        """What a device that is stuck counts as holding."""
+        return self.bound if self.stuck else None
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether the device has the goal, or is to be left as it is."""
+        if self.device is CallState.UNTOUCHED:
+            return self.goal is None or self._detour is not None
+        return self.device is CallState.RESTING and self.applied == self.goal
+
+    @property
+    def announced(self) -> bool:
+        """Whether the broker has the bound."""
+        return self._publishing is None and self._published == self.bound
+
+    @property
+    def settled(self) -> bool:
+        """Whether the device and the broker both have the goal."""
+        return self.at_rest and self.announced
+
+    def is_within(self, share: float) -> bool:
+        """Whether device and topic are both known to be at or below a share, and to stay there."""
+        return self._known and self.announced and self.bound <= share
+
+    def presume(self, share: float) -> None:
+        """An earlier process may have left the device as high as this."""
+        self._most = max(self._most, share)
+
+    def inherit(self, share: float, fallback: float) -> None:
+        """Leave the device as an earlier process did, of which only the broker tells.
+
+        The broker's copy may be old, so the device is not given it. If a negotiation arrives at
+        the same share, its verdict gives it. Any other might be a raise or a lowering, for all we
+        know, so the device then gets there by way of the fallback.
+        """
+        self.goal, self._most, self._detour = share, share, fallback
+        self._move()
+
+    def lower_to(self, share: float) -> None:
+        if self._detour is not None and share != self.goal:
+            self.force(self._detour)
+        if self.goal is not None and share < self.goal:
+            self._aim(min(share, self._ceiling))
+
+    def raise_to(self, share: float) -> None:
+        self._aim(min(share, self._ceiling))
+
+    def force(self, share: float) -> None:
+        """Move the device at once, whichever way, with or without a broker."""
+        self._aim(share, forced=True)
+
+    def cap(self, ceiling: float, *, spare: float) -> None:
+        """Obey a new max at once, unless the share is `spare`: a fallback may be anywhere."""
+        self._ceiling = ceiling
+        if self.goal is not None and ceiling < self.goal != spare:
+            self.lower_to(ceiling)
+
+    def stay(self) -> None:
+        """Give up a raise that has not reached the device."""
+        current = self.given if self.device is CallState.MOVING else self.applied
+        if current is not None and self.goal is not None and not self._forced:
+            self._aim(min(current, self.goal))
+
+    def set_online(self, online: bool) -> None:
+        """Either way, what the broker holds is no longer known."""
+        self._online = online
+        self._published = self._publishing = None
+        self._move()
+
+    def delivered(self, token: int) -> None:
+        if self._publishing is not None and self._publishing[0] == token:
+            self._published, self._publishing = self._publishing[1], None
+            self._move()
+
+    def actuated(self, ok: bool, now: float) -> None:
+        if ok:
+            self.device, self.applied, self._most = CallState.RESTING, self.given, self.given
+            self.stuck, self._stuck_at = False, math.inf
+            self._after_call(self.given)
+        else:
+            self.device, self._retry_at = CallState.FAILED, now + RETRY_SECONDS
+            if self.stuck:  # no cut reaches a stuck device, so it must not rise when it recovers
+                self.stay()
+        self._move()
+
+    def watch(self, now: float, grace: float) -> None:
+        """Call after every event."""
+        if now >= self._retry_at:
+            self._retry_at = math.inf
+            self._move()
+        if now >= self._stuck_at:
+            self.stuck, self._stuck_at = True, math.inf
+            self.stay()
+            self._move()
+        elif self.device in (CallState.MOVING, CallState.FAILED) and not self.stuck:
+            self._stuck_at = min(self._stuck_at, now + grace)
+
+    @property
+    def _known(self) -> bool:
+        """Until the first call returns, or is given up on, we know no more than the topic does."""
+        return self.applied is not None or self._detour is not None or self.stuck
+
+    def _aim(self, share: float, *, forced: bool = False) -> None:
+        if share != self.goal or forced or self._detour is not None:
+            self.goal, self._forced, self._detour = share, forced, None
+            self._retry_at = math.inf
+            self._move()
+
+    def _move(self) -> None:
+        goal = self.goal
+        if goal is None:
+            return
+        if not self.at_rest and self.device is not CallState.MOVING and self._retry_at == math.inf:
+            rising = self.applied is not None and goal > self.applied and not self._forced
+            if self.announced or not rising:
+                self._before_call(goal)
+                self.device, self.given, self._most = CallState.MOVING, goal, max(self._most, goal)
+                self._out.add(Actuate(goal))
+        if self._online and self._known and self._publishing is None and not self.announced:
+            share = self.bound
+            token = self._out.send_confirmed(self._topic, encode_number(share), retain=True)
+            self._publishing = token, share

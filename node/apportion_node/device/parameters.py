@@ -1,0 +1,176 @@
+"""An agent's limits and cost: what its file or the scenario says, under the live changes."""
+
+import contextlib
+
+from pydantic import ValidationError
+
+from apportion.files.diagnosis import explain
+from apportion.model.agent import Agent
+from apportion.model.costs import Custom
+from apportion.model.errors import InputError
+from apportion.protocol.machine import Outbox, Received
+from apportion.protocol.state_store import StateStore, digest_of
+from apportion.protocol.wire import abilities
+from apportion.protocol.wire.codec import check_size
+from apportion.protocol.wire.control import Plan, Seat
+from apportion.protocol.wire.requests import AgentRequest, Changes
+from apportion.protocol.wire.stored import NodeMemory
+
+
+def validated(fields: dict[str, object]) -> Agent:
+    try:
+        return Agent.model_validate(fields)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+def changed(agent: Agent, fields: dict[str, object]) -> Agent:
+    """The agent with some fields replaced. Raises InputError if that makes no sense."""
+    return validated({**dict(agent), **fields}) if fields else agent
+
+
+class Parameters:
+    """Only changes that came through the broker are remembered there. A program's stay with it.
+
+    A live change holds for as long as the file says of that field what it said then, and the
+    change still fits the rest.
+    """
+
+    def __init__(self, own: Agent | None, store: StateStore[NodeMemory], out: Outbox) -> None:
+        self.agent: Agent | None = None
+        self.fallback = store.latest.fallback  # None until a file or a seat has given it
+        self.own = own is not None
+        self._base = self._own = own
+        self._digest = ""
+        self._unlisted = False
+        self._store, self._out = store, out
+        self._from_program: dict[str, object] = {}
+        self._from_broker: dict[str, object] = {}  # those of the remembered changes that hold
+        if own is not None:
+            if self.fallback is not None and "fallback" not in own.model_fields_set:
+                self._base = own.model_copy(update={"fallback": self.fallback})
+            code = {"cost"} if isinstance(own.cost, Custom) else None
+            self._digest = digest_of(own, exclude=code)
+            self._rebuild()
+
+    def seed(self, seat: Seat) -> None:
+        self._unlisted = seat.agent is None
+        if not self.own:
+            self._base = seat.agent if isinstance(seat.agent, Agent) else None
+            self._digest = seat.digest
+            if seat.agent is not None:
+                self.fallback = seat.agent.fallback
+        elif self._own is not None and seat.agent is not None:
+            taken = {"start", "fallback"} - self._own.model_fields_set
+            if seat.agent.group is not None:  # whoever wrote the scenario knows the wiring
+                taken.add("group")
+            if self._own.device is None:
+                taken.add("device")
+            said = {name: getattr(seat.agent, name) for name in taken}
+            self._base = self._own.model_copy(update=said)
+        self._rebuild()
+        if seat.agent is not None:  # after a restart, the seat may not come again
+            self._store.note(fallback=seat.agent.fallback, group=seat.agent.group)
+
+    @property
+    def group(self) -> str | None:
+        """The agent's group, if the scenario may not tell it to the orchestrator.
+
+        One that was removed from the scenario still holds its fallback, behind the same fuse.
+        """
+        if self.own and self.agent is not None:
+            return self.agent.group
+        return self._store.latest.group if self._unlisted else None
+
+    def recall(self, message: Received) -> None:
+        if self._store.offer(message):
+            self._rebuild()
+
+    def confirm(self) -> None:
+        """Forget for good the changes that the file contradicts.
+
+        This waits for a verdict, since a seat may be an old one that the broker has kept.
+        """
+        if remembered := self._store.latest.changes.given():
+            if dropped := " and ".join(sorted(remembered.keys() - self._from_broker.keys())):
+                source = "the agent's own file" if self.own else "the scenario"
+                self._out.warn(
+                    f"an edit of {source} contradicts the live change of {dropped}: the file wins"
+                )
+            self._remember()
+
+    def request(self, fields: dict[str, object], plan: Plan | None) -> None:
+        """Take a change that came on the `set` topic, or raise InputError."""
+        if plan is not None and self.agent is not None:
+            _check_against(changed(self.agent, fields), plan, was_plain=self.agent.is_plain)
+        self._apply(fields)
+        self._from_program = {k: v for k, v in self._from_program.items() if k not in fields}
+        self._from_broker |= fields
+        self._remember()
+
+    def change(self, fields: dict[str, object]) -> None:
+        """Take a change from the agent's own program, or raise InputError."""
+        self._apply(fields)
+        self._from_program |= fields
+        if fields.keys() & self._from_broker.keys():
+            self._from_broker = {k: v for k, v in self._from_broker.items() if k not in fields}
+            self._remember()
+
+    def _apply(self, fields: dict[str, object]) -> None:
+        if self.agent is None:
+            raise InputError("this agent has no limits or cost yet")
+        self.agent = changed(self.agent, fields)
+
+    def _basis(self, name: str) -> str:
+        """What the file says of a field, in a form that gives no cost away."""
+        value = getattr(self._base, name)
+        if isinstance(value, float):
+            return digest_of(value)
+        return value.kind if isinstance(value, Custom) else f"{value.kind}-{digest_of(value)}"
+
+    def _remember(self) -> None:
+        self._store.update(
+            digest=self._digest,
+            changes=Changes.model_validate(self._from_broker),
+            basis={name: self._basis(name) for name in self._from_broker},
+        )
+
+    def _rebuild(self) -> None:
+        if self._base is None:
+            self.agent = None
+            return
+        self.fallback = self._base.fallback
+        memory = self._store.latest
+        holding = {
+            name: value
+            for name, value in memory.changes.given().items()
+            if memory.digest == self._digest or (memory.basis or {}).get(name) == self._basis(name)
+        }
+        # Where the limits clash, a live max outranks a live min: it may protect the device.
+        for unfit in ((), ("min",), ("max",), ("min", "max"), tuple(holding)):
+            self._from_broker = {k: v for k, v in holding.items() if k not in unfit}
+            with contextlib.suppress(InputError):
+                self.agent = changed(self._base, {**self._from_broker, **self._from_program})
+                return
+        self.agent = self.agent or self._base
+
+
+def _check_against(agent: Agent, plan: Plan, *, was_plain: bool) -> None:
+    if was_plain and not agent.is_plain and abilities.SITE not in plan.uses:
+        raise InputError("a priority needs every node and the orchestrator to be upgraded")
+    try:
+        agent.check_steps(plan.steps)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
+def read_request(payload: bytes) -> dict[str, object]:
+    """The fields that a request on the `set` topic changes. Raises InputError or Dropped."""
+    check_size(payload)
+    try:
+        fields = AgentRequest.model_validate_json(payload, strict=True).given()
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+    if not fields:
+        raise InputError("give at least one of min, max and cost")
+    return fields

@@ -1,0 +1,115 @@
+"""One link in one revision: messages arrive once and in order, over a transport that loses them.
+
+Acknowledgements ride on other messages, and it is the receiver that asks for what it lacks. So a
+healthy link carries nothing but the protocol's own messages.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+from apportion.optimum.messages import Trim
+from apportion.protocol.machine import Outbox, Publish
+from apportion.protocol.wire import topics
+from apportion.protocol.wire.codec import Dropped, Stamp
+from apportion.protocol.wire.link import (
+    Ask,
+    ConsensusMessage,
+    Hello,
+    LinkMessage,
+    ReplicatorMessage,
+    Step,
+    Tally,
+)
+from apportion_node.round.replicator import Pair
+from apportion_node.round.setup import RoundKind, RoundSetup
+
+WINDOW = 8
+
+
+class Channel:
+    def __init__(self, topic: str) -> None:
+        self.topic = topic
+        self.peer: str | None = None  # the incarnation at the other end, once it has spoken
+        self.sent = 0
+        self.received = 0
+        self.unacknowledged: deque[bytes] = deque()
+        self._early: dict[int, LinkMessage] = {}
+
+    def record(self, payload: bytes) -> None:
+        self.unacknowledged.append(payload)
+        self.sent += 1
+
+    def acknowledge(self, count: int) -> None:
+        if count > self.sent:
+            raise Dropped("malformed", "it acknowledges what was never sent")
+        while self.sent - len(self.unacknowledged) < count:
+            self.unacknowledged.popleft()
+
+    def accept(self, message: LinkMessage) -> list[LinkMessage]:
+        """The messages that are next in order, now that this one has come."""
+        if not self.received <= message.seq < self.received + WINDOW or message.seq in self._early:
+            raise Dropped("stale")
+        self._early[message.seq] = message
+        ready = []
+        while self.received in self._early:
+            ready.append(self._early.pop(self.received))
+            self.received += 1
+        return ready
+
+
+class Links:
+    """The sending ends of all of a negotiation's channels.
+
+    Both phases send through this, and not through the negotiation that owns them. So a finished
+    negotiation is in no cycle of references, and is freed at once.
+    """
+
+    def __init__(
+        self,
+        key: str,
+        incarnation: str,
+        negotiation: tuple[Stamp, int],
+        setup: RoundSetup,
+        neighbours: Sequence[str],
+        out: Outbox,
+    ) -> None:
+        self.channels = {peer: Channel(topics.link(key, peer)) for peer in neighbours}
+        self.messages = self.resent = 0
+        self._incarnation, self._out = incarnation, out
+        self._plan, self._revision = negotiation
+        self._setup, self._passing = setup, setup.kind(negotiation) is RoundKind.PASS
+
+    def send_pair(self, peer: str, pair: Pair) -> None:
+        channel = self.channels[peer]
+        payload = ReplicatorMessage(**self._envelope(channel), **pair._asdict()).encode()
+        channel.record(payload)
+        self._publish(channel, payload)
+
+    def send_step(self, peer: str, step: Step) -> None:
+        channel = self.channels[peer]
+        payload = ConsensusMessage(**self._envelope(channel), body=step).encode()
+        if not isinstance(step, Ask | Hello | Trim):
+            channel.record(payload)
+        self._publish(channel, payload, unhurried=self._passing and isinstance(step, Tally))
+
+    def resend(self, channel: Channel) -> None:
+        for payload in channel.unacknowledged:
+            self.resent += 1
+            self._publish(channel, payload)
+
+    def _envelope(self, channel: Channel) -> dict[str, Any]:
+        return {
+            "plan": self._plan,
+            "revision": self._revision,
+            "sender": self._incarnation,
+            "receiver": channel.peer,
+            "seq": channel.sent,
+            "ack": channel.received,
+            "warm": self._setup.warm,
+            "base": self._setup.base,
+        }
+
+    def _publish(self, channel: Channel, payload: bytes, *, unhurried: bool = False) -> None:
+        self.messages += 1
+        self._out.add(Publish(channel.topic, payload, unhurried=unhurried))

@@ -1,0 +1,221 @@
+"""One request while it waits for its answer: when to send it again, and what is left of it.
+
+The latest request wins. The broker hands all who listen on a `set` topic the same order, so a
+request that follows our own there is later than ours, and no clock is asked. There is no I/O here.
+"""
+
+import contextlib
+from typing import NamedTuple
+
+from apportion.model.errors import ClusterError, InputError
+from apportion.model.names import key_of
+from apportion.model.wording import quote
+from apportion.protocol.inbox import REPLACED
+from apportion.protocol.machine import Publish, Received
+from apportion.protocol.wire import abilities, topics
+from apportion.protocol.wire.codec import Dropped, decode, decode_number
+from apportion.protocol.wire.control import Beat, Plan, Status
+from apportion.protocol.wire.election import ReplicaBeat, decode_replica_beat
+from apportion.protocol.wire.requests import (
+    AgentRequest,
+    GroupRequest,
+    GuestsRequest,
+    Reply,
+    Request,
+    TotalRequest,
+)
+
+Change = AgentRequest | GroupRequest | TotalRequest | GuestsRequest
+
+
+class Taken(NamedTuple):
+    """`ignored` are the keys that were of no use, and `replaced` the fields set again since."""
+
+    ignored: list[str]
+    replaced: list[str]
+
+
+class PendingRequest:
+    def __init__(self, target: str | None, change: Change, request: str) -> None:
+        """`target` is the agent or the group, if the change is for one."""
+        self._target = target
+        self._who, branch = "the orchestrator", topics.ORCHESTRATOR
+        if target is None:
+            forgets = isinstance(change, GuestsRequest)
+            self.topic = topics.GUESTS_SET if forgets else topics.TOTAL_SET
+        elif isinstance(change, GroupRequest):
+            self.topic = topics.group(key_of(target), topics.SET)
+        else:
+            self._who, branch = f"the node of {target}", topics.branch(key_of(target))
+            self.topic = f"{branch}/{topics.SET}"
+        self._reply_topic = topics.reply_to(self.topic)
+        self._presence_topic = f"{branch}/{topics.PRESENCE}"
+        self.needed = [self._reply_topic, self._presence_topic]
+        self.wanted = [topics.PLAN, self.topic, topics.VOICES]  # access rules may deny these
+        if isinstance(change, GroupRequest):
+            self.wanted.append(topics.STATUS)
+        self._change, self._request = change.model_copy(update={"request": request}), request
+        self._fields = _fields_of(change)
+        self._replaced: list[str] = []
+        self._later: set[str] = set()  # the ids of the requests that replaced them
+        self._presence: Beat | None = None
+        self._reply: Reply | None = None
+        self._unit: str | None = None
+        self._after: tuple[int, int] | None = None
+        self.sent = self._redundant = False
+        self.echoed = False  # whether the broker has handed our request back to us
+        self._lossy = self._passed_over = self._before_groups = self._alone = False
+
+    @property
+    def over(self) -> bool:
+        """One that is replaced still waits for its answer, as long as that can be on its way."""
+        if self._reply is not None:
+            return True
+        return self._void and (self._passed_over or not self._online)
+
+    @property
+    def dated(self) -> bool:
+        """Whether there is no more to hear before it is first sent."""
+        return self._after is not None or isinstance(self._change, AgentRequest) or self._alone
+
+    def first(self) -> Publish:
+        self.sent = True
+        return self._publish(self._change)
+
+    def receive(self, message: Received) -> Publish | None:
+        """Returns the request if it is to be sent again."""
+        with contextlib.suppress(Dropped):
+            if message.topic == self._reply_topic:
+                reply = decode(Reply, message.payload)
+                if reply.request == self._request:
+                    self._reply = reply
+                self._passed_over |= reply.request in self._later
+            elif message.topic == self._presence_topic:
+                self._presence = decode(Beat, message.payload)
+                if self._online and not message.retained:  # it has come back
+                    return self.again()
+            elif message.topic.startswith(topics.REPLICA):
+                self._on_voice(decode_replica_beat(message.payload), retained=message.retained)
+            elif message.topic == topics.PLAN:
+                plan = decode(Plan, message.payload)
+                self._lossy, self._unit = plan.lease == "orchestrator", plan.unit
+                self._alone = not plan.redundant
+            elif message.topic == topics.STATUS:  # `spare` came with groups
+                status = decode(Status, message.payload)
+                self._before_groups = "spare" not in status.model_fields_set
+            elif not message.retained:
+                self._on_request(message.payload)
+        return None
+
+    def again(self) -> Publish | None:
+        if self._void or not self.sent:
+            return None
+        update = {**dict.fromkeys(self._replaced), "again": self._knows_again or None}
+        return self._publish(self._change.model_copy(update={**update, "after": self._after}))
+
+    def after_a_pause(self) -> Publish | None:
+        """A broker of several servers may lose a message, and tell nobody."""
+        return self.again() if self._lossy and self._knows_again else None
+
+    def outcome(self, cluster: str, waited: float) -> Taken:
+        """Raises InputError if it was refused, and ClusterError if replaced or not answered."""
+        reply = self._reply
+        if reply is not None and reply.ok:
+            return Taken(reply.ignored, self._replaced)
+        if reply is not None and reply.error != REPLACED:
+            error = reply.error or ""
+            if self._target is not None:  # an unknown group is known only by its topic's key
+                error = error.replace(quote(key_of(self._target)), quote(self._target), 1)
+            raise InputError(f"{self._who} refused the change: {error}")
+        if reply is not None and self._lossy and not self._replaced:
+            raise ClusterError(
+                f"{REPLACED}, or the broker lost it and {self._who} cannot tell which came first; "
+                "send it again if it should hold"
+            )
+        if reply is not None or self._void:
+            raise ClusterError(REPLACED)
+        raise ClusterError(f"no answer from {self._who} in {waited:g} s: {self._why_mute(cluster)}")
+
+    @property
+    def _online(self) -> bool:
+        return self._presence is not None and self._presence.state == "online"
+
+    @property
+    def _void(self) -> bool:
+        return bool(self._replaced) and len(self._replaced) == len(self._fields)
+
+    @property
+    def _knows_again(self) -> bool:
+        """The first release's nodes refuse a key that they do not know."""
+        if not isinstance(self._change, AgentRequest):
+            return True
+        terms = self._presence.terms if self._presence else None
+        return terms is not None and abilities.AGAIN in terms.can
+
+    def _on_voice(self, voice: ReplicaBeat, *, retained: bool) -> None:
+        self._lossy, self._redundant = True, not isinstance(self._change, AgentRequest)
+        if not (self.sent or retained or isinstance(self._change, AgentRequest)):
+            self._after = max(self._after or voice.version, voice.version)
+
+    def _publish(self, change: Change) -> Publish:
+        return Publish(self.topic, change.model_dump_json(exclude_none=True).encode(), qos=1)
+
+    def _on_request(self, payload: bytes) -> None:
+        """Raises Dropped for one that cannot be read, which replaces nothing."""
+        other: Request
+        bare = not payload.lstrip().startswith(b"{")
+        if bare and isinstance(self._change, TotalRequest):
+            other = TotalRequest(total=decode_number(payload))
+        elif bare and isinstance(self._change, GroupRequest):
+            other = GroupRequest(max=decode_number(payload))
+        else:
+            other = decode(type(self._change), payload)
+        unit = getattr(other, "unit", None)
+        if unit is not None and self._unit is not None and unit.strip() != self._unit.strip():
+            return  # it will be refused
+        if other.request == self._request:
+            self.echoed = True
+        elif self.echoed and not other.again:
+            gone = {*self._replaced, *_fields_of(other)}
+            self._replaced = [name for name in self._fields if name in gone]
+            if self._void and other.request is not None:
+                self._later.add(other.request)
+
+    def _why_mute(self, cluster: str) -> str:
+        if self._redundant and not self._online:
+            return "none may be acting, and the change may or may not have been taken"
+        if self._presence is None:
+            return (
+                f"it has not been seen in cluster {cluster!r}, or the broker's access rules (ACL) "
+                "deny us its topics; nothing was changed"
+            )
+        if not self._online:
+            return "it is not running; nothing was changed"
+        if self._before_groups:
+            return "it is of a release that knows no groups (upgrade it); nothing was changed"
+        if isinstance(self._change, GroupRequest) and self.echoed:
+            return (
+                f"either the broker's access rules (ACL) deny it {self.topic} (deploy again), or "
+                "it is frozen or cut off, and may yet take the change"
+            )
+        if not isinstance(self._change, GuestsRequest | GroupRequest):
+            return (
+                "either the broker's access rules (ACL) deny us the request, or it is frozen or "
+                "cut off, and may yet take the change"
+            )
+        if self.echoed:
+            return (
+                "either it is of a release that cannot forget guests (upgrade it), or it is frozen "
+                "or cut off, and may yet take the change"
+            )
+        return (
+            f"the broker does not pass on {self.topic}. Its access rules (ACL) deny us that "
+            "topic, or are older than it: deploy again, and restart the broker"
+        )
+
+
+def _fields_of(change: Request) -> list[str]:
+    """What a later request can set again. No request undoes a `forget`."""
+    if isinstance(change, AgentRequest | GroupRequest):
+        return list(change.given())
+    return ["total"] if isinstance(change, TotalRequest) else []

@@ -1,0 +1,1 @@
+"""All that only three orchestrators need."""

@@ -1,0 +1,116 @@
+"""Publishes the orchestrator's status, and logs what an operator should know of it."""
+
+from collections.abc import Mapping
+
+from apportion.model.result import GroupResult, spare_of
+from apportion.model.wording import some
+from apportion.optimum.decimals import tidy
+from apportion.protocol.machine import Outbox
+from apportion.protocol.wire import topics
+from apportion.protocol.wire.control import Status
+from apportion_orchestrator.control.membership import Membership, Need
+from apportion_orchestrator.control.meter import Meter
+from apportion_orchestrator.control.monitor import Monitor
+from apportion_orchestrator.control.record import MemberState
+from apportion_orchestrator.control.remarks import warnings
+
+FEED_SECONDS = 5.0  # how often a feed's age alone is worth a new status
+
+_MAX_KEPT_OUT = 100
+
+
+class StatusPublisher:
+    def __init__(
+        self, monitor: Monitor, membership: Membership, meter: Meter | None, out: Outbox
+    ) -> None:
+        self.status: Status | None = None
+        self.inherited: Status | None = None  # the last of the orchestrator that this one follows
+        self._monitor, self._membership, self._out = monitor, membership, out
+        self._headline: object = None
+        self._meter = meter
+        self._quiet_until = self._feed_due = 0.0
+
+    def restart(self, now: float) -> None:
+        self._headline, self._quiet_until = None, now + 1
+
+    def publish(self, total: float, now: float, *, outdated: bool, refresh: bool) -> None:
+        """A status visits every agent, so it is made only for a new headline, or to `refresh`."""
+        monitor, membership = self._monitor, self._membership
+        state = monitor.state
+        if outdated and state != "waiting":
+            state = "waiting" if membership.need is Need.NOW else "negotiating"
+        headline = (state, monitor.revision, total)
+        if headline == self._headline and not refresh:
+            return
+        outcome = monitor.outcome if state in ("settled", "short") else None
+        allocated = monitor.allocated
+        status = Status(
+            state=state,
+            revision=monitor.revision,
+            total=total,
+            allocated=allocated,
+            cost=tidy(outcome.cost) if outcome else None,
+            price=outcome.price if outcome else None,
+            missing=[
+                record.name
+                for record in membership.having(MemberState.OUT, MemberState.UNHEARD)
+                if record.expected
+                and (record.standing is MemberState.OUT or record.key not in monitor.members)
+            ],
+            silent=monitor.silent,
+            shortfall=tidy(total - allocated, abs(total)) if state == "short" else 0.0,
+            dropped=self._out.dropped.total()
+            + sum(r.terms.dropped for r in membership.records.values() if r.terms),
+            stuck=monitor.stuck,
+            spare=spare_of(total, allocated),
+            replicator=monitor.replicated,
+            gap=outcome.gap if outcome else None,
+            kept_out=dict(list(membership.kept_out.items())[:_MAX_KEPT_OUT]),
+        )
+        if self.inherited is not None and monitor.plan is None:
+            status = self._before_the_plan(status, self.inherited, now)
+        if self._meter is not None:
+            status = self._with_feed(status, self._meter, now)
+        if status != self.status or self._headline is None:
+            self._out.retain(topics.STATUS, status)
+        if headline != self._headline and outcome is not None and monitor.plan is not None:
+            self._out.info(_describe(status, monitor.groups))
+            for warning in warnings(outcome, monitor.plan):
+                self._out.warn_rarely(warning, warning, now)
+        unheard = [record.name for record in membership.having(MemberState.UNHEARD)]
+        if unheard and now > self._quiet_until:
+            self._out.warn_rarely("waiting", f"waiting to hear from {some(unheard)}", now)
+        self.status, self._headline = status, headline
+
+    def _before_the_plan(self, status: Status, last: Status, now: float) -> Status:
+        """A successor renews the leases, so the members still hold what they held."""
+        gone = set(last.missing)
+        unheard = (record.name for record in self._membership.having(MemberState.UNHEARD))
+        kept = {
+            "revision": last.revision,
+            "allocated": last.allocated,
+            "spare": spare_of(status.total, last.allocated),
+            "missing": last.missing,
+            "silent": [name for name in unheard if name not in gone and now > self._quiet_until],
+        }
+        return status.model_copy(update=kept)
+
+    def _with_feed(self, status: Status, meter: Meter, now: float) -> Status:
+        """The last status, if only the age has changed since, and not for long."""
+        feed, last = meter.state(now), self.status
+        told = last.feed if last and self._headline is not None and now < self._feed_due else None
+        if told is not None and told.stale == feed.stale:
+            unchanged = status.model_copy(update={"feed": told})
+            if unchanged == last:
+                return unchanged
+        self._feed_due = now + FEED_SECONDS
+        return status.model_copy(update={"feed": feed})
+
+
+def _describe(status: Status, groups: Mapping[str, GroupResult]) -> str:
+    over = [name for name, group in groups.items() if group.over]
+    state = "over" if over or status.shortfall < 0 else status.state
+    text = f"revision {status.revision} is {state}: {status.allocated:g} of {status.total:g}"
+    text += f", {len(status.missing)} missing" if status.missing else ""
+    text += f"; groups over their max: {some(over)}" if over else ""
+    return text + (f"; stuck: {some(status.stuck)}" if status.stuck else "")

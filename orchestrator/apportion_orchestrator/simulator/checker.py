@@ -1,0 +1,316 @@
+"""Judges a cluster from outside, after every event.
+
+It sees what a device and a user can see: calls to devices, messages on the broker, and the faults
+that were injected. It looks inside no node and no orchestrator, and what they say is checked, never
+believed.
+"""
+
+import json
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from pydantic import TypeAdapter, ValidationError
+
+from apportion.model.agent import Agent, Entry
+from apportion.model.costs import WrittenCost
+from apportion.model.names import key_of
+from apportion.model.scenario import DEFAULT_GRACE, Scenario
+from apportion.protocol import machine as m
+from apportion.protocol.wire import topics
+from apportion.protocol.wire.codec import Dropped, Stamp, decode, decode_number
+from apportion.protocol.wire.control import Plan, Report, Roster, Status, decode_plan
+from apportion.protocol.wire.requests import Reply
+from apportion_orchestrator.simulator.broker import VirtualBroker
+from apportion_orchestrator.simulator.clock import Clock
+from apportion_orchestrator.simulator.excuses import ADRIFT, RISEN, Excuses
+from apportion_orchestrator.simulator.hosts import Host
+from apportion_orchestrator.simulator.ledger import EVERYBODY, Ledger, Violation
+from apportion_orchestrator.simulator.settings import Setting
+from apportion_orchestrator.simulator.subjects import AgentSubject, Gadget, Subject
+
+_COSTS: TypeAdapter[WrittenCost] = TypeAdapter(WrittenCost)
+_OF_A_PLAN = (topics.PLAN, topics.ROSTER, topics.STATUS)
+
+
+class Origin(NamedTuple):
+    """Who sent a message, and when."""
+
+    host: Host
+    boot: int
+    time: float
+
+    @property
+    def running(self) -> bool:
+        return self.host.boots == self.boot and self.host.machine is not None
+
+
+class SafetyChecker:
+    def __init__(self, scenario: Scenario, clock: Clock, broker: VirtualBroker) -> None:
+        self.total = Setting(scenario.total)
+        self.orchestrator = Subject({"total": self.total})
+        self._nesting, self._steps = scenario.nesting, scenario.steps
+        self.groups = {
+            key: {"max": Setting(g.max), "min": Setting(-math.inf if g.min is None else g.min)}
+            for key, g in self._nesting.groups.items()
+        }
+        for key, settings in self.groups.items():
+            self.orchestrator.settings |= {f"{key}/{name}": s for name, s in settings.items()}
+        self.agents: dict[str, AgentSubject] = {}
+        self.devices, self.topics = ledgers = Ledger("device"), Ledger("topic")
+        self.excuses = Excuses(scenario, clock, broker, self.orchestrator, self.agents, ledgers)
+        self._grace, self._clock = scenario.grace, clock
+        self._confirmed: dict[tuple[Stamp, int], set[str]] = defaultdict(set)
+        self._plans: dict[Host, Stamp] = {}
+        self._rosters: dict[Host, set[str]] = {}
+        self._sent_at: dict[tuple[Host, str], float] = {}
+        self._answered_at = -math.inf  # a deposed orchestrator's status may come after that
+        broker.taps.append(self._on_message)
+        broker.on_stop = self.shake
+        broker.on_start = self._on_broker_start
+
+    def expect(self, name: str, entry: Entry | None, *, listed: bool) -> AgentSubject:
+        subject = self.agents.setdefault(key_of(name), AgentSubject(key=key_of(name)))
+        subject.fallback = entry.fallback if entry else 0.0
+        subject.listed = subject.listed or listed
+        subject.group = subject.group or (entry.group if entry else None)
+        for ledger in (self.devices, self.topics):
+            ledger.place_in(subject.key, self._nesting.chain(subject.group))
+        if isinstance(entry, Agent):
+            subject.describe(entry)
+        self.recount(subject)
+        self.excuses.trouble([subject])  # it has yet to start
+        return subject
+
+    def shake(self) -> None:
+        """Any part may have lost touch with any other."""
+        self.excuses.trouble([self.orchestrator, *self.agents.values()])
+
+    def on_request(self, topic: str, payload: bytes) -> None:
+        if not topic.endswith("/" + topics.SET):
+            return
+        settings, agent = self._settings_at(topic), self.agents.get(topic.split("/")[1])
+        try:
+            asked = json.loads(payload)
+        except ValueError:
+            return
+        asked = asked if isinstance(asked, dict) else {"total": asked, "max": asked}
+        if (guest := self.agents.get(key_of(str(asked.get("forget"))))) and not guest.listed:
+            self.excuses.set_adrift(guest)  # the operator vouches that it holds nothing
+        for name in settings.keys() & asked.keys():
+            try:
+                value = (
+                    _COSTS.validate_python(asked[name]) if name == "cost" else float(asked[name])
+                )
+            except (ValidationError, ValueError, TypeError):
+                continue
+            settings[name].ask(value, asked.get("request"))
+            if agent is not None and isinstance(value, float) and name == "min":
+                agent.min_asked_at[value] = self._clock.now
+
+    def on_change(self, agent: AgentSubject, fields: dict[str, object]) -> None:
+        """The agent's own program changes it. That ends with its process, and gets no reply."""
+        for name, value in fields.items():
+            if (setting := agent.settings.get(name)) is not None:
+                setting.allow(setting.ever[0])
+                setting.allow(value)
+
+    def on_delivery(self, subject: Subject, message: m.Received) -> None:
+        try:
+            if isinstance(subject, AgentSubject):
+                if message.topic == topics.PLAN:
+                    stamp = decode_plan(message.payload).stamp
+                    subject.newest_plan = max(subject.newest_plan or stamp, stamp)
+            elif message.topic.endswith("/" + topics.SHARE) and message.payload:
+                agent = self.agents[message.topic.split("/")[1]]
+                share = decode_number(message.payload)
+                older = message.retained and agent.witnessed is not None
+                agent.witnessed = max(share, agent.witnessed or 0.0) if older else share
+        except (Dropped, KeyError):
+            return
+
+    def on_call(self, agent: AgentSubject, gadget: Gadget, share: float) -> None:
+        """A raise is judged when it is ordered, and a lowering counts once it is done."""
+        before = agent.fallback if gadget.share is None else gadget.share
+        # A move to the fallback that has failed may be cut short of it.
+        short = gadget.failed and gadget.to_fallback and share < agent.fallback
+        gadget.target, gadget.told = share, True
+        gadget.to_fallback = short or share == agent.fallback
+        if share <= before or short or self._is_unasked(agent, before, share):
+            self.recount(agent)
+            return
+        if not agent.settings or share > max(agent.settings["max"].possible):
+            raise Violation(f"{agent.key} was raised to {share}, above its max")
+        if self._steps.down(share) != share:
+            raise Violation(f"{agent.key} was raised to {share}, which is no whole step")
+        untroubled = len(agent.hosts) == 1 and not agent.troubled
+        if share > gadget.announced or (untroubled and self.topics.held[agent.key] < share):
+            raise Violation(f"{agent.key} raised its device to {share} ahead of its topic")
+        self._raise(self.devices, agent, agent.load, share)
+
+    def recount(self, agent: AgentSubject) -> None:
+        if agent.load > self.devices.held.get(agent.key, 0.0):
+            self.excuses.rise(self.devices, agent)
+        self.devices.set(agent.key, agent.load)
+
+    def on_report(self, agent: AgentSubject, gadget: Gadget, payload: bytes) -> None:
+        """A device that does not follow may be reported as holding more than it does."""
+        report = decode(Report, payload)
+        if not report.done or report.share == gadget.share:
+            return
+        held = agent.fallback if gadget.share is None else gadget.share
+        excused = (
+            agent.sluggish and report.share is not None and (report.share >= held or agent.troubled)
+        )
+        if not excused:
+            raise Violation(f"{agent.key} confirmed {report.share}, but holds {gadget.share}")
+
+    def check_limits(self, agent: AgentSubject, gadget: Gadget) -> None:
+        """A share is within its limits or is the fallback, unless the device is on its way there.
+
+        A min that was raised may wait for a hand-over, but not for much longer than `grace`.
+        """
+        share, now = gadget.share, self._clock.now
+        resting = gadget.told and gadget.target is None and not gadget.failed
+        resting = resting and share != agent.fallback and not (agent.can_stop and share == 0)
+        if share is None or not resting or not agent.settings:
+            agent.in_limits_at = now
+        elif len(agent.hosts) > 1 or share >= (low := self._least_of(agent)):
+            agent.in_limits_at = now
+            if len(agent.hosts) == 1 and share > (high := max(agent.settings["max"].possible)):
+                raise Violation(f"{agent.key} holds {share}, above its max of {high}")
+        elif now - agent.in_limits_at > 2 * max(self._grace, DEFAULT_GRACE):
+            raise Violation(f"{agent.key} holds {share}, below its min of {low}")
+
+    def _settings_at(self, topic: str) -> Mapping[str, Setting[Any]]:
+        """What the requests on a topic change, or the replies on it confirm."""
+        kind, key, *_ = topic.split("/")
+        if kind == "agent" and key in self.agents:
+            return self.agents[key].settings
+        if kind == "group":
+            return self.groups.get(key, {})
+        return {"total": self.total} if kind == "total" else {}
+
+    def _is_unasked(self, agent: AgentSubject, before: float, share: float) -> bool:
+        """Whether this is a raise that needs no hand-over: to the fallback, or to a raised min.
+
+        The second is for an agent that has waited for `grace`, and whose fallback is no lower.
+        """
+        if share == agent.fallback:
+            return True
+        since = min(agent.min_asked_at.values(), default=math.inf)
+        waited = self._clock.now - since >= self._grace
+        minimums = map(self._steps.up, agent.settings["min"].ever)
+        return waited and before <= agent.fallback and not agent.can_stop and share in minimums
+
+    def _least_of(self, agent: AgentSubject) -> float:
+        """Limits that hold no whole step leave the step below them."""
+        settings = agent.settings
+        return min(*settings["min"].possible, self._steps.down(min(settings["max"].possible)))
+
+    def _raise(self, ledger: Ledger, agent: AgentSubject, load: float, share: float) -> None:
+        """A sum may pass its limit only where everybody in it is down to the least they can be."""
+        ledger.end_excuse(agent.key, RISEN)
+        ledger.set(agent.key, load)
+        # Only the orchestrator's lease brings a twin's device down first, if that device can move.
+        fenced = self.excuses.granting and not ledger.has_excuse(agent.key, ADRIFT)
+        counted = load if fenced else share
+        for group in ledger.groups_of(agent.key):
+            limit = max((self.total if group == EVERYBODY else self.groups[group]["max"]).recent)
+            held = ledger.sum_with(group, agent.key, counted)
+            if held <= limit + ledger.slack or self.excuses.void:
+                continue
+            if self._is_least(agent, share) and all(
+                other.troubled or other.sluggish or self._is_least(other, ledger.counted(key))
+                for key, other in self.agents.items()
+                if other is not agent and group in ledger.groups_of(key)
+                if ledger.counted(key) != other.fallback
+            ):
+                continue
+            raise Violation(
+                f"overshoot: {agent.key} raised its {ledger.place} to {share}, and the shares "
+                f"{f'in {group} ' if group else ''}sum to {held}, above {limit}"
+            )
+
+    def _is_least(self, agent: AgentSubject, share: float) -> bool:
+        return bool(agent.settings) and share <= self._steps.up(agent.highest_min)
+
+    def _on_broker_start(self, forgot: bool) -> None:
+        self.shake()
+        if forgot:
+            self.excuses.broker_forgot()
+
+    def _on_message(self, message: m.Publish, origin: object) -> None:
+        if not isinstance(origin, Origin) or message.topic.endswith("/" + topics.BEAT):
+            return
+        topic, payload = message.topic, message.payload
+        key, leaf = topics.split_agent(topic) or ("", topic.rpartition("/")[2])
+        agent = self.agents.get(key)
+        subject = agent or self.orchestrator
+        if not payload:
+            if leaf == topics.MEMORY:
+                self.excuses.memory_cleared(subject)
+        elif leaf == topics.SHARE and agent is not None:
+            share = decode_number(payload)
+            if origin.running and (gadget := agent.gadgets.get(origin.host)):
+                gadget.announced = max(gadget.announced, share)
+            self._on_share(agent, share, own=origin.host in agent.hosts)
+        elif leaf == topics.REPORT:
+            if (report := decode(Report, payload)).done:
+                self._confirmed[report.plan, report.revision].add(key)
+        elif topic in _OF_A_PLAN and self._is_overtaken(topic, origin):
+            return
+        elif topic == topics.PLAN:
+            self._plans[origin.host] = decode(Plan, payload).stamp
+        elif topic == topics.ROSTER:
+            self._rosters[origin.host] = set(map(key_of, decode(Roster, payload).members))
+        elif topic == topics.STATUS:
+            self._on_status(decode(Status, payload), origin)
+        elif not origin.running:  # last words that were held up may reach nobody who acts on them
+            return
+        elif leaf == topics.MEMORY:
+            subject.in_process = subject.in_broker = True
+        elif leaf == topics.REPLY and subject.hosts and not subject.twinned:
+            reply = decode(Reply, payload)
+            for setting in self._settings_at(topic).values():
+                setting.answer(reply.request, reply.ok, self._clock.now)
+            if subject.replicated:
+                self._answered_at = max(self._answered_at, origin.time)
+            if subject.forgetful:
+                subject.doubt()
+
+    def _is_overtaken(self, topic: str, origin: Origin) -> bool:
+        """One of three orchestrators has several connections, which keep no order among them."""
+        later = _OF_A_PLAN if topic == topics.STATUS else [topic]
+        if any(origin.time < self._sent_at.get((origin.host, each), -math.inf) for each in later):
+            return True
+        self._sent_at[origin.host, topic] = origin.time
+        return False
+
+    def _on_share(self, agent: AgentSubject, share: float, *, own: bool) -> None:
+        before = self.topics.held.get(agent.key, 0.0)
+        follows = not own or agent.troubled or share <= agent.load
+        if share > before and not (follows or self._is_unasked(agent, before, share)):
+            self._raise(self.topics, agent, share, share)
+            return
+        if share > before:
+            self.excuses.rise(self.topics, agent)
+        self.topics.set(agent.key, share)
+
+    def _on_status(self, status: Status, origin: Origin) -> None:
+        if status.state not in ("settled", "short") or not origin.running:
+            return
+        members, plan = self._rosters.get(origin.host, set()), self._plans.get(origin.host)
+        if plan is None or not members <= self._confirmed[plan, status.revision]:
+            raise Violation(f"revision {status.revision} is called settled too early")
+        if self.orchestrator.twinned or origin.time < self._answered_at:
+            return
+        if status.total not in self.total.possible:
+            raise Violation(f"the total is {status.total}, though {self.total.possible} was taken")
+        for setting in self.orchestrator.settings.values():
+            setting.settle(origin.time)
+        self.excuses.settled(members, origin.time)
+        for agent in self.agents.values():
+            if agent.key in members and agent.settings:
+                agent.settings["min"].settle(origin.time - self._grace)
