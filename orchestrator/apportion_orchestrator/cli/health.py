@@ -70,7 +70,7 @@ def _check_replica(args: argparse.Namespace) -> int:
     from apportion.protocol.wire import topics
     from apportion_orchestrator.client.pulse import Pulse
 
-    who, pulse = f"replica {args.replica}", Pulse(topics.voice(args.replica))
+    who, pulse = f"replica {args.replica}", Pulse(topics.replica_beat(args.replica))
     if not pulse.voices.recent(_listen(args, pulse, lambda at: bool(pulse.voices.recent(at)))):
         raise _no_sign(args, who, pulse.trouble)
     print(f"{who} is alive")
@@ -109,7 +109,7 @@ def _check_orchestrator(args: argparse.Namespace) -> int:
     if args.intact and redundancy is None:
         raise ClusterError(
             f"--intact: cluster {_cluster(args)!r} has one orchestrator, or the broker's access "
-            f"rules (ACL) deny us {topics.VOICES}"
+            f"rules (ACL) deny us {topics.REPLICA_BEATS}"
         )
     unfed = args.feed and beat.feed is not None and beat.feed.stale
     exposed = args.intact and redundancy is not None and not redundancy.intact

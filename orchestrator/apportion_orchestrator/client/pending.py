@@ -51,7 +51,7 @@ class PendingRequest:
         self._reply_topic = topics.reply_to(self.topic)
         self._presence_topic = f"{branch}/{topics.PRESENCE}"
         self.needed = [self._reply_topic, self._presence_topic]
-        self.wanted = [topics.PLAN, self.topic, topics.VOICES]  # access rules may deny these
+        self.wanted = [topics.PLAN, self.topic, topics.REPLICA_BEATS]  # access rules may deny these
         if isinstance(change, GroupRequest):
             self.wanted.append(topics.STATUS)
         self._change, self._request = change.model_copy(update={"request": request}), request

@@ -26,7 +26,7 @@ class Pulse:
     """What has been heard on one part's `topic`, and of three orchestrators if it is `curious`."""
 
     def __init__(self, topic: str, *, curious: bool = False) -> None:
-        self.needed = [topic, topics.VOICES] if curious else [topic]
+        self.needed = [topic, topics.REPLICA_BEATS] if curious else [topic]
         self.wanted = [topics.PLAN] if curious else []  # it says whether voices are to be expected
         self.trouble = f"it is down or cut off, or the broker's access rules (ACL) deny us {topic}"
         self.beat: Beat | None = None

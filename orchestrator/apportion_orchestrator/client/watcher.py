@@ -42,7 +42,7 @@ class Watcher:
             *(topics.agent(topics.ANY, leaf) for leaf in leaves),
             *([topics.agent(topics.ANY, topics.TRACE)] if traces else []),
             _BEAT,
-            topics.VOICES,
+            topics.REPLICA_BEATS,
         ]
         self.out = m.Outbox()
         self.deadline = math.inf

@@ -22,9 +22,9 @@ from apportion.protocol.presence import Presence, quiet_seconds
 from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import Dropped, Stamp, encode_number
 from apportion.protocol.wire.control import Beat, Seat, Terms
-from apportion_orchestrator.control.leftovers import Leftovers
+from apportion_orchestrator.control.cleaner import TopicCleaner
 from apportion_orchestrator.control.links.layout import check_size
-from apportion_orchestrator.control.record import MemberState, Record
+from apportion_orchestrator.control.record import AgentRecord, MemberState
 
 _MAX_NAMES_COMPARED = 1000
 
@@ -34,39 +34,41 @@ def loss_seconds(grace: float) -> float:
     return grace + min(grace / 4, 1.0)
 
 
-class Need(IntEnum):
+class Replan(IntEnum):
     """How badly a new layout is needed."""
 
     NONE = 0
-    SOON = 1  # once the running negotiation has ended
-    NOW = 2  # the running negotiation cannot end
+    LAYOUT = 1  # once the running negotiation has ended
+    LAYOUT_NOW = 2  # the running negotiation cannot end
 
 
 class Membership:
     def __init__(self, scenario: Scenario, digest: str, presence: Presence, out: Outbox) -> None:
-        self.need = Need.NONE
+        self.replan = Replan.NONE
         self.patient = False  # wait for ever for agents that have not been heard
         self.records = {
-            key_of(entry.id): Record(entry.id, key_of(entry.id), entry, math.inf, entry.fallback)
+            key_of(entry.id): AgentRecord(
+                entry.id, key_of(entry.id), entry, math.inf, entry.fallback
+            )
             for entry in scenario.agents
         }
-        self.leftovers = Leftovers(out)
+        self.cleaner = TopicCleaner(out)
         self._scenario, self._digest, self._presence, self._out = scenario, digest, presence, out
         self.nesting, self.is_site = scenario.nesting, scenario.is_site
         self._old_members = False  # some node lacks the ability `site`, and may take part
         self._since = math.inf
-        self._awaited: Record | None = None
+        self._awaited: AgentRecord | None = None
         self._fences: dict[str, Stamp] = {}  # by key: those that bear the next plan's stamp
 
-    def having(self, *standings: MemberState) -> Iterator[Record]:
-        return (record for record in self.records.values() if record.standing in standings)
+    def having(self, *states: MemberState) -> Iterator[AgentRecord]:
+        return (record for record in self.records.values() if record.state in states)
 
     @property
     def resolved(self) -> bool:
         """It is asked after every message, so it first looks at who was awaited last time."""
-        open_standings, last = (MemberState.UNHEARD, MemberState.FENCED), self._awaited
-        if last is None or last.standing not in open_standings:
-            self._awaited = next(self.having(*open_standings), None)
+        open_states, last = (MemberState.UNHEARD, MemberState.FENCED), self._awaited
+        if last is None or last.state not in open_states:
+            self._awaited = next(self.having(*open_states), None)
         return self._awaited is None
 
     @property
@@ -75,7 +77,7 @@ class Membership:
         return {
             record.key
             for record in self.having(MemberState.IN, MemberState.FENCED, MemberState.UNHEARD)
-            if record.standing is not MemberState.IN
+            if record.state is not MemberState.IN
             or proven - record.heard > quiet_seconds(max(record.grace, grace))
         }
 
@@ -88,21 +90,21 @@ class Membership:
             if record.seat and record.seat.why and not self._is_gone(record)
         }
 
-    def require(self, need: Need) -> None:
-        self.need = max(self.need, need)
+    def require(self, need: Replan) -> None:
+        self.replan = max(self.replan, need)
 
     def restart(self, now: float) -> None:
         """On a new connection nobody has been heard, and the broker may have kept nothing."""
         self._since = now
-        self.require(Need.NOW)
+        self.require(Replan.LAYOUT_NOW)
         for record in self.records.values():
             record.heard, record.beat = now, None
-            if record.standing is MemberState.OUT:
+            if record.state is MemberState.OUT:
                 self._publish_reserved(record)
             else:
-                record.standing, record.left = MemberState.UNHEARD, False
+                record.state, record.left = MemberState.UNHEARD, False
 
-    def know(self, name: str) -> Record:
+    def know(self, name: str) -> AgentRecord:
         """The agent's record. One that is new to us may hold a share, and is waited for."""
         key = key_of(name)
         if key not in self.records:
@@ -110,8 +112,8 @@ class Membership:
                 check_size(self._scenario, len(self.records) + 1)
             except InputError as error:
                 raise Dropped("stranger", f"{name} cannot join: {error}") from None
-            self.records[key] = Record(name, key, None, self._since)
-            self.leftovers.spare(key)
+            self.records[key] = AgentRecord(name, key, None, self._since)
+            self.cleaner.spare(key)
         return self.records[key]
 
     def forget(self, name: str, now: float) -> None:
@@ -122,12 +124,12 @@ class Membership:
             raise InputError(f"no guest is called {quote(name)}{did_you_mean(name, guests)}")
         if record.entry is not None:
             raise InputError(f"{quote(name)} is no guest: remove it from the scenario instead")
-        if record.standing is not MemberState.OUT or not self._is_gone(record):
+        if record.state is not MemberState.OUT or not self._is_gone(record):
             raise InputError(f"{quote(name)} is not missing: stop its node, or wait for `grace`")
         self._out.info(f"{record.name} is forgotten")
         self._drop(record, now, memory=True)
 
-    def on_beat(self, key: str, beat: Beat, now: float) -> Record:
+    def on_beat(self, key: str, beat: Beat, now: float) -> AgentRecord:
         terms = _terms_of(key, beat)
         record = self.know(terms.name)
         # A twin beyond a split may still be running, so one granted lease ends before the next.
@@ -136,14 +138,14 @@ class Membership:
         if granting and other and now - record.heard <= self._lease_of(record):
             raise Dropped("stale")
         if record.terms is not None and self._asks(record.terms) != self._asks(terms):
-            self.require(Need.SOON)
+            self.require(Replan.LAYOUT)
         record.heard, record.grace, record.beat = now, beat.grace, beat
         record.incarnation, record.left, record.seems_left = beat.incarnation, False, False
         record.guest, record.own_group = record.entry is None and terms.own, terms.group
         self._learn_fallback(record, terms)
         if terms.stuck != record.stuck and (terms.stuck is not None or terms.idle or terms.done):
             record.stuck = terms.stuck
-            if record.standing is MemberState.OUT and self._obstacle(record):
+            if record.state is MemberState.OUT and self._obstacle(record):
                 self._go_out(record)
         return record
 
@@ -152,7 +154,7 @@ class Membership:
         record = self.records.get(key)
         if record is None:
             if beat.state == "left":
-                self.leftovers.add(key, now)
+                self.cleaner.add(key, now)
             return
         if retained and record.incarnation is None:
             record.seems_left = beat.state == "left"
@@ -168,7 +170,7 @@ class Membership:
             return
         # A broker that was killed can come back with a share from long before.
         record.share = share if record.share is None or not retained else max(share, record.share)
-        if record.standing is MemberState.OUT and share > record.reserved and not retained:
+        if record.state is MemberState.OUT and share > record.reserved and not retained:
             self._go_out(record)  # it was on its way when the agent was cut off
 
     def review(self, fence: Stamp, now: float) -> None:
@@ -180,42 +182,42 @@ class Membership:
             for record in self.having(MemberState.IN, MemberState.UNHEARD)
         )
         for record in list(self.records.values()):
-            standing, heard, gone = record.standing, record.beat is not None, self._is_gone(record)
+            state, heard, gone = record.state, record.beat is not None, self._is_gone(record)
             if heard and not gone and not self._obstacle(record):
-                if standing is not MemberState.IN:
+                if state is not MemberState.IN:
                     self._come_in(record)
-            elif standing in (MemberState.IN, MemberState.UNHEARD) and (gone or heard):
-                record.standing, self._fences[record.key] = MemberState.FENCED, fence
+            elif state in (MemberState.IN, MemberState.UNHEARD) and (gone or heard):
+                record.state, self._fences[record.key] = MemberState.FENCED, fence
                 self.unseat(record, fence, now)
                 fenced.append(record)
                 if self._scenario.on_loss == "hold" and record.share is None:
                     # Some brokers keep it from a wildcard. It comes ahead of the barrier.
                     self._out.add(Subscribe(topics.agent(record.key, topics.SHARE)))
-            elif standing is MemberState.FENCED and self._is_clear(record, gone):
+            elif state is MemberState.FENCED and self._is_clear(record, gone):
                 self._out.warn(self._why_out(record, gone))
                 self._go_out(record)
             elif heard and not gone and record.seat and not record.seat.why:
                 self.unseat(record, record.seat.layout, now)  # it was missing, and is back in vain
-            if record.standing is MemberState.OUT and gone and self._is_of_no_account(record):
+            if record.state is MemberState.OUT and gone and self._is_of_no_account(record):
                 self._drop(record, now)
         if fenced:
             barrier = self._presence.beat(now)
             for record in fenced:
-                record.barrier = barrier
-        self.leftovers.sweep(now)
+                record.barrier_beat = barrier
+        self.cleaner.sweep(now)
 
     def has_fenced_a_member(self, stamp: Stamp) -> bool:
         """Whether an agent whose seat was withdrawn with this stamp has come back."""
         keys = (key for key, fence in self._fences.items() if fence == stamp)
         return any(
-            key in self.records and self.records[key].standing is MemberState.IN for key in keys
+            key in self.records and self.records[key].state is MemberState.IN for key in keys
         )
 
-    def seat(self, record: Record, seat: Seat, now: float) -> None:
+    def seat(self, record: AgentRecord, seat: Seat, now: float) -> None:
         record.seat, record.seated_at = seat, now
         self._out.retain(topics.agent(record.key, topics.SEAT), seat)
 
-    def unseat(self, record: Record, layout: Stamp, now: float) -> None:
+    def unseat(self, record: AgentRecord, layout: Stamp, now: float) -> None:
         """Send the seat of an agent that is no member."""
         why = None if self._is_gone(record) else self._obstacle(record)
         entry, terms = record.entry, record.terms
@@ -230,14 +232,14 @@ class Membership:
         """What a layout depends on, of all that a beat says."""
         return terms.can, terms.group, self.is_site or terms.plain
 
-    def _lease_of(self, record: Record) -> float:
+    def _lease_of(self, record: AgentRecord) -> float:
         return loss_seconds(max(record.grace, self._scenario.grace))
 
-    def _is_gone(self, record: Record) -> bool:
+    def _is_gone(self, record: AgentRecord) -> bool:
         silence = self._presence.proven - record.heard
         return record.left or (silence > self._lease_of(record) and not self.patient)
 
-    def _obstacle(self, record: Record) -> str | None:
+    def _obstacle(self, record: AgentRecord) -> str | None:
         """What keeps a node that is heard from being a member."""
         if record.terms is None:
             return None
@@ -269,50 +271,50 @@ class Membership:
             return abilities.SITE_NEEDED
         return None
 
-    def _come_in(self, record: Record) -> None:
-        if record.standing is not MemberState.UNHEARD or record.guest:
+    def _come_in(self, record: AgentRecord) -> None:
+        if record.state is not MemberState.UNHEARD or record.guest:
             self._out.info(f"{record.name} joins")
-        self.require(Need.NOW if record.standing is MemberState.FENCED else Need.SOON)
-        record.standing = MemberState.IN
+        self.require(Replan.LAYOUT_NOW if record.state is MemberState.FENCED else Replan.LAYOUT)
+        record.state = MemberState.IN
 
-    def _is_clear(self, record: Record, gone: bool) -> bool:
+    def _is_clear(self, record: AgentRecord, gone: bool) -> bool:
         if gone:
-            return self._presence.echoed >= record.barrier
+            return self._presence.echoed >= record.barrier_beat
         terms, fence = record.terms, record.seat
         return terms is not None and fence is not None and terms.idle and terms.seat == fence.layout
 
-    def _go_out(self, record: Record) -> None:
+    def _go_out(self, record: AgentRecord) -> None:
         holds = self._scenario.on_loss == "hold" and record.expected and not record.left
         reserved = record.share if holds and record.share is not None else record.fallback
         if record.stuck is not None:  # its device follows nothing, not even a fallback
             reserved = max(reserved, record.stuck)
-        if record.standing is not MemberState.OUT or reserved != record.reserved:
-            self.require(Need.NOW)
-        record.standing, record.reserved = MemberState.OUT, reserved
+        if record.state is not MemberState.OUT or reserved != record.reserved:
+            self.require(Replan.LAYOUT_NOW)
+        record.state, record.reserved = MemberState.OUT, reserved
         self._publish_reserved(record)
 
-    def _drop(self, record: Record, now: float, *, memory: bool = False) -> None:
+    def _drop(self, record: AgentRecord, now: float, *, memory: bool = False) -> None:
         del self.records[record.key]
-        self.leftovers.add(record.key, now, memory=memory)
-        self.require(Need.SOON)
+        self.cleaner.add(record.key, now, memory=memory)
+        self.require(Replan.LAYOUT)
 
-    def _publish_reserved(self, record: Record) -> None:
+    def _publish_reserved(self, record: AgentRecord) -> None:
         record.share = record.reserved
         topic = topics.agent(record.key, topics.SHARE)
         self._out.add(Publish(topic, encode_number(record.reserved), qos=1, retain=True))
 
-    def _learn_fallback(self, record: Record, terms: Terms) -> None:
+    def _learn_fallback(self, record: AgentRecord, terms: Terms) -> None:
         if terms.fallback is not None and terms.fallback != record.fallback:
             record.fallback = terms.fallback
-            if record.standing is MemberState.OUT and not record.described:
+            if record.state is MemberState.OUT and not record.described:
                 self._go_out(record)
 
-    def _is_of_no_account(self, record: Record) -> bool:
+    def _is_of_no_account(self, record: AgentRecord) -> bool:
         left = record.left or (record.seems_left and self._scenario.on_loss != "hold")
         left_for_good = record.entry is None and left and record.reserved == 0
         return left_for_good or (not record.expected and record.stuck is None)
 
-    def _why_out(self, record: Record, gone: bool) -> str:
+    def _why_out(self, record: AgentRecord, gone: bool) -> str:
         if record.left:
             return f"{record.name} has left"
         if not gone:

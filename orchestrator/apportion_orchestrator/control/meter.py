@@ -21,7 +21,7 @@ from apportion.optimum.decimals import tidy
 from apportion.protocol.machine import Outbox, Received
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.control import FeedState
-from apportion.protocol.wire.election import Reading
+from apportion.protocol.wire.election import MeterReading
 
 RAISE_PAUSE_SECONDS = 0.5  # between two raises, or a fast meter would make a plan per reading
 NEAR_STEPS = 0.25  # a reading this close to a whole step may be on either side of it by chance
@@ -73,13 +73,13 @@ class Meter:
             return
         self._take(total, now, now)
 
-    def reading(self, now: float) -> Reading | None:
+    def reading(self, now: float) -> MeterReading | None:
         """For the other two of three orchestrators, which may have missed it."""
         if self._latest is None or now >= self._expiry:
             return None
-        return Reading(self._latest, now - self._read_at, self.total)
+        return MeterReading(self._latest, now - self._read_at, self.total)
 
-    def learn(self, told: Reading, asked_at: float, now: float, *, in_force: bool) -> None:
+    def learn(self, told: MeterReading, asked_at: float, now: float, *, in_force: bool) -> None:
         """Take what another said after `asked_at`. In doubt, the reading is older, and lower."""
         if self._read_at < asked_at - told.age:
             self._take(told.latest, asked_at - told.age, now)

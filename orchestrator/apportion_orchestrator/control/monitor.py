@@ -20,7 +20,7 @@ from apportion.model.result import (
 )
 from apportion.optimum.decimals import add_shares, tidy
 from apportion.protocol.wire.control import Beat, Outcome, Plan, Replicated, Report, Roster
-from apportion_orchestrator.control.remarks import replicated, warnings
+from apportion_orchestrator.control.outcome import replicated, warnings
 
 
 class Monitor:

@@ -18,10 +18,10 @@ from apportion.protocol.wire.control import Beat, Plan, Report, Roster, Status
 from apportion.protocol.wire.stored import OrchestratorMemory
 from apportion_orchestrator.control.links.layout import check_size
 from apportion_orchestrator.control.live_changes import FILTERS, LiveChanges
-from apportion_orchestrator.control.membership import Membership, Need, loss_seconds
+from apportion_orchestrator.control.membership import Membership, Replan, loss_seconds
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.planner import Planner
-from apportion_orchestrator.control.record import MemberState, Record
+from apportion_orchestrator.control.record import AgentRecord, MemberState
 from apportion_orchestrator.control.replication.takeover import Leadership, Takeover
 from apportion_orchestrator.control.status import StatusPublisher
 
@@ -206,7 +206,7 @@ class Orchestrator:
             if presence.state == "left":
                 self._review_soon(now)
         elif not message.retained:
-            self.membership.leftovers.spare(key)
+            self.membership.cleaner.spare(key)
             if (beat := decode(Beat, message.payload)).state == "online":
                 self._on_beat(key, beat, now)
 
@@ -221,7 +221,7 @@ class Orchestrator:
             if stamp is not None and stamp.author != self.presence.incarnation:
                 self._revision = max(self._revision, stamp.revision)
                 if self._planner.plan is not None and stamp > self._planner.plan.layout:
-                    self.membership.require(Need.NOW)
+                    self.membership.require(Replan.LAYOUT_NOW)
         if terms.plan is not None and (self._newest is None or terms.plan > self._newest):
             self._blind, self._blind_grace = True, max(self._blind_grace, beat.grace)
         if self._takeover is not None:
@@ -232,10 +232,10 @@ class Orchestrator:
             self._answer(record, beat, now)
         elif key not in self.monitor.presences:  # some brokers hold back what is retained
             self.monitor.take_presence(key, beat)
-        if record.standing is not MemberState.IN or key in self.monitor.unheard:
+        if record.state is not MemberState.IN or key in self.monitor.unheard:
             self._review_soon(now)
 
-    def _answer(self, record: Record, beat: Beat, now: float) -> None:
+    def _answer(self, record: AgentRecord, beat: Beat, now: float) -> None:
         """Any presence or report may have been lost, so the beat has the last word on both."""
         assert beat.terms is not None
         monitor, done = self.monitor, beat.terms.done
@@ -293,16 +293,16 @@ class Orchestrator:
             self.membership.review(self._next_stamp, now)
             self.monitor.unheard = self.membership.silent
             if self.monitor.orphaned:
-                self.membership.require(Need.SOON)
+                self.membership.require(Replan.LAYOUT)
         issuing = self._outdated and self._may_plan(now)
         if (takeover := self._takeover) is not None:
-            issuing = issuing and (not self.membership.need or takeover.may_lay_out())
+            issuing = issuing and (not self.membership.replan or takeover.may_lay_out())
             if issuing and self.monitor.decided:
                 takeover.note_progress(now)
             if reviewing:
                 planner.gather = takeover.meeting_place(self.monitor, now)
         if issuing:
-            if self.membership.need is not Need.NOW and not self.monitor.decided:
+            if self.membership.replan is not Replan.LAYOUT_NOW and not self.monitor.decided:
                 self._doublings += 1
             if self.membership.has_fenced_a_member(self._next_stamp):
                 self._revision += 1  # or its node could not tell which of two seats is the later
@@ -328,7 +328,7 @@ class Orchestrator:
     @property
     def _outdated(self) -> bool:
         plan = self._planner.plan
-        if plan is None or self.membership.need or self._live_changes.groups_changed:
+        if plan is None or self.membership.replan or self._live_changes.groups_changed:
             return True
         return plan.total != self.total or plan.lowered is not None
 
@@ -338,7 +338,7 @@ class Orchestrator:
         blind = bool(takeover.unproven) if takeover and takeover.informed else self._blind
         if blind and waited <= loss_seconds(self._blind_grace):
             return False
-        if self.membership.need is Need.NOW or self.monitor.decided:
+        if self.membership.replan is Replan.LAYOUT_NOW or self.monitor.decided:
             self._doublings = 0
             return self.membership.resolved
         patience = PATIENCE_SECONDS + PATIENCE_SECONDS_PER_MEMBER * len(self.monitor.members)

@@ -23,9 +23,9 @@ from apportion.protocol.wire.control import (
 )
 from apportion_orchestrator.control.links.grouping import shared_depth
 from apportion_orchestrator.control.links.layout import lay_out
-from apportion_orchestrator.control.membership import Membership, Need
+from apportion_orchestrator.control.membership import Membership, Replan
 from apportion_orchestrator.control.monitor import Monitor
-from apportion_orchestrator.control.record import MemberState, Record
+from apportion_orchestrator.control.record import AgentRecord, MemberState
 
 RESEND_SECONDS = 3.0
 RESEND_SECONDS_PER_MEMBER = 0.005  # a plan that is sent again goes to them all
@@ -65,12 +65,12 @@ class Planner:
         if last is not None and last.stamp == self._cold and last.members and self._monitor.decided:
             self._warm = True
         members = list(membership.having(MemberState.IN))
-        if self.plan is None or membership.need:
+        if self.plan is None or membership.replan:
             layout = stamp
             self._lay_out(members, layout, now)
         else:
             layout = self.plan.layout
-        membership.need = Need.NONE
+        membership.replan = Replan.NONE
         reserved = math.fsum(record.reserved for record in membership.having(MemberState.OUT))
         to_split = tidy(total - reserved, abs(total)) if reserved else total
         # A scenario that sets the replicator up means it to run, and then it does every time.
@@ -146,7 +146,7 @@ class Planner:
         self._out.retain(topics.PLAN, plan)
         return now + LOWER_AGAIN_SECONDS
 
-    def grant(self, record: Record, *, report: bool = False) -> None:
+    def grant(self, record: AgentRecord, *, report: bool = False) -> None:
         """Under `lease: orchestrator`, answer an agent's latest beat."""
         beat, terms, seat, plan = record.beat, record.terms, record.seat, self.plan
         if (
@@ -166,7 +166,7 @@ class Planner:
             )
             self._out.add(Publish(topics.agent(record.key, topics.SEAT), grant.encode()))
 
-    def remind(self, record: Record, now: float) -> None:
+    def remind(self, record: AgentRecord, now: float) -> None:
         """Send the seat or the plan again to an agent whose beat shows that it lacks them."""
         plan, terms, seat = self.plan, record.terms, record.seat
         if terms is None or seat is None:
@@ -178,8 +178,8 @@ class Planner:
             self._membership.seat(record, seat, now)
         if (
             plan is None
-            or self._membership.need is Need.NOW
-            or record.standing is not MemberState.IN
+            or self._membership.replan is Replan.LAYOUT_NOW
+            or record.state is not MemberState.IN
         ):
             return
         lacking = terms.plan != plan.stamp or terms.waiting
@@ -187,7 +187,7 @@ class Planner:
             self._resent_at = now
             self._out.retain(topics.PLAN, plan)
 
-    def _is_off(self, record: Record) -> bool:
+    def _is_off(self, record: AgentRecord) -> bool:
         """Whether a higher total may start it.
 
         One pass would first raise those that run, only for the search to lower them again. A
@@ -210,9 +210,9 @@ class Planner:
             ceiling=self._scenario.total_is == "ceiling",
         )
 
-    def _lay_out(self, members: list[Record], stamp: Stamp, now: float) -> None:
+    def _lay_out(self, members: list[AgentRecord], stamp: Stamp, now: float) -> None:
         membership = self._membership
-        present = [record.standing is MemberState.IN for record in membership.records.values()]
+        present = [record.state is MemberState.IN for record in membership.records.values()]
         nesting = membership.nesting
         chains = {key: nesting.chain(record.group) for key, record in membership.records.items()}
         layout = lay_out(self._scenario, present, list(chains.values()))

@@ -20,14 +20,14 @@ class MemberState(Enum):
 
 
 @dataclass
-class Record:
+class AgentRecord:
     name: str
     key: str
     entry: Entry | None
     heard: float
     fallback: float = 0.0
     grace: float = 0.0
-    standing: MemberState = MemberState.UNHEARD
+    state: MemberState = MemberState.UNHEARD
     guest: bool = False
     beat: Beat | None = None  # its latest on this connection
     incarnation: str | None = None
@@ -39,7 +39,7 @@ class Record:
     reserved: float = 0.0
     seat: Seat | None = None  # the last that it was sent
     seated_at: float = 0.0
-    barrier: int = 0
+    barrier_beat: int = 0  # our beat after its fence: once that is back, the broker has the fence
     refresh_at: float | None = None  # see `Takeover.needs_refresh`
 
     @property

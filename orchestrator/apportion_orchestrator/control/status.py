@@ -8,11 +8,11 @@ from apportion.optimum.decimals import tidy
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.control import Status
-from apportion_orchestrator.control.membership import Membership, Need
+from apportion_orchestrator.control.membership import Membership, Replan
 from apportion_orchestrator.control.meter import Meter
 from apportion_orchestrator.control.monitor import Monitor
+from apportion_orchestrator.control.outcome import warnings
 from apportion_orchestrator.control.record import MemberState
-from apportion_orchestrator.control.remarks import warnings
 
 FEED_SECONDS = 5.0  # how often a feed's age alone is worth a new status
 
@@ -38,7 +38,7 @@ class StatusPublisher:
         monitor, membership = self._monitor, self._membership
         state = monitor.state
         if outdated and state != "waiting":
-            state = "waiting" if membership.need is Need.NOW else "negotiating"
+            state = "waiting" if membership.replan is Replan.LAYOUT_NOW else "negotiating"
         headline = (state, monitor.revision, total)
         if headline == self._headline and not refresh:
             return
@@ -55,7 +55,7 @@ class StatusPublisher:
                 record.name
                 for record in membership.having(MemberState.OUT, MemberState.UNHEARD)
                 if record.expected
-                and (record.standing is MemberState.OUT or record.key not in monitor.members)
+                and (record.state is MemberState.OUT or record.key not in monitor.members)
             ],
             silent=monitor.silent,
             shortfall=tidy(total - allocated, abs(total)) if state == "short" else 0.0,

@@ -10,9 +10,9 @@ def granted(cluster: str, part: Part, *, replicated: bool) -> dict[str, str]:
     """What a part may do with each topic filter. All else is denied."""
     inside = _in_cluster(part)
     if replicated and part.role in ("orchestrator", "observer"):
-        inside[t.VOICES] = READ
+        inside[t.REPLICA_BEATS] = READ
         if part.number:
-            inside[t.voice(part.number)] = WRITE
+            inside[t.replica_beat(part.number)] = WRITE
     prefix = t.prefix(cluster)
     # A user's topic has no wildcard, and is not under a cluster's prefix.
     return {

@@ -7,7 +7,7 @@ import pytest
 from apportion.protocol import machine as m
 from apportion_orchestrator.client.incidents import incidents
 from apportion_orchestrator.client.watcher import Watcher
-from apportion_orchestrator.control.leftovers import Leftovers
+from apportion_orchestrator.control.cleaner import TopicCleaner
 from apportion_orchestrator.recording.reader import MAX_FORMER, read_recording
 from apportion_orchestrator.views.dashboard import timeline
 from apportion_orchestrator.views.dashboard.metrics import metrics_of
@@ -191,7 +191,7 @@ def test_every_view_says_why_a_node_is_kept_out(watched):
 
 @pytest.mark.slow
 def test_views_stay_flat_over_a_thousand_visits_that_nobody_clears(tmp_path, monkeypatch):
-    monkeypatch.setattr(Leftovers, "sweep", lambda *_: None)  # as the first release
+    monkeypatch.setattr(TopicCleaner, "sweep", lambda *_: None)  # as the first release
     monkeypatch.setattr(timeline, "RANGES", (60, 120))  # so that the past fills as soon as the logs
     watched, sizes = Watched(equals(2, 12, replicator={"rounds": 0})), []
     cluster, path = watched.cluster, tmp_path / "visits.jsonl"

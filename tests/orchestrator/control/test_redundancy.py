@@ -360,15 +360,15 @@ def test_a_forget_whose_reply_was_lost_is_confirmed_when_it_is_repeated():
     assert [reply["ok"] for reply in hosts.sent("guests/reply")] == [True, True]
 
 
-def test_a_late_voice_from_before_a_bid_releases_no_backer():
-    def voice(number, role):
+def test_a_late_beat_from_before_a_bid_releases_no_backer():
+    def beat(number, role):
         fields = {"replica": 1, "incarnation": "one", "digest": "d", "term": 0, "version": (0, 0)}
         return ReplicaBeat(number=number, role=role, sound=False, hears={}, **fields)
 
     election = Election(2, "two", "d", GRACE, now=0)
     election.expire(10)
     for number, role, bound in ((7, "bidding", True), (3, "waiting", True), (8, "free", False)):
-        election.answer(voice(number, role), (0, 0), 10)
+        election.answer(beat(number, role), (0, 0), 10)
         assert (election.role == "backing") == bound
 
 

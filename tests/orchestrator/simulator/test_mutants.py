@@ -179,10 +179,10 @@ def give_up_the_unheard(self, take_over=Takeover.take_over):
         record.heard -= self._grace
 
 
-def keep_no_copy(self, voice, asked_at):
-    if voice.memory is not None:
+def keep_no_copy(self, beat, asked_at):
+    if beat.memory is not None:
         self.take(
-            self.kept.model_copy(update={"term": voice.memory.term, "serial": voice.memory.serial})
+            self.kept.model_copy(update={"term": beat.memory.term, "serial": beat.memory.serial})
         )
 
 

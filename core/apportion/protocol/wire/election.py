@@ -15,14 +15,14 @@ ReplicaNumber = Annotated[int, Field(ge=1, le=REPLICAS)]
 Role = Literal["waiting", "free", "backing", "bidding", "acting"]
 
 
-class Heard(NamedTuple):
-    """Names one voice."""
+class BeatId(NamedTuple):
+    """Names one beat."""
 
     incarnation: Key
     number: Count
 
 
-class Reading(NamedTuple):
+class MeterReading(NamedTuple):
     """The total that the meter's last reading gave, that reading's age, and the total in force."""
 
     latest: Number
@@ -33,7 +33,7 @@ class Reading(NamedTuple):
 class ReplicaBeat(Message):
     """A replica's beat. Each says all that the others need, so any may be lost.
 
-    `hears` names the latest voice of each other replica, and `backs` the bid that this one is
+    `hears` names the latest beat of each other replica, and `backs` the bid that this one is
     bound by. `version` is the term and serial of its memory, which is sent along while somebody has
     less. A `sound` memory was the acting orchestrator's within the last `grace`. `term` is the
     highest that it knows. It is `away` while it is not on the first of its servers. The one that
@@ -48,14 +48,14 @@ class ReplicaBeat(Message):
     term: Count
     version: tuple[Count, Count]
     sound: bool
-    hears: dict[ReplicaNumber, Heard]
-    backs: Heard | None = None
+    hears: dict[ReplicaNumber, BeatId]
+    backs: BeatId | None = None
     memory: OrchestratorMemory | None = None
     server: Sentence | None = None
     away: bool = False
     standby: tuple[ReplicaNumber, ...] = ()
     revision: Count = 0
-    reading: Reading | None = None
+    reading: MeterReading | None = None
 
 
 @lru_cache(maxsize=8)

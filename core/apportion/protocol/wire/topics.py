@@ -11,7 +11,7 @@ GUESTS_SET = "guests/set"
 GUESTS_REPLY = "guests/reply"
 ORCHESTRATOR = "orchestrator"
 REPLICA = "replica/"
-VOICES = "replica/+/beat"
+REPLICA_BEATS = "replica/+/beat"
 
 # What a part, be it an agent or the orchestrator, has under its own branch.
 BEAT = "beat"
@@ -31,7 +31,7 @@ _OUTSIDE = "\0"  # no topic and no filter can hold this character
 
 GROUPS_SET = "group/+/set"
 
-OPTIONAL = frozenset({GUESTS_SET, GROUPS_SET, VOICES})
+OPTIONAL = frozenset({GUESTS_SET, GROUPS_SET, REPLICA_BEATS})
 """Access rules may be older than these topics. A part that may not read them runs without."""
 
 
@@ -72,7 +72,7 @@ def orchestrator(leaf: str) -> str:
     return f"{ORCHESTRATOR}/{leaf}"
 
 
-def voice(replica: int) -> str:
+def replica_beat(replica: int) -> str:
     return f"{REPLICA}{replica}/{BEAT}"
 
 

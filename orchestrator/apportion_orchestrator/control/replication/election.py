@@ -3,8 +3,8 @@
     waiting  ->  free  <->  backing          free  <->  bidding  ->  acting  ->  free
 
 One acts for as long as another backs it, which with its own word is a majority. It counts its
-lease from the *sending* of a voice that was backed. The backer is bound for longer, from that
-voice's *arrival*, and neither bids nor backs anybody else until then. Any two majorities share a
+lease from the *sending* of a beat that was backed. The backer is bound for longer, from that
+beat's *arrival*, and neither bids nor backs anybody else until then. Any two majorities share a
 replica, so two leases never overlap, and no two clocks need agree. A new process may have been
 bound before it started, so it waits that out.
 """
@@ -13,18 +13,18 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from apportion.protocol.wire.election import Heard, ReplicaBeat, Role
+from apportion.protocol.wire.election import BeatId, ReplicaBeat, Role
 
 LEASE_GRACES = 0.15  # so that a takeover leaves most of the nodes' leases
 LONGEST_LEASE_SECONDS = 3.0
 BOUND_LEASES = 1.25  # the margin is for clocks that run at different rates
-VOICES_PER_LEASE = 4
+BEATS_PER_LEASE = 4
 
 
 class Peer(NamedTuple):
-    """Its latest voice counts `until` a lease after we sent the one that it had last heard."""
+    """Its latest beat counts `until` a lease after we sent the one that it had last heard."""
 
-    voice: ReplicaBeat
+    beat: ReplicaBeat
     until: float
 
 
@@ -34,8 +34,8 @@ class Election:
     ) -> None:
         self.role: Role = "waiting"
         self.lease_seconds = min(LEASE_GRACES * grace, LONGEST_LEASE_SECONDS)
-        self.backs: Heard | None = None
-        self.backer: ReplicaBeat | None = None  # the voice that elected us
+        self.backs: BeatId | None = None
+        self.backer: ReplicaBeat | None = None  # the beat that elected us
         self.peers: dict[int, Peer] = {}
         self._replica, self._incarnation, self._digest = replica, incarnation, digest
         # When the role ends. The last process may have had another `grace`, so this takes the most.
@@ -46,13 +46,13 @@ class Election:
     def present(self, now: float) -> Iterator[ReplicaBeat]:
         """The other replicas that we hear, and that hear us."""
         return (
-            voice
-            for voice, until in self.peers.values()
-            if now < until and voice.replica != self._replica
+            beat
+            for beat, until in self.peers.values()
+            if now < until and beat.replica != self._replica
         )
 
-    def speak(self, now: float) -> int:
-        """Returns the number of a voice that is sent now."""
+    def next_beat(self, now: float) -> int:
+        """Returns the number of a beat that is sent now."""
         self._number += 1
         self._sent[self._number] = now
         while self._sent[oldest := next(iter(self._sent))] + self.lease_seconds <= now:
@@ -69,37 +69,35 @@ class Election:
         if self.role in ("bidding", "acting"):
             self._become("free") if until is None else self._become("waiting", until)
 
-    def hear(self, voice: ReplicaBeat, now: float) -> float | None:
-        """Take note of a voice. If it answers a recent one of ours, returns when that was sent."""
-        sent = self._sent_at(voice.hears.get(self._replica), now)
-        self.peers[voice.replica] = Peer(
-            voice, -math.inf if sent is None else sent + self.lease_seconds
+    def hear(self, beat: ReplicaBeat, now: float) -> float | None:
+        """Take note of a beat. If it answers a recent one of ours, returns when that was sent."""
+        sent = self._sent_at(beat.hears.get(self._replica), now)
+        self.peers[beat.replica] = Peer(
+            beat, -math.inf if sent is None else sent + self.lease_seconds
         )
         return sent
 
-    def answer(self, voice: ReplicaBeat, version: tuple[int, int], now: float) -> bool:
-        """Act on another replica's voice. Returns whether we have backed it.
+    def answer(self, beat: ReplicaBeat, version: tuple[int, int], now: float) -> bool:
+        """Act on another replica's beat. Returns whether we have backed it.
 
         `version` is that of our memory. Nobody is elected with an older one than its backer has.
         """
-        if voice.digest != self._digest:
+        if beat.digest != self._digest:
             return False
-        bound_to_it = self.backs is not None and self.backs.incarnation == voice.incarnation
-        if bound_to_it and self.backs is not None and voice.number <= self.backs.number:
+        bound_to_it = self.backs is not None and self.backs.incarnation == beat.incarnation
+        if bound_to_it and self.backs is not None and beat.number <= self.backs.number:
             return False  # it is from before the bid that binds us
-        if voice.role not in ("bidding", "acting"):
+        if beat.role not in ("bidding", "acting"):
             if bound_to_it:  # it has given up all that it asked for
                 self._become("free")
-            self._take_backing(voice, version, now)
+            self._take_backing(beat, version, now)
             return False
-        yields = self.role == "bidding" and (
-            voice.role == "acting" or voice.replica < self._replica
-        )
-        fit = voice.role == "acting" or voice.version >= version
+        yields = self.role == "bidding" and (beat.role == "acting" or beat.replica < self._replica)
+        fit = beat.role == "acting" or beat.version >= version
         if not fit or not (bound_to_it or yields or self.role == "free"):
             return False
         self._become("backing", now + BOUND_LEASES * self.lease_seconds)
-        self.backs = Heard(voice.incarnation, voice.number)
+        self.backs = BeatId(beat.incarnation, beat.number)
         return True
 
     def consider(self, version: tuple[int, int], now: float) -> None:
@@ -108,12 +106,12 @@ class Election:
             return
         present = list(self.present(now))
         open_ones = [
-            voice.replica
-            for voice in present
-            if voice.digest == self._digest
-            and (voice.role in ("free", "bidding") or self._backs_us(voice))
+            beat.replica
+            for beat in present
+            if beat.digest == self._digest
+            and (beat.role in ("free", "bidding") or self._backs_us(beat))
         ]
-        behind = any(voice.version > version or voice.role == "acting" for voice in present)
+        behind = any(beat.version > version or beat.role == "acting" for beat in present)
         if behind or min(open_ones, default=0) < self._replica:
             self._become("free")
         elif self.role == "free":
@@ -123,21 +121,21 @@ class Election:
     def standby(self, now: float) -> tuple[int, ...]:
         return tuple(sorted(v.replica for v in self.present(now) if v.sound and self._backs_us(v)))
 
-    def _take_backing(self, voice: ReplicaBeat, version: tuple[int, int], now: float) -> None:
-        """Only voices of this bid count: the backer is released from those of an earlier one."""
-        sent = self._sent_at(voice.backs, now)
-        if sent is None or voice.backs is None or voice.backs.number < self._first_bid:
+    def _take_backing(self, beat: ReplicaBeat, version: tuple[int, int], now: float) -> None:
+        """Only beats of this bid count: the backer is released from those of an earlier one."""
+        sent = self._sent_at(beat.backs, now)
+        if sent is None or beat.backs is None or beat.backs.number < self._first_bid:
             return
         if self.role == "acting":
             self.deadline = max(self.deadline, sent + self.lease_seconds)
-        elif self.role == "bidding" and voice.version <= version:
+        elif self.role == "bidding" and beat.version <= version:
             self._become("acting", sent + self.lease_seconds)
-            self.backer = voice
+            self.backer = beat
 
-    def _backs_us(self, voice: ReplicaBeat) -> bool:
-        return voice.backs is not None and voice.backs.incarnation == self._incarnation
+    def _backs_us(self, beat: ReplicaBeat) -> bool:
+        return beat.backs is not None and beat.backs.incarnation == self._incarnation
 
-    def _sent_at(self, heard: Heard | None, now: float) -> float | None:
+    def _sent_at(self, heard: BeatId | None, now: float) -> float | None:
         if heard is None or heard.incarnation != self._incarnation:
             return None
         sent = self._sent.get(heard.number)

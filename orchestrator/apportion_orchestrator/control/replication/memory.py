@@ -29,18 +29,18 @@ class ReplicatedMemory:
         return self._proposed[-1] if self._proposed else self.kept
 
     def take(self, memory: OrchestratorMemory) -> None:
-        """Keep a later copy. It is saved before any voice tells of it."""
+        """Keep a later copy. It is saved before any beat tells of it."""
         if version_of(memory) > version_of(self.kept):
             self.kept, self.term = memory, max(self.term, memory.term)
             self._save()
 
-    def follow(self, voice: ReplicaBeat, asked_at: float) -> None:
-        """Learn from a replica that had heard the voice which we sent at `asked_at`."""
-        if voice.memory is not None and version_of(voice.memory) > version_of(self.kept):
-            self.take(voice.memory)
-            if not voice.sound:
+    def follow(self, beat: ReplicaBeat, asked_at: float) -> None:
+        """Learn from a replica that had heard the beat which we sent at `asked_at`."""
+        if beat.memory is not None and version_of(beat.memory) > version_of(self.kept):
+            self.take(beat.memory)
+            if not beat.sound:
                 self.sound_until = -math.inf
-        if voice.role == "acting" and version_of(self.kept) == voice.version:
+        if beat.role == "acting" and version_of(self.kept) == beat.version:
             self.sound_until = asked_at + self._grace
 
     def lead(self, memory: OrchestratorMemory, above: int) -> None:
@@ -52,11 +52,11 @@ class ReplicatedMemory:
     def propose(self, memory: OrchestratorMemory) -> None:
         self._proposed.append(memory.model_copy(update={"term": self.term}))
 
-    def confirm(self, voice: ReplicaBeat, now: float) -> bool:
+    def confirm(self, beat: ReplicaBeat, now: float) -> bool:
         """While we act, note what another replica has. Returns whether more is agreed now."""
-        if voice.version > version_of(self.latest):  # from before a majority lost its state
-            self.lead(self.latest, voice.version[0])
-        agreed = [memory for memory in self._proposed if version_of(memory) == voice.version]
+        if beat.version > version_of(self.latest):  # from before a majority lost its state
+            self.lead(self.latest, beat.version[0])
+        agreed = [memory for memory in self._proposed if version_of(memory) == beat.version]
         if agreed:
             self.take(agreed[0])
             self._proposed = [m for m in self._proposed if m.serial > self.kept.serial]

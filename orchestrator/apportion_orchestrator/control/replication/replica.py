@@ -13,19 +13,19 @@ from apportion.protocol.roaming import PATIENCE_GRACES, Roaming
 from apportion.protocol.state_store import digest_of
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, decode
-from apportion.protocol.wire.election import Heard, ReplicaBeat, decode_replica_beat
+from apportion.protocol.wire.election import BeatId, ReplicaBeat, decode_replica_beat
 from apportion.protocol.wire.stored import OrchestratorMemory
 from apportion_orchestrator.control.live_changes import blank_memory
 from apportion_orchestrator.control.meter import Meter
 from apportion_orchestrator.control.orchestrator import Orchestrator, subscriptions_of
-from apportion_orchestrator.control.replication.election import VOICES_PER_LEASE, Election
+from apportion_orchestrator.control.replication.election import BEATS_PER_LEASE, Election
 from apportion_orchestrator.control.replication.memory import ReplicatedMemory, version_of
 from apportion_orchestrator.control.replication.takeover import REPEAT_GRACES, Leadership
 
 HOMING_GRACES = 3  # before it tries its own server again, if that took it in and was of no use
 
 _MEMORY = topics.orchestrator(topics.MEMORY)
-_BUSINESS = (topics.branch(""), topics.orchestrator(topics.BEAT))
+_FOR_THE_ORCHESTRATOR = (topics.branch(""), topics.orchestrator(topics.BEAT))
 # The broker may lose these, or a deposed orchestrator's late word replace them.
 _REPEATED = (topics.ROSTER, topics.PLAN, topics.STATUS)
 
@@ -48,30 +48,35 @@ class Replica:
         self._scenario, self._digest = scenario, digest_of(scenario)
         self._number, self._incarnation = number, incarnation
         self._election = Election(number, incarnation, self._digest, scenario.grace, now)
-        self._copy = ReplicatedMemory(
+        self._memory = ReplicatedMemory(
             saved or blank_memory(scenario, self._digest), scenario.grace, out
         )
         self._roaming = Roaming()
         feed = scenario.feed
         self._meter = Meter(feed, scenario.total, scenario.steps, out) if feed else None
         # All of them from the start: a broker that has just lost a server may take no new one.
-        self.subscriptions = [topics.VOICES, _MEMORY, topics.STATUS, *subscriptions_of(scenario)]
+        self.subscriptions = [
+            topics.REPLICA_BEATS,
+            _MEMORY,
+            topics.STATUS,
+            *subscriptions_of(scenario),
+        ]
         self._leadership = Leadership(self._meter, None)
-        self._legacy: dict[str, bytes] = {}  # the last plan and status that we have seen
+        self._last_seen: dict[str, bytes] = {}  # the last plan and status that we have seen
         self._replies: deque[tuple[int, m.Publish]] = deque()  # each with the serial it waits for
         self._retained: dict[str, tuple[m.Publish, float]] = {}  # and when to send each again
-        self._interval = self._election.lease_seconds / VOICES_PER_LEASE
-        self._speak_at = self._informed_at = math.inf
+        self._interval = self._election.lease_seconds / BEATS_PER_LEASE
+        self._beat_at = self._informed_at = math.inf
         self._homing_at = -math.inf
-        self._said: object = None
-        self._last_voice: bytes | None = None
+        self._announced: object = None
+        self._last_beat: bytes | None = None
         self._standby: tuple[int, ...] = ()
         self._stopped = False
 
     @property
     def deadline(self) -> float:
         busy = self.orchestrator or self._meter
-        own = min(self._speak_at, self._election.deadline, self._roaming.deadline(self._patience))
+        own = min(self._beat_at, self._election.deadline, self._roaming.deadline(self._patience))
         return min(own, busy.deadline) if busy else own
 
     @property
@@ -84,13 +89,13 @@ class Replica:
         return PATIENCE_GRACES * self._scenario.grace
 
     def handle(self, event: m.Event, now: float) -> list[m.Effect]:
-        if self._stopped or (type(event) is m.Received and self._is_idle_talk(event)):
+        if self._stopped or (type(event) is m.Received and self._is_ignored(event)):
             return []
         self._election.expire(now)
         if self._election.role != "acting":
             self._step_down("no other orchestrator backs it")
         match event:
-            case m.Received() if self._speak_at < math.inf:
+            case m.Received() if self._beat_at < math.inf:
                 try:
                     self._on_message(event, now)
                 except Dropped as dropped:
@@ -109,19 +114,19 @@ class Replica:
                 self._stop(None)
         if self._meter is not None and self.orchestrator is None:
             self._meter.advance(now)
-        if self._speak_at < math.inf and not self._stopped:
-            self._speak(now)
+        if self._beat_at < math.inf and not self._stopped:
+            self._send_beat(now)
         return self.out.drain()
 
-    def _is_idle_talk(self, message: m.Received) -> bool:
-        """Its own voice, and on standby the agents' topics and the orchestrator's beats."""
-        if message.topic.startswith(_BUSINESS):
+    def _is_ignored(self, message: m.Received) -> bool:
+        """Its own beat, and on standby the agents' topics and the orchestrator's beats."""
+        if message.topic.startswith(_FOR_THE_ORCHESTRATOR):
             return self.orchestrator is None
-        return message.payload == self._last_voice
+        return message.payload == self._last_beat
 
     def _on_connected(self, event: m.Connected, now: float) -> None:
         self._roaming.connected(event, now)
-        self._speak_at = now
+        self._beat_at = now
         self._informed_at = now + 2 * self._interval  # by then we have heard whoever is there
         if self._meter is not None:
             self._meter.connected()
@@ -141,16 +146,16 @@ class Replica:
         topic, payload = message.topic, message.payload
         if topic.startswith(topics.REPLICA):
             if payload and not message.retained:
-                self._on_voice(decode_replica_beat(payload), now)
+                self._on_beat(decode_replica_beat(payload), now)
         elif topic == _MEMORY:  # from a single orchestrator, or from three that lost their state
-            if payload and message.retained and now >= self._copy.sound_until:
+            if payload and message.retained and now >= self._memory.sound_until:
                 self._take_retained(decode(OrchestratorMemory, payload))
         elif message.retained and topic.endswith("/" + topics.SET):
             text = f"ignoring the retained request on {topic}: nobody can tell how old it is"
             self.out.warn_rarely("retained", text, now)
         elif topic in (topics.PLAN, topics.STATUS):
-            if not (message.retained and topic in self._legacy):
-                self._legacy[topic] = payload
+            if not (message.retained and topic in self._last_seen):
+                self._last_seen[topic] = payload
         elif self.orchestrator is not None:
             self._run(message, now)
         elif self._meter is not None and topic == self._meter.topic:
@@ -158,91 +163,87 @@ class Replica:
 
     def _take_retained(self, memory: OrchestratorMemory) -> None:
         if self._election.role in ("waiting", "free"):
-            self._copy.take(memory)
+            self._memory.take(memory)
 
-    def _on_voice(self, voice: ReplicaBeat, now: float) -> None:
-        election, copy = self._election, self._copy
-        last = election.peers.get(voice.replica)
-        if voice.incarnation == self._incarnation:
+    def _on_beat(self, beat: ReplicaBeat, now: float) -> None:
+        election, replicated = self._election, self._memory
+        last = election.peers.get(beat.replica)
+        if beat.incarnation == self._incarnation:
             return
-        if (
-            last
-            and last.voice.incarnation == voice.incarnation
-            and last.voice.number >= voice.number
-        ):
+        if last and last.beat.incarnation == beat.incarnation and last.beat.number >= beat.number:
             raise Dropped("stale")
-        asked_at = election.hear(voice, now)
-        if voice.replica == self._number:
+        asked_at = election.hear(beat, now)
+        if beat.replica == self._number:
             if asked_at is not None:  # so it is no late word of our forerunner
-                self._on_twin(voice)
+                self._on_twin(beat)
             return
         if self.orchestrator is not None:
-            if asked_at is not None and copy.confirm(voice, now):
+            if asked_at is not None and replicated.confirm(beat, now):
                 self._on_agreed(now)
         elif asked_at is not None and (
-            election.backs is None or election.backs.incarnation == voice.incarnation
+            election.backs is None or election.backs.incarnation == beat.incarnation
         ):
-            copy.follow(voice, asked_at)
-        if self._meter and voice.reading and asked_at is not None and voice.digest == self._digest:
-            self._meter.learn(voice.reading, asked_at, now, in_force=voice.role == "acting")
+            replicated.follow(beat, asked_at)
+        if self._meter and beat.reading and asked_at is not None and beat.digest == self._digest:
+            self._meter.learn(beat.reading, asked_at, now, in_force=beat.role == "acting")
         was_bound = election.backs is not None
-        informed = voice.role == "acting" or now >= self._informed_at
-        if informed and election.answer(voice, version_of(copy.kept), now):
-            self._speak_at = now
-            if voice.role == "bidding":  # we may never hear of the term that we elect
-                copy.term = max(copy.term + (not was_bound), voice.term + 1)
+        informed = beat.role == "acting" or now >= self._informed_at
+        if informed and election.answer(beat, version_of(replicated.kept), now):
+            self._beat_at = now
+            if beat.role == "bidding":  # we may never hear of the term that we elect
+                replicated.term = max(replicated.term + (not was_bound), beat.term + 1)
         if election.role == "acting" and self.orchestrator is None:
             self._take_over(now)
         self._consider(now)
         if asked_at is not None:
-            self._judge_company(voice, now)
+            self._check_peers(beat, now)
 
     def _consider(self, now: float) -> None:
         if now >= self._informed_at:
-            self._election.consider(version_of(self._copy.kept), now)
+            self._election.consider(version_of(self._memory.kept), now)
 
-    def _judge_company(self, voice: ReplicaBeat, now: float) -> None:
+    def _check_peers(self, beat: ReplicaBeat, now: float) -> None:
         """A server will do unless the others follow one that we do not hear through it."""
         present = list(self._election.present(now))
         known = {self._incarnation, *(other.incarnation for other in present)}
-        if voice.backs is None or voice.backs.incarnation in known:
+        if beat.backs is None or beat.backs.incarnation in known:
             self._roaming.served(now)
-            if self._roaming.at.place == 0 and voice.role == "acting":
+            if self._roaming.at.place == 0 and beat.role == "acting":
                 self._homing_at = -math.inf
-        if voice.digest != self._digest and all(v.digest != self._digest for v in present):
+        if beat.digest != self._digest and all(v.digest != self._digest for v in present):
             text = (
-                f"its scenario differs from that of replica {voice.replica}, so it does not act. "
+                f"its scenario differs from that of replica {beat.replica}, so it does not act. "
                 "Give all three the same file and flags"
             )
             self.out.warn_rarely("differs", text, now)
 
-    def _on_twin(self, voice: ReplicaBeat) -> None:
+    def _on_twin(self, beat: ReplicaBeat) -> None:
         ours = (self._election.role == "waiting", self._incarnation)
-        if ours > (voice.role == "waiting", voice.incarnation):
+        if ours > (beat.role == "waiting", beat.incarnation):
             self._stop(f"another orchestrator runs as replica {self._number}; this one stops")
 
     def _take_over(self, now: float) -> None:
-        copy, backer = self._copy, self._election.backer
+        replicated, backer = self._memory, self._election.backer
         assert backer is not None
-        memory, roll = copy.kept, copy.kept.roll
-        sound = backer.sound and now < copy.sound_until
+        memory, roll = replicated.kept, replicated.kept.roll
+        sound = backer.sound and now < replicated.sound_until
         if not sound or roll is None or roll.digest != self._digest:
             memory = memory.model_copy(update={"roll": None})
-        copy.lead(memory, backer.term - 1)
-        memory = copy.latest
+        replicated.lead(memory, backer.term - 1)
+        memory = replicated.latest
         self.out.info(f"acts, with the backing of replica {backer.replica}")
         self._leadership, self._standby = Leadership(self._meter, self._roaming.server), ()
-        name = f"{self._incarnation}-{copy.term}"
+        name = f"{self._incarnation}-{replicated.term}"
         self.orchestrator = Orchestrator(
             self._scenario, name, saved=memory, leadership=self._leadership
         )
         self._run(self._roaming.at, now)
-        for topic, payload in self._legacy.items():
+        for topic, payload in self._last_seen.items():
             if topic == topics.PLAN or memory.roll is not None:  # or the shares are long gone
                 self._run(m.Received(topic, payload, retained=True), now)
 
     def _on_agreed(self, now: float) -> None:
-        kept = self._copy.kept
+        kept = self._memory.kept
         self._leadership.agreed = kept.serial
         self.out.retain(_MEMORY, kept)
         self._run(m.Tick(), now)
@@ -253,8 +254,8 @@ class Replica:
             return
         effects = orchestrator.handle(event, now)
         memory = orchestrator.memory
-        if memory.serial > self._copy.latest.serial:
-            self._copy.propose(memory)
+        if memory.serial > self._memory.latest.serial:
+            self._memory.propose(memory)
         for effect in effects:
             if self.orchestrator is None:  # an earlier effect has ended its term
                 return
@@ -280,29 +281,32 @@ class Replica:
         if message.topic in _REPEATED:
             self._retained[message.topic] = (message, now + REPEAT_GRACES * self._scenario.grace)
 
-    def _speak(self, now: float) -> None:
+    def _send_beat(self, now: float) -> None:
         """Speak when it is time, and at once when there is news."""
-        election, copy, orchestrator = self._election, self._copy, self.orchestrator
-        memory, meter = copy.latest, self._meter
-        news = (election.role, version_of(memory), now < copy.sound_until, meter and meter.total)
-        if now < self._speak_at and news == self._said:
+        election, replicated, orchestrator = self._election, self._memory, self.orchestrator
+        memory, meter = replicated.latest, self._meter
+        news = (
+            election.role,
+            version_of(memory),
+            now < replicated.sound_until,
+            meter and meter.total,
+        )
+        if now < self._beat_at and news == self._announced:
             return
-        # A backer answers each voice of the one that it backs, and needs no pace of its own.
-        self._said, self._speak_at = news, now + self._interval * (1.5 if election.backs else 1)
-        wanted = any(voice.version < news[1] for voice in election.present(now))
+        # A backer answers each beat of the one that it backs, and needs no pace of its own.
+        self._announced, self._beat_at = news, now + self._interval * (1.5 if election.backs else 1)
+        wanted = any(beat.version < news[1] for beat in election.present(now))
         standby = election.standby(now) if orchestrator else ()
-        voice = ReplicaBeat(
+        beat = ReplicaBeat(
             replica=self._number,
             incarnation=self._incarnation,
-            number=election.speak(now),
+            number=election.next_beat(now),
             digest=self._digest,
             role=election.role,
-            term=copy.term,
+            term=replicated.term,
             version=news[1],
             sound=news[2],
-            hears={
-                k: Heard(p.voice.incarnation, p.voice.number) for k, p in election.peers.items()
-            },
+            hears={k: BeatId(p.beat.incarnation, p.beat.number) for k, p in election.peers.items()},
             backs=election.backs,
             memory=memory if wanted else None,
             server=self._roaming.server,
@@ -311,12 +315,12 @@ class Replica:
             reading=meter.reading(now) if meter else None,
             revision=orchestrator.monitor.revision if orchestrator else 0,
         )
-        self._last_voice = voice.encode()
-        self.out.add(m.Publish(topics.voice(self._number), self._last_voice))
+        self._last_beat = beat.encode()
+        self.out.add(m.Publish(topics.replica_beat(self._number), self._last_beat))
         if orchestrator is not None:
-            self._count_heads(standby)
+            self._log_standby(standby)
 
-    def _count_heads(self, standby: tuple[int, ...]) -> None:
+    def _log_standby(self, standby: tuple[int, ...]) -> None:
         for lost in set(self._standby) - set(standby):
             self.out.warn(f"replica {lost} is no longer on standby")
         for found in set(standby) - set(self._standby):
@@ -331,15 +335,15 @@ class Replica:
             self._reconnect(m.Reconnect(0))
 
     def _is_whole(self, now: float) -> bool:
-        told = (voice.standby for voice in self._election.present(now))
+        told = (beat.standby for beat in self._election.present(now))
         return len(self._standby if self.orchestrator else max(told, default=(), key=len)) == 2
 
     def _hand_over(self, why: str, now: float) -> None:
         """Release our backers, so that they need not wait for the lease to end."""
         self._election.resign(until=now + self._election.lease_seconds)
         self._step_down(why)
-        if self._speak_at < math.inf:
-            self._speak(now)
+        if self._beat_at < math.inf:
+            self._send_beat(now)
 
     def _reconnect(self, effect: m.Reconnect) -> None:
         self._detach("it gives up its connection")
@@ -347,14 +351,14 @@ class Replica:
 
     def _detach(self, why: str) -> None:
         self._roaming.disconnected()
-        self._speak_at = self._informed_at = math.inf
+        self._beat_at = self._informed_at = math.inf
         self._election.resign()
         self._step_down(why)
 
     def _step_down(self, why: str) -> None:
         if self.orchestrator is not None:
             self.orchestrator = None
-            self._copy.step_down()
+            self._memory.step_down()
             self._replies.clear()
             self._retained.clear()
             self.out.warn(f"no longer acts: {why}")

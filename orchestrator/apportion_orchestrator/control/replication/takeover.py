@@ -15,7 +15,7 @@ from apportion.protocol.wire.stored import OrchestratorMemory, Roll
 from apportion_orchestrator.control.membership import Membership
 from apportion_orchestrator.control.meter import Meter
 from apportion_orchestrator.control.monitor import Monitor
-from apportion_orchestrator.control.record import MemberState, Record
+from apportion_orchestrator.control.record import AgentRecord, MemberState
 
 STALL_GRACES = 0.25
 STALL_SECONDS_PER_MEMBER = 0.02
@@ -58,7 +58,7 @@ class Takeover:
             membership.know(name)
         for name, (reserved, group) in roll.aside.items():
             record = membership.know(name)
-            record.standing, record.reserved = MemberState.OUT, reserved
+            record.state, record.reserved = MemberState.OUT, reserved
             record.own_group = record.own_group or (None if record.group else group)
             if record.stuck is None:
                 record.fallback = reserved
@@ -66,7 +66,7 @@ class Takeover:
                 record.heard = -math.inf
         self.unproven = {record.key for record in membership.having(MemberState.UNHEARD)}
 
-    def on_beat(self, record: Record, incarnation: str) -> None:
+    def on_beat(self, record: AgentRecord, incarnation: str) -> None:
         if record.terms is not None and record.terms.granted_by == incarnation:
             self.unproven.discard(record.key)
 
@@ -83,7 +83,7 @@ class Takeover:
             self._serial = store.latest.serial
         return self._leadership.agreed >= self._serial
 
-    def needs_refresh(self, record: Record, now: float) -> bool:
+    def needs_refresh(self, record: AgentRecord, now: float) -> bool:
         """Whether to have a node publish its state again, for observers who come later.
 
         A clustered broker loses retained messages when it loses a server or a route, and no

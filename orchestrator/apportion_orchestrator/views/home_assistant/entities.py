@@ -77,7 +77,7 @@ def _agents(
     silent = set(result.silent if result else ())
     for record in expected[:MAX_SHOWN]:
         key, name, agent = record.key, record.name, None
-        if result and record.standing is MemberState.IN and name not in silent:
+        if result and record.state is MemberState.IN and name not in silent:
             told = key in orchestrator.monitor.shares or is_decided(result)
             agent = result.agents.get(name) if told else None
         share = Entity(topics.agent(key, "share"), f"{name} share", "amount")

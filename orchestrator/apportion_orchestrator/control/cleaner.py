@@ -9,7 +9,7 @@ WAIT_SECONDS = 1.0
 _LEAVES = (topics.SEAT, topics.SHARE, topics.REPORT, topics.TRACE, topics.PRESENCE)
 
 
-class Leftovers:
+class TopicCleaner:
     def __init__(self, out: Outbox) -> None:
         self._out = out
         self._due: dict[str, tuple[float, bool]] = {}
