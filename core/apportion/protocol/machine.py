@@ -27,7 +27,7 @@ class Connected:
 
 
 @dataclass(frozen=True, slots=True)
-class Homeward:
+class FirstServerReachable:
     """The first of the servers is in touch with the one that we are on."""
 
 
@@ -81,7 +81,7 @@ class Leave:
 
 Event = (
     Connected
-    | Homeward
+    | FirstServerReachable
     | Relayed
     | Disconnected
     | Received

@@ -153,7 +153,7 @@ class Presence:
             )
         return self._number
 
-    def probe(self, now: float) -> None:
+    def check_relay(self, now: float) -> None:
         """Beat, and ask for `Relayed` once the server in use has passed that on to another."""
         self._out.add(CheckRelay(self._beat_topic))
         self.beat(now)

@@ -14,21 +14,23 @@ from weakref import WeakKeyDictionary
 
 from apportion.model.errors import ClusterError, InputError
 from apportion.protocol import machine as m
+from apportion.runtime.deferred import deferred_work
 from apportion.runtime.endpoint import Endpoint
-from apportion.runtime.lull import lull
 from apportion.runtime.mqtt import BrokerError, Connection
-from apportion.runtime.standing import InUse, Standing
+from apportion.runtime.pool import ActiveConnection, ConnectionPool
 from apportion.runtime.state_file import StateFile
 
 FIRST_RETRY_SECONDS = 0.05
 LAST_RETRY_SECONDS = 2.0
 REPEAT_LOG_SECONDS = 30.0
-HOMING_SECONDS = 5.0
+FAILBACK_SECONDS = 5.0
 CONNECTING_AT_ONCE = 32
 
 _log = logging.getLogger("apportion")
 _SERIALS = itertools.count()
-_DOORS: WeakKeyDictionary[asyncio.AbstractEventLoop, asyncio.Semaphore] = WeakKeyDictionary()
+_CONNECT_SLOTS: WeakKeyDictionary[asyncio.AbstractEventLoop, asyncio.Semaphore] = (
+    WeakKeyDictionary()
+)
 
 
 def now() -> float:
@@ -38,9 +40,11 @@ def now() -> float:
     return time.monotonic()
 
 
-def _door() -> asyncio.Semaphore:
+def _connect_slots() -> asyncio.Semaphore:
     """A process's nodes take turns to connect. Thousands at once would all run out of time."""
-    return _DOORS.setdefault(asyncio.get_running_loop(), asyncio.Semaphore(CONNECTING_AT_ONCE))
+    return _CONNECT_SLOTS.setdefault(
+        asyncio.get_running_loop(), asyncio.Semaphore(CONNECTING_AT_ONCE)
+    )
 
 
 def leave_on_signals(drivers: Sequence["Driver"]) -> None:
@@ -65,38 +69,38 @@ class Driver:
         state_file: StateFile | None = None,
         actuate: Callable[[float], None] | None = None,
         observe: Callable[[], None] | None = None,
-        persistent: bool = True,
+        keep_trying: bool = True,
         stall: float = 0.0,
-        standing: bool = False,
+        pooled: bool = False,
     ) -> None:
         """`actuate` must lead to a `post` of `Actuated`. `observe` is called after every event.
 
-        A driver that is not `persistent` raises BrokerError once every server has failed it.
-        `stall` is for its `Connection`. A `standing` one stays connected to all of several servers.
+        Without `keep_trying` it raises BrokerError once every server has failed it.
+        `stall` is for its `Connection`. A `pooled` one stays connected to all of several servers.
         """
         endpoint.ssl_context()  # bad files are the user's to mend now, not a reason to wait
         self._machine, self._cluster = machine, cluster
         self._servers, self._place, self._moved = endpoint.servers, 0, False
-        self._stands = standing and len(self._servers) > 1
-        self._standing: Standing | None = None
-        self._complaints: dict[str, float] = {}  # since the last connection: when to repeat each
-        self._label, self._state_file, self._persistent = label, state_file, persistent
+        self._pooled = pooled and len(self._servers) > 1
+        self._pool: ConnectionPool | None = None
+        self._failures: dict[str, float] = {}  # since the last connection: when to repeat each
+        self._label, self._state_file, self._keep_trying = label, state_file, keep_trying
         self._actuate = actuate or (lambda _: self.post(m.Actuated()))
         self._observe, self._stall = observe, stall
         self.trouble: str | None = None  # why there is no connection
-        self._connection: Connection | InUse | None = None
+        self._connection: Connection | ActiveConnection | None = None
         self._reader: asyncio.Task[None] | None = None
         self._events: deque[m.Event] = deque()
         self._unsent: deque[m.Publish] = deque()
-        self._lull = lull()
+        self._deferred = deferred_work()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._ended: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
 
     async def run(self) -> None:
         """Returns when the machine stops, and raises ClusterError if it gave a reason."""
-        if self._stands:
-            self._standing = Standing(self._servers, self._open, self._complain)
+        if self._pooled:
+            self._pool = ConnectionPool(self._servers, self._open, self._report_failure)
         connecting = asyncio.create_task(self._stay_connected())
         connecting.add_done_callback(self._pass_on_failure)
         try:
@@ -110,8 +114,8 @@ class Driver:
             if self._timer is not None:
                 self._timer.cancel()
             await asyncio.wait([connecting])
-            if self._standing is not None:
-                await self._standing.end()
+            if self._pool is not None:
+                await self._pool.end()
         if error is not None:
             raise ClusterError(error)
 
@@ -146,7 +150,7 @@ class Driver:
         match effect:
             case m.Publish(unhurried=True):
                 self._unsent.append(effect)
-                self._lull.then(self._send_unsent)
+                self._deferred.defer(self._send_unsent)
             case m.Publish():
                 self._send_unsent()  # a connection keeps its order
                 self._publish(effect)
@@ -157,8 +161,8 @@ class Driver:
                 if self._connection is not None:
                     self._connection.subscribe(topic)
             case m.CheckRelay(topic):
-                if isinstance(self._connection, InUse):
-                    self._connection.probe(topic, partial(self.post, m.Relayed()))
+                if isinstance(self._connection, ActiveConnection):
+                    self._connection.check_relay(topic, partial(self.post, m.Relayed()))
                 else:
                     self.post(m.Relayed())
             case m.Actuate(share):
@@ -184,12 +188,12 @@ class Driver:
             done = None
             if message.token is not None:
                 done = partial(
-                    self._lull.then, partial(self._acknowledge, connection, message.token)
+                    self._deferred.defer, partial(self._acknowledge, connection, message.token)
                 )
-                self._lull.note_share(self)
+                self._deferred.note_share(self)
             connection.publish(message, done)
 
-    def _acknowledge(self, connection: Connection | InUse, token: int) -> None:
+    def _acknowledge(self, connection: Connection | ActiveConnection, token: int) -> None:
         if connection is self._connection:
             self.post(m.Delivered(token))
 
@@ -218,71 +222,71 @@ class Driver:
             try:
                 await self._serve(await self._connect())
             except (BrokerError, InputError) as error:  # or a certificate is being replaced
-                self._complain(error)
-                if not self._persistent and len(self._complaints) >= len(self._servers):
-                    if len(self._complaints) > 1:
-                        raise BrokerError("; ".join(self._complaints)) from None
+                self._report_failure(error)
+                if not self._keep_trying and len(self._failures) >= len(self._servers):
+                    if len(self._failures) > 1:
+                        raise BrokerError("; ".join(self._failures)) from None
                     raise
             lasted = now() - began > (5 if len(self._servers) == 1 else 1) * LAST_RETRY_SECONDS
             delay = FIRST_RETRY_SECONDS if lasted else min(1.5 * delay, LAST_RETRY_SECONDS)
             await asyncio.sleep(delay * random.uniform(0.5, 1))
 
-    def _complain(self, error: Exception) -> None:
+    def _report_failure(self, error: Exception) -> None:
         self.trouble = text = str(error)
-        if now() > self._complaints.get(text, 0.0):
-            self._complaints[text] = now() + REPEAT_LOG_SECONDS
-            if self._persistent and not self._ended.done():
+        if now() > self._failures.get(text, 0.0):
+            self._failures[text] = now() + REPEAT_LOG_SECONDS
+            if self._keep_trying and not self._ended.done():
                 _log.warning("%s: %s; trying again", self._label, text)
 
-    async def _connect(self) -> Connection | InUse:
-        connection: Connection | InUse
-        if self._standing is not None:
-            self._place, connection = await self._standing.use(self._place)
+    async def _connect(self) -> Connection | ActiveConnection:
+        connection: Connection | ActiveConnection
+        if self._pool is not None:
+            self._place, connection = await self._pool.use(self._place)
         else:
             try:
                 connection = await self._open(self._servers[self._place], True)
             except BrokerError:
                 self._move(None)
                 raise
-        if self._complaints or self._moved:
+        if self._failures or self._moved:
             _log.info("%s: connected to %s", self._label, self._servers[self._place])
-        self.trouble, self._complaints, self._moved = None, {}, False
+        self.trouble, self._failures, self._moved = None, {}, False
         return connection
 
-    async def _open(self, server: Endpoint, whole: bool) -> Connection:
-        """Only a `whole` connection has the machine's will and subscriptions.
+    async def _open(self, server: Endpoint, with_will: bool) -> Connection:
+        """Only a connection `with_will` has the machine's subscriptions.
 
         Of several connections each has its own id, so that none evicts another.
         """
         machine = self._machine
         name = machine.client_id + (f"-{next(_SERIALS)}" if server.one_of_several else "")
-        async with _door():
-            will = machine.will if whole else None
+        async with _connect_slots():
+            will = machine.will if with_will else None
             connection = Connection(server, self._cluster, name, will, stall=self._stall)
-            await connection.open(machine.subscriptions if whole else [])
+            await connection.open(machine.subscriptions if with_will else [])
         return connection
 
     def _move(self, place: int | None) -> None:
         self._place = (self._place + 1 if place is None else place) % len(self._servers)
         self._moved = len(self._servers) > 1
 
-    async def _serve(self, connection: Connection | InUse) -> None:
+    async def _serve(self, connection: Connection | ActiveConnection) -> None:
         self._connection = connection
         self._reader = reader = asyncio.create_task(self._read(connection))
-        standing = self._standing if self._place else None
-        pause = HOMING_SECONDS if standing else None
+        pool = self._pool if self._place else None
+        pause = FAILBACK_SECONDS if pool else None
         try:
             self.post(m.Connected(tuple(map(str, self._servers)), self._place))
             while not (await asyncio.wait([reader], timeout=pause))[0]:
-                if standing is not None and standing.is_routed(0):
-                    self.post(m.Homeward())
+                if pool is not None and pool.is_reachable(0):
+                    self.post(m.FirstServerReachable())
             if not reader.cancelled():
                 reader.result()
         finally:
             self._drop_connection()
             self.post(m.Disconnected())
 
-    async def _read(self, connection: Connection | InUse) -> None:
+    async def _read(self, connection: Connection | ActiveConnection) -> None:
         def take(message: m.Received) -> None:
             if connection is self._connection:
                 self.post(message)

@@ -20,7 +20,7 @@ from apportion.runtime.pump import Pump
 from apportion.runtime.refusals import why_failed, why_hung_up, why_refused
 
 CONNECT_SECONDS = 5.0
-BRISK_SECONDS = 2.0  # for TCP and for TLS, where there is another server to try
+FAILOVER_SECONDS = 2.0  # for TCP and for TLS, where there is another server to try
 CLOSE_SECONDS = 2.0
 KEEPALIVE_SECONDS = 10
 FILTERS_AT_ONCE = 8  # AWS IoT takes no more in one SUBSCRIBE
@@ -41,7 +41,7 @@ class _BriskSocket(ssl.SSLSocket):
     """A frozen server's kernel still accepts, and paho would wait for a whole keepalive."""
 
     def do_handshake(self, block: bool = False) -> None:
-        self.settimeout(BRISK_SECONDS)
+        self.settimeout(FAILOVER_SECONDS)
         super().do_handshake(block)
 
 
@@ -85,7 +85,7 @@ class Connection:
         )
         self._internals = Internals(self._client)
         if endpoint.one_of_several:
-            self._internals.paho.connect_timeout = BRISK_SECONDS
+            self._internals.paho.connect_timeout = FAILOVER_SECONDS
 
     async def open(self, subscriptions: Sequence[str]) -> None:
         try:

@@ -28,7 +28,7 @@ _MOST_UNACKNOWLEDGED = 60_000  # MQTT has 65,535 packet ids
 _MOST_SILENT_CHECKS = 3
 
 
-class Large(NamedTuple):
+class LargeMessage(NamedTuple):
     """A message that a broker may hang up on. `before` messages of QoS 1 went ahead of it."""
 
     topic: str
@@ -52,7 +52,7 @@ class Pump:
         self._open_ids: set[int] = set()
         self._acknowledged = 0
         self._held: deque[Callable[[], None]] = deque()  # waits for packet ids, in order
-        self._large: Large | None = None
+        self._large: LargeMessage | None = None
         self._waiting: list[asyncio.Future[None]] = []
         self._blocked = self._reading = self._has_written = False
         self._check_seconds, self._silent_checks = keepalive / 2, 0
@@ -89,7 +89,7 @@ class Pump:
         return len(self._held) + len(self._unacknowledged) + unsent
 
     @property
-    def suspect(self) -> Large | None:
+    def suspect(self) -> LargeMessage | None:
         """The largest of the latest messages, unless the broker is known to have taken it."""
         large = self._large
         if large is None or self._acknowledged > large.before:
@@ -129,7 +129,7 @@ class Pump:
         topic, size = on_broker(self._prefix, message.topic), len(message.payload)
         if size > LARGE_BYTES and ((suspect := self.suspect) is None or size >= suspect.size):
             before = self._acknowledged + len(self._unacknowledged)
-            self._large = Large(topic, size, self._loop.time(), before)
+            self._large = LargeMessage(topic, size, self._loop.time(), before)
         packet_id = None
         if message.qos:
             packet_id = self._bypass.next_id()

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from apportion.runtime.endpoint import Endpoint
 
-PROBE_SECONDS = 2.0
+DIAGNOSE_SECONDS = 2.0
 
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE", "PACKET_LENGTH_TOO_LONG")
 
@@ -92,7 +92,7 @@ def why_hung_up(endpoint: Endpoint) -> str | None:
     context = endpoint.ssl_context() or ssl.create_default_context()
     try:
         with (
-            socket.create_connection((endpoint.host, endpoint.port), PROBE_SECONDS) as plain,
+            socket.create_connection((endpoint.host, endpoint.port), DIAGNOSE_SECONDS) as plain,
             context.wrap_socket(plain, server_hostname=endpoint.host) as secured,
         ):
             speaks_tls = True

@@ -53,7 +53,7 @@ def node_driver(
         label=name,
         state_file=state_file,
         stall=grace,
-        standing=True,
+        pooled=True,
         actuate=actuate,
         observe=observe and (lambda: observe(node)),
     )

@@ -41,7 +41,7 @@ class MqttDevice:
         self._most = math.inf  # that the device may be at
         self._sent_at: float | None = None  # on this connection
         self._token: int | None = None  # of a command that the broker has yet to acknowledge
-        self._probed_at = self._relayed_at = -math.inf
+        self._checked_at = self._relayed_at = -math.inf
         self._doubted_at = math.inf  # since when the device is not known to be within its share
 
     def actuated(self, ok: bool, now: float) -> None:
@@ -146,10 +146,10 @@ class MqttDevice:
             self._sent_at = now
             self._token = self._out.send_confirmed(outside(device.topic), device.command(share))
             return
-        if now >= max(self._sent_at, self._probed_at) + pause:
-            self._probed_at = now
-            self._presence.probe(now)
-        self.deadline = min(self.deadline, max(self._sent_at, self._probed_at) + pause)
+        if now >= max(self._sent_at, self._checked_at) + pause:
+            self._checked_at = now
+            self._presence.check_relay(now)
+        self.deadline = min(self.deadline, max(self._sent_at, self._checked_at) + pause)
 
     def _rewire(self, now: float) -> None:
         """Follow an edit of the scenario. A device that the agent loses goes to the fallback."""

@@ -101,7 +101,7 @@ def main(args: argparse.Namespace) -> int:
             cluster,
             label=label,
             state_file=state_file,
-            standing=True,
+            pooled=True,
         )
         beside = _announcer(args, machine, scenario, endpoint, cluster) if announcing else None
         leave_on_signals([driver])

@@ -38,7 +38,7 @@ def main(args: argparse.Namespace) -> int:
 
     async def look() -> ClusterResult | None:
         watcher, deadline = Watcher(new_incarnation()), now() + (args.wait or 0.0)
-        driver = Driver(watcher, endpoint, cluster, label="status", persistent=bool(args.wait))
+        driver = Driver(watcher, endpoint, cluster, label="status", keep_trying=bool(args.wait))
         running = asyncio.create_task(driver.run())
         while not (await asyncio.wait([running], timeout=POLL_SECONDS))[0]:
             result = watcher.result() if watcher.informed else None

@@ -84,7 +84,7 @@ class LocalCluster:
             self.name,
             label="orchestrator",
             observe=self._on_event,
-            persistent=False,
+            keep_trying=False,
         )
         self._task = asyncio.create_task(driver.run())
         try:

@@ -42,7 +42,7 @@ class Session:
     cable: Gate
     deliver: Callable[["Session", m.Event, object], None]
     server: int = 0
-    standing: bool = False  # it does what runtime/standing.py and storage.py do
+    pooled: bool = False  # it does what runtime/pool.py and durable.py do
     aborted: bool = False
     busy_until: list[float] = field(default_factory=lambda: [0.0] * 3)  # up, down, storage
     topic_busy_until: dict[str, float] = field(default_factory=dict)
@@ -59,7 +59,7 @@ class VirtualBroker:
         self.dead: set[int] = set()
         self.gates = [Gate() for _ in range(servers)]  # shut while a server is frozen
         self.stalled_until = 0.0
-        self.unready = 0.5  # the chance that a part has no standing connection to move to
+        self.unready = 0.5  # the chance that a part has no pooled connection to move to
         self.taps: list[Callable[[m.Publish, object], None]] = []
         self.on_start: Callable[[bool], None] = lambda _: None  # told whether anything was lost
         self.on_stop: Action = lambda: None
@@ -95,7 +95,7 @@ class VirtualBroker:
                 if message.token is not None:
                     self._downward(session, m.Delivered(message.token))
 
-        stored = session.standing and bool(message.qos or message.retain)
+        stored = session.pooled and bool(message.qos or message.retain)
         if stored and self._clock.now < self.stalled_until:
             session.busy_until[2] = max(session.busy_until[2], self.stalled_until)
             self.send(session, m.Publish(message.topic, message.payload, token=message.token), note)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from apportion.protocol import machine as m
-from apportion.runtime.driver import FIRST_RETRY_SECONDS, HOMING_SECONDS, LAST_RETRY_SECONDS
+from apportion.runtime.driver import FAILBACK_SECONDS, FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS
 from apportion_orchestrator.simulator.broker import Session, VirtualBroker
 from apportion_orchestrator.simulator.clock import Clock, Gate, Gates
 
@@ -128,7 +128,7 @@ class Host:
             Gates(self.cable, gate) if roams else self.cable,
             self._arrive,
             self.server,
-            standing=roams,
+            pooled=roams,
         )
         self._broker.connect(session)
 
@@ -139,9 +139,9 @@ class Host:
         if self.patience is not None:
             self._clock.after(self.patience, partial(self.processor.let, give_up))
         if self.homing and self.server != self.home:
-            self._look_home(session)
+            self._check_first_server(session)
 
-    def _look_home(self, session: Session) -> None:
+    def _check_first_server(self, session: Session) -> None:
         if session is self._session:
             broker = self._broker
             if (
@@ -149,12 +149,12 @@ class Host:
                 and self.home not in broker.dead
                 and not broker.gates[self.home].shut
             ):
-                self.post(m.Homeward())
-            self._clock.after(HOMING_SECONDS, partial(self._look_home, session))
+                self.post(m.FirstServerReachable())
+            self._clock.after(FAILBACK_SECONDS, partial(self._check_first_server, session))
 
     def _move(self, machine: m.Machine, place: int | None) -> None:
         if self._session is not None:
-            self._session.aborted = not (self._session.standing and self._connected)
+            self._session.aborted = not (self._session.pooled and self._connected)
             self._hang_up(clean=False)
             self._choose_server(place)
             self._connect_later(machine)

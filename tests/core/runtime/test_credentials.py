@@ -127,7 +127,7 @@ def test_a_server_that_hangs_up_is_not_taken_for_a_silent_one():
         server.settimeout(PATIENCE_S)
 
         def hang_up():
-            for _ in range(2):  # the client, and its probe
+            for _ in range(2):  # the client, and its diagnosis
                 with server.accept()[0] as peer:
                     peer.recv(4096)
 

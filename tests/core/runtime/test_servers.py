@@ -9,10 +9,10 @@ import pytest
 
 from apportion import InputError
 from apportion.protocol.machine import Publish, Received
+from apportion.runtime.durable import DurablePublisher
 from apportion.runtime.endpoint import Endpoint, endpoint_from
 from apportion.runtime.mqtt import BrokerError, Connection
-from apportion.runtime.standing import Standing
-from apportion.runtime.storage import Storage
+from apportion.runtime.pool import ConnectionPool
 from apportion_broker import Broker
 from apportion_orchestrator.cli import main
 from tests.deployments import free_port
@@ -52,7 +52,7 @@ def test_a_list_that_makes_no_sense_is_refused(urls, cause):
 
 
 @pytest.mark.parametrize("hangs_up", [False, True])
-def test_what_the_broker_cannot_store_goes_around_and_is_retained_later(mosquitto, hangs_up):
+def test_what_the_broker_cannot_store_is_sent_at_once_and_retained_later(mosquitto, hangs_up):
     async def connect(port, name, subscriptions=()):
         connection = Connection(Endpoint("127.0.0.1", port), "default", name)
         await connection.open(subscriptions)
@@ -64,24 +64,24 @@ def test_what_the_broker_cannot_store_goes_around_and_is_retained_later(mosquitt
                 return
 
     async def check():
-        storage = Storage(lambda *_: connect(proxy.port, "lane"))
-        around = await connect(mosquitto.port, "around", ["share"])
-        storage.follow(Endpoint(), around)
-        storage.publish(Publish("share", b"1", 1, retain=True), None)
-        await read(around, b"1")  # around, since the lane is not up yet
-        await read(around, b"1")
+        durable = DurablePublisher(lambda *_: connect(proxy.port, "durable"))
+        active = await connect(mosquitto.port, "active", ["share"])
+        durable.follow(Endpoint(), active)
+        durable.publish(Publish("share", b"1", 1, retain=True), None)
+        await read(active, b"1")  # the publisher's own connection is not up yet
+        await read(active, b"1")
         proxy.cut(reset=hangs_up)
         for payload in (b"2", b"3"):
             delivered = asyncio.Event()
-            storage.publish(Publish("share", payload, 1, retain=True), delivered.set)
+            durable.publish(Publish("share", payload, 1, retain=True), delivered.set)
             await delivered.wait()
-            await read(around, payload)
+            await read(active, payload)
         proxy.mend()
-        await read(around, b"3")
+        await read(active, b"3")
         late = await connect(mosquitto.port, "late", ["share"])
         assert (await anext(late.messages())).payload == b"3"
-        await storage.end()
-        for connection in (around, late):
+        await durable.end()
+        for connection in (active, late):
             await connection.close()
 
     with contextlib.closing(Proxy(mosquitto.port)) as proxy:
@@ -106,30 +106,30 @@ class _SlowToClose:
         pass
 
 
-@pytest.mark.parametrize("slow", ["lane", "two"])
+@pytest.mark.parametrize("slow", ["durable", "two"])
 def test_a_part_that_leaves_drops_no_connection_with_its_will(slow, monkeypatch):
     """While one connection is slow to close, another server may admit us."""
-    monkeypatch.setattr("apportion.runtime.standing.RETRY_SECONDS", 0.01)
+    monkeypatch.setattr("apportion.runtime.pool.RETRY_SECONDS", 0.01)
     with_will = []
 
     async def check():
         leaving = asyncio.Event()
 
-        async def connect(server, whole):
-            name = server.host if whole else "lane"
-            if (slow, name) == ("lane", "two"):
+        async def connect(server, is_pooled):
+            name = server.host if is_pooled else "durable"
+            if (slow, name) == ("durable", "two"):
                 await leaving.wait()
             connection = _SlowToClose(0.1 if name == slow else 0)
-            if whole:
+            if is_pooled:
                 with_will.append(connection)
             return connection
 
-        standing = Standing(endpoint_from("one,two").servers, connect, lambda _: None)
-        _, in_use = await standing.use(0)
-        await asyncio.sleep(0)  # for the lane to open
+        pool = ConnectionPool(endpoint_from("one,two").servers, connect, lambda _: None)
+        _, active = await pool.use(0)
+        await asyncio.sleep(0)  # for the durable publisher to connect
         leaving.set()
-        await in_use.close()
-        await standing.end()
+        await active.close()
+        await pool.end()
 
     asyncio.run(asyncio.wait_for(check(), PATIENCE_S))
     assert [connection.closed.is_set() for connection in with_will] == [True, True]
@@ -156,34 +156,34 @@ class _Scripted:
 async def _using_the_first(*admitting):
     servers = {name: _Scripted() for name in admitting}
 
-    async def connect(server, whole):
-        if not whole or server.host not in servers:
+    async def connect(server, is_pooled):
+        if not is_pooled or server.host not in servers:
             raise BrokerError("refused")
         return servers[server.host]
 
-    standing = Standing(endpoint_from("one,two,three").servers, connect, lambda _: None)
+    pool = ConnectionPool(endpoint_from("one,two,three").servers, connect, lambda _: None)
     try:
-        yield (await standing.use(0))[1], *servers.values()
+        yield (await pool.use(0))[1], *servers.values()
     finally:
-        await standing.end()
+        await pool.end()
 
 
-def test_a_probe_is_answered_once_and_only_by_what_another_server_passes_on():
+def test_a_relay_check_is_answered_once_and_only_by_what_another_server_passes_on():
     async def check():
         answers, beat = [], Received("beat", b"1")
-        async with _using_the_first("one", "two", "three") as (in_use, one, two, three):
-            in_use.probe("beat", lambda: answers.append("relayed"))
+        async with _using_the_first("one", "two", "three") as (active, one, two, three):
+            active.check_relay("beat", lambda: answers.append("relayed"))
             one.hear(beat)
             two.hear(Received("plan", b"1"))
             two.hear(Received("beat", b"1", retained=True))
             assert answers == []
             three.hear(beat)
             two.hear(beat)
-            in_use.probe("beat", lambda: answers.append("after the node has moved"))
-            in_use.abort()
+            active.check_relay("beat", lambda: answers.append("after the node has moved"))
+            active.abort()
             two.hear(beat)
-        async with _using_the_first("one") as (in_use, one):
-            in_use.probe("beat", lambda: answers.append("echoed"))
+        async with _using_the_first("one") as (active, one):
+            active.check_relay("beat", lambda: answers.append("echoed"))
             one.hear(beat)
         assert answers == ["relayed", "echoed"]
 
@@ -192,14 +192,14 @@ def test_a_probe_is_answered_once_and_only_by_what_another_server_passes_on():
 
 @pytest.mark.parametrize("answers", [True, False])
 def test_a_server_that_is_put_aside_keeps_its_connection_only_if_it_answers(answers, monkeypatch):
-    monkeypatch.setattr("apportion.runtime.standing.MUTE_SECONDS", -1)
+    monkeypatch.setattr("apportion.runtime.pool.UNANSWERED_SECONDS", -1)
 
     async def check():
-        async with _using_the_first("one") as (in_use, one):
-            in_use.publish(Publish("beat", b"1"))
+        async with _using_the_first("one") as (active, one):
+            active.publish(Publish("beat", b"1"))
             if answers:
                 one.hear(Received("beat", b"1"))
-            in_use.abort()
+            active.abort()
             assert one.dropped is not answers
 
     asyncio.run(asyncio.wait_for(check(), PATIENCE_S))

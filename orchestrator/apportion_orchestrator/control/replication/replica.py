@@ -106,7 +106,7 @@ class Replica:
                 self._on_connected(event, now)
             case m.Disconnected():
                 self._detach("it has lost its connection")
-            case m.Homeward():
+            case m.FirstServerReachable():
                 self._go_home(now)
             case m.Leave():
                 self._run(event, now)

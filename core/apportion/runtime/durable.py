@@ -1,4 +1,4 @@
-"""Sends what a clustered broker must store over a connection of its own, and around it if need be.
+"""Sends what a clustered broker must store over a connection of its own, while that one works.
 
 While NATS recovers, it takes seconds over each such message, reads nothing else from that
 connection meanwhile, and may hang up. Those who listen then get the message by the part's other
@@ -27,63 +27,63 @@ Opener = Callable[[Endpoint, bool], Awaitable[Connection]]
 _Done = Callable[[], None] | None
 
 
-class Storage:
+class DurablePublisher:
     def __init__(self, opener: Opener) -> None:
         self._opener = opener
         self._server: Endpoint | None = None
-        self._around: Connection | None = None  # the part's other connection
-        self._lane: Connection | None = None  # our own, while it is up
+        self._active: Connection | None = None  # the part's connection in use
+        self._own: Connection | None = None  # while it is up
         self._task: asyncio.Task[None] | None = None
         self._pending: deque[tuple[Publish, _Done]] = deque()
-        self._owed: dict[str, Publish] = {}  # sent around, and still to be retained
+        self._to_retain: dict[str, Publish] = {}  # sent on the active connection meanwhile
         self._stalled = False
         self._idle_checks = 0
         self._timer: asyncio.TimerHandle | None = None
 
-    def follow(self, server: Endpoint, around: Connection) -> None:
+    def follow(self, server: Endpoint, active: Connection) -> None:
         """The part is on this server now, and its messages must reach the same listeners."""
-        self._around = around
+        self._active = active
         if server != self._server:
             self._server = server
             if self._task is not None:
                 self._task.cancel()
-            self._lose_lane()
+            self._lose_own()
             self._task = asyncio.create_task(self._keep(server))
 
     def publish(self, message: Publish, delivered: _Done) -> None:
-        if self._lane is None or self._stalled:
-            self._send_around(message, delivered)
+        if self._own is None or self._stalled:
+            self._send_on_active(message, delivered)
             if message.retain:
-                self._owed[message.topic] = message
+                self._to_retain[message.topic] = message
             return
         self._pending.append((message, delivered))
-        self._lane.publish(replace(message, qos=1), self._acknowledged)
+        self._own.publish(replace(message, qos=1), self._acknowledged)
         if self._timer is None:
             self._idle_checks = 0
             self._timer = asyncio.get_running_loop().call_later(CHECK_SECONDS, self._check)
 
     async def close(self) -> None:
-        if self._lane is not None and not self._stalled:
-            await self._lane.close()
+        if self._own is not None and not self._stalled:
+            await self._own.close()
 
     async def end(self) -> None:
         if self._task is not None:
             self._task.cancel()
             await asyncio.wait([self._task])
-        self._around = None
-        self._lose_lane()
+        self._active = None
+        self._lose_own()
 
     async def _keep(self, server: Endpoint) -> None:
         while True:
-            with contextlib.suppress(BrokerError, InputError):  # the standing ones say why
-                self._lane = await self._opener(server, False)
+            with contextlib.suppress(BrokerError, InputError):  # the pool says why
+                self._own = await self._opener(server, False)
                 self._catch_up()
-                await self._lane.deliver(lambda _: None)
-            self._lose_lane()
+                await self._own.deliver(lambda _: None)
+            self._lose_own()
             await asyncio.sleep(RETRY_SECONDS * random.uniform(0.5, 1))
 
     def _acknowledged(self) -> None:
-        if not self._pending:  # the lane was given up while its answers were being read
+        if not self._pending:  # the connection was given up while its answers were being read
             return
         self._idle_checks, (_, delivered) = 0, self._pending.popleft()
         if delivered is not None and not self._stalled:
@@ -103,23 +103,23 @@ class Storage:
         if not self._stalled:
             self._stalled = True
             for message, delivered in self._pending:
-                self._send_around(message, delivered)
+                self._send_on_active(message, delivered)
 
-    def _lose_lane(self) -> None:
-        if self._lane is not None:
-            self._lane.abort()
+    def _lose_own(self) -> None:
+        if self._own is not None:
+            self._own.abort()
         self._stall()
         lost = {message.topic: message for message, _ in self._pending if message.retain}
-        self._lane, self._owed = None, lost | self._owed
+        self._own, self._to_retain = None, lost | self._to_retain
         self._pending.clear()
 
     def _catch_up(self) -> None:
-        owed, self._owed, self._stalled = self._owed, {}, False
-        for message in owed.values():
+        to_retain, self._to_retain, self._stalled = self._to_retain, {}, False
+        for message in to_retain.values():
             self.publish(message, None)
 
-    def _send_around(self, message: Publish, delivered: _Done) -> None:
-        if self._around is not None:
-            self._around.publish(Publish(message.topic, message.payload))
+    def _send_on_active(self, message: Publish, delivered: _Done) -> None:
+        if self._active is not None:
+            self._active.publish(Publish(message.topic, message.payload))
             if delivered is not None:
                 asyncio.get_running_loop().call_soon(delivered)

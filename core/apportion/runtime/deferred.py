@@ -9,7 +9,7 @@ QUIET_SECONDS = 0.004
 LONGEST_WAIT_SECONDS = 1.0
 
 
-class Lull:
+class DeferredWork:
     """One for each event loop."""
 
     def __init__(self) -> None:
@@ -23,7 +23,7 @@ class Lull:
         self._busy = self._busy or self._sender not in (None, id(sender))
         self._sender = id(sender)
 
-    def then(self, action: Callable[[], None]) -> None:
+    def defer(self, action: Callable[[], None]) -> None:
         """Do it once no share has gone out for a moment."""
         if not self._busy and not self._waiting:
             action()
@@ -44,8 +44,8 @@ class Lull:
             action()
 
 
-_LULLS: WeakKeyDictionary[asyncio.AbstractEventLoop, Lull] = WeakKeyDictionary()
+_BY_LOOP: WeakKeyDictionary[asyncio.AbstractEventLoop, DeferredWork] = WeakKeyDictionary()
 
 
-def lull() -> Lull:
-    return _LULLS.setdefault(asyncio.get_running_loop(), Lull())
+def deferred_work() -> DeferredWork:
+    return _BY_LOOP.setdefault(asyncio.get_running_loop(), DeferredWork())
