@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 
 from apportion import Agent, Polynomial, Scenario
 from apportion_broker import Broker
-from apportion_orchestrator.local.cluster import with_patience
+from apportion_orchestrator.local.cluster import with_longer_grace
 from apportion_orchestrator.simulator.cluster import Cluster
 from benchmarks.central import time_central
 from benchmarks.figures import Figure, duration
@@ -183,7 +183,7 @@ def crowd(counts: tuple[int, int] = (1000, 5000)) -> list[Figure]:
         return statistics.median(course.settled for course in courses), len(cluster.lost)
 
     (small, _), (large, lost) = (
-        on_a_cluster(OURS, with_patience(random_scenario(count)), act) for count in counts
+        on_a_cluster(OURS, with_longer_grace(random_scenario(count)), act) for count in counts
     )
     measured = f"{duration(large)} against {duration(small)}: {large / small:.1f}×, {lost} lost"
     met = large <= 6 * small and not lost

@@ -4,7 +4,7 @@ import math
 import random
 
 from apportion import Agent, Fair, Group, Scenario, solve
-from apportion.model.result import ClusterResult
+from apportion.model.result import Result
 from benchmarks.figures import Figure, duration
 from benchmarks.instances import with_rounds
 from benchmarks.live import Timing, broker_kind, time_changes
@@ -41,7 +41,7 @@ def without_groups_or_stopping(site: Scenario) -> Scenario:
     return Scenario(total=site.total, grace=site.grace, agents=agents)
 
 
-def require_sound(site: Scenario, result: ClusterResult) -> None:
+def require_sound(site: Scenario, result: Result) -> None:
     """No time counts unless all limits hold, and the load and the gap agree with `solve`."""
     site = site.model_copy(update={"total": result.total})
     assert_within_limits(site, shares_of(result))

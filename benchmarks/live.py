@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from apportion import Scenario
-from apportion.model.result import ClusterResult
+from apportion.model.result import Result
 from apportion.protocol.machine import Publish
 from apportion.runtime.mqtt import Connection
 from apportion_orchestrator.local.cluster import LocalCluster
@@ -24,8 +24,8 @@ TIMEOUT_SECONDS = 300
 class Timing:
     seconds: float  # the median
     cpu_seconds: float  # of all parts meanwhile, also a median
-    first: ClusterResult
-    last: ClusterResult
+    first: Result
+    last: Result
     undisturbed: bool  # no revision but those that were asked for: nobody was taken for lost
 
 
@@ -65,7 +65,7 @@ class Operator:
 
 
 @contextlib.asynccontextmanager
-async def operated(local: LocalCluster) -> AsyncIterator[tuple[Operator, ClusterResult]]:
+async def operated(local: LocalCluster) -> AsyncIterator[tuple[Operator, Result]]:
     async with local.orchestrated():
         first = await local.settle(TIMEOUT_SECONDS, lambda _: None)
         connection = Connection(local.endpoint, local.name, "benchmark")
@@ -84,7 +84,7 @@ def time_changes(
     scenario: Scenario,
     processes: int | None = None,
     repeats: int = 11,
-    require: Callable[[Scenario, ClusterResult], None] = require_exact,
+    require: Callable[[Scenario, Result], None] = require_exact,
 ) -> Timing:
     """Past 100 agents, a change overlaps the telemetry of the last one."""
 

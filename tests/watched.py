@@ -1,10 +1,10 @@
-"""A simulated cluster with a watcher, and the views that are fed from its picture."""
+"""A simulated cluster with a watcher, and the views that are fed from its snapshot."""
 
-from apportion_orchestrator.client.picture import Picture
+from apportion_orchestrator.client.snapshot import Snapshot
 from apportion_orchestrator.client.watcher import Watcher
 from apportion_orchestrator.recording.writer import RecordingWriter
 from apportion_orchestrator.simulator.hosts import Host
-from apportion_orchestrator.views.dashboard.board import Board
+from apportion_orchestrator.views.dashboard.page_state import PageState
 from apportion_orchestrator.views.screen import frame
 from tests.simulated import settled
 
@@ -15,9 +15,9 @@ class Watched:
         self.watcher = Watcher(cluster.incarnation(), traces=True)
         self.host = Host("watcher", cluster.clock, cluster.broker, cluster.rng)
         self.host.boot(self.watcher)
-        self.picture = Picture(self.watcher, "default")
-        self.writer = RecordingWriter(self.picture)
-        self.board = Board(self.picture, "x", "mqtt://broker")
+        self.snapshot = Snapshot(self.watcher, "default")
+        self.writer = RecordingWriter(self.snapshot)
+        self.page_state = PageState(self.snapshot, "x", "mqtt://broker")
         self.first = self.after(2)
 
     def after(self, seconds):
@@ -25,8 +25,8 @@ class Watched:
         lines = []
         for _ in range(round(seconds / 0.2)):
             self.cluster.clock.run(0.2)
-            self.picture.look(self.cluster.clock.now)
-            self.board.refresh(self.cluster.clock.now)
+            self.snapshot.look(self.cluster.clock.now)
+            self.page_state.refresh(self.cluster.clock.now)
             lines += self.writer.lines()
         return lines
 
@@ -34,7 +34,7 @@ class Watched:
         return [line.text for line in self.after(seconds) if line.type == "event"]
 
     def screen(self, columns=80, lines=24):
-        return [row.text for row in frame(self.picture, columns, lines)]
+        return [row.text for row in frame(self.snapshot, columns, lines)]
 
 
 def watched_trio(hosts):

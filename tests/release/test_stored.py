@@ -61,7 +61,7 @@ def test_its_recording_is_read_to_the_end_and_drawn(release, mosquitto, tmp_path
     lines = [json.loads(line) for line in path.read_text().splitlines()]
     states = [line for line in lines if line["type"] == "state"]
     read = read_recording(path)
-    assert (read.cut, read.unit, read.end) == (None, "kW", lines[-1]["time"])
+    assert (read.unfinished, read.unit, read.end) == (None, "kW", lines[-1]["time"])
     assert len(read.losses) == 1
     assert list(read.curves.names) == [x for x in lines if x["type"] == "negotiation"][-1]["names"]
     moments = [moment for moment in read.moments if not math.isnan(moment.total)]

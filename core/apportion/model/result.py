@@ -95,45 +95,6 @@ def _exceeds(one: float, other: float) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Result:
-    """An allocation. `price` is None where no agent can move.
-
-    `gap` is the most by which `cost` may exceed the least, or None where that is not known.
-    `site` and `ceiling` tell views what kind of problem it answers, and are not in the JSON.
-    """
-
-    state: State
-    total: float
-    allocated: float
-    cost: float | None
-    price: float | None
-    unit: str | None
-    agents: Mapping[str, Allocation]
-    groups: Mapping[str, GroupResult] = field(default_factory=dict)
-    gap: float | None = 0.0
-    site: bool = False
-    ceiling: bool = False
-
-    @property
-    def spare(self) -> float:
-        """The part of the total that nobody holds."""
-        return spare_of(self.total, self.allocated)
-
-    @property
-    def over(self) -> bool:
-        """Whether the shares sum to more than the total."""
-        return _exceeds(self.allocated, self.total)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result in the form that `--json` prints."""
-        plain = {item.name: getattr(self, item.name) for item in fields(self)}
-        del plain["site"], plain["ceiling"]
-        plain["agents"] = {name: agent.to_dict() for name, agent in self.agents.items()}
-        plain["groups"] = {name: asdict(group) for name, group in self.groups.items()}
-        return {**plain, "spare": self.spare}
-
-
-@dataclass(frozen=True, kw_only=True)
 class ReplicatorResult:
     """W*, the candidate that the first phase reached, and what became of it.
 
@@ -201,16 +162,32 @@ class RedundancyResult:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClusterResult(Result):
-    """The state of a cluster.
+class Result:
+    """An allocation, solved in one place or held by a cluster.
 
+    `price` is None where no agent can move.
+    `gap` is the most by which `cost` may exceed the least, or None where that is not known.
+    `site` and `ceiling` tell views what kind of problem it answers, and are not in the JSON.
+
+    Only a cluster has a `revision`. Without one, the fields from there on are not in the JSON.
     `allocated` includes what is `reserved` for missing agents. `silent` names the members that
     are not heard from, and `repairs` the links that were added to bridge a loss. `stuck` names
     the members whose devices do not follow, and `kept_out` says why a running node is no member.
     """
 
-    revision: int
-    missing: list[str]
+    state: State
+    total: float
+    allocated: float
+    cost: float | None
+    price: float | None
+    unit: str | None
+    agents: Mapping[str, Allocation]
+    groups: Mapping[str, GroupResult] = field(default_factory=dict)
+    gap: float | None = 0.0
+    site: bool = False
+    ceiling: bool = False
+    revision: int | None = None
+    missing: list[str] = field(default_factory=list)
     reserved: dict[str, float] = field(default_factory=dict)
     silent: list[str] = field(default_factory=list)
     stuck: list[str] = field(default_factory=list)
@@ -224,10 +201,26 @@ class ClusterResult(Result):
     feed: FeedResult | None = None
     redundancy: RedundancyResult | None = None
 
+    @property
+    def spare(self) -> float:
+        """The part of the total that nobody holds."""
+        return spare_of(self.total, self.allocated)
+
+    @property
+    def over(self) -> bool:
+        """Whether the shares sum to more than the total."""
+        return _exceeds(self.allocated, self.total)
+
     def to_dict(self) -> dict[str, Any]:
-        plain = super().to_dict()
-        plain["replicator"] = self.replicator and asdict(self.replicator)
-        plain["feed"] = self.feed and asdict(self.feed)
-        plain["redundancy"] = self.redundancy and self.redundancy.to_dict()
-        plain["stats"] = {k: v for k, v in asdict(self.stats).items() if v is not None}
-        return plain
+        """The result in the form that `--json` prints."""
+        names = [item.name for item in fields(self)]
+        plain = {name: getattr(self, name) for name in names[: names.index("site")]}
+        plain["agents"] = {name: agent.to_dict() for name, agent in self.agents.items()}
+        plain["groups"] = {name: asdict(group) for name, group in self.groups.items()}
+        if self.revision is not None:
+            plain |= {name: getattr(self, name) for name in names[names.index("revision") :]}
+            plain["replicator"] = self.replicator and asdict(self.replicator)
+            plain["stats"] = {k: v for k, v in asdict(self.stats).items() if v is not None}
+            plain["feed"] = self.feed and asdict(self.feed)
+            plain["redundancy"] = self.redundancy and self.redundancy.to_dict()
+        return {**plain, "spare": self.spare}

@@ -23,7 +23,7 @@ from apportion_orchestrator.cli.options.scenario import (
 )
 
 if TYPE_CHECKING:
-    from apportion_orchestrator.deploy.deployment import Deployed
+    from apportion_orchestrator.deploy.deployment import DeploySummary
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -137,7 +137,7 @@ def _program(args: argparse.Namespace) -> list[str] | None:
     return args.exec or [""]  # which is refused, as an empty name is
 
 
-def _as_text(outcome: "Deployed", out: str) -> str:
+def _as_text(outcome: "DeploySummary", out: str) -> str:
     from apportion_orchestrator.deploy.compose import DASHBOARD_PORT
 
     rows = [("folder", "now", "expires")]
@@ -146,10 +146,10 @@ def _as_text(outcome: "Deployed", out: str) -> str:
     lines = [f"{path:{width}}  {change:9}  {date}" for path, change, date in rows]
     lines.append("")
     single = len(outcome.servers) == 1
-    for number, site in enumerate(outcome.servers, 1):
+    for number, server in enumerate(outcome.servers, 1):
         who = "The broker" if single else f"Server {number}"
-        lines.append(f"{who} is {site.url}, and listens on {site.bind or 'all addresses'}.")
-    if all(site.local for site in outcome.servers):
+        lines.append(f"{who} is {server.url}, and listens on {server.bind or 'all addresses'}.")
+    if all(server.local for server in outcome.servers):
         whom, flag = ("it", "--broker-host") if single else ("these", "--broker-host A,B,C")
         lines.append(f"Other machines cannot reach {whom}: for them, give {flag}.")
     if outcome.revoked:
@@ -171,14 +171,14 @@ def _as_text(outcome: "Deployed", out: str) -> str:
     return "\n".join(lines)
 
 
-def _as_json(outcome: "Deployed") -> str:
+def _as_json(outcome: "DeploySummary") -> str:
     folders = {
         each.path: {"agent": each.agent, "change": each.change, "expires": each.expires.isoformat()}
         for each in outcome.folders
     }
     document = {
         "cluster": outcome.cluster,
-        "broker": ",".join(site.url for site in outcome.servers),
+        "broker": ",".join(server.url for server in outcome.servers),
         "folders": folders,
         "revoked": outcome.revoked,
         "authority_expires": outcome.authority_expires.isoformat(),

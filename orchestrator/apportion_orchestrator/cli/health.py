@@ -15,7 +15,7 @@ from apportion_orchestrator.cli.options import values
 from apportion_orchestrator.cli.options.connection import add_connection_options, connection_from
 
 if TYPE_CHECKING:
-    from apportion_orchestrator.client.pulse import Pulse
+    from apportion_orchestrator.client.liveness import BeatListener
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -56,23 +56,29 @@ def main(args: argparse.Namespace) -> int:
 def _check_node(args: argparse.Namespace) -> int:
     from apportion.model.names import key_of
     from apportion.protocol.wire import topics
-    from apportion_orchestrator.client.pulse import Pulse
+    from apportion_orchestrator.client.liveness import BeatListener
 
-    who, pulse = f"the node of {args.id}", Pulse(topics.agent(key_of(args.id), topics.BEAT))
-    _listen(args, pulse, lambda _: pulse.beat is not None)
-    if pulse.beat is None:
-        raise _no_sign(args, who, pulse.trouble)
+    who, listener = (
+        f"the node of {args.id}",
+        BeatListener(topics.agent(key_of(args.id), topics.BEAT)),
+    )
+    _listen(args, listener, lambda _: listener.beat is not None)
+    if listener.beat is None:
+        raise _no_sign(args, who, listener.trouble)
     print(f"{who} is alive")
     return 0
 
 
 def _check_replica(args: argparse.Namespace) -> int:
     from apportion.protocol.wire import topics
-    from apportion_orchestrator.client.pulse import Pulse
+    from apportion_orchestrator.client.liveness import BeatListener
 
-    who, pulse = f"replica {args.replica}", Pulse(topics.replica_beat(args.replica))
-    if not pulse.voices.recent(_listen(args, pulse, lambda at: bool(pulse.voices.recent(at)))):
-        raise _no_sign(args, who, pulse.trouble)
+    who = f"replica {args.replica}"
+    listener = BeatListener(topics.replica_beat(args.replica))
+    if not listener.beats.recent(
+        _listen(args, listener, lambda at: bool(listener.beats.recent(at)))
+    ):
+        raise _no_sign(args, who, listener.trouble)
     print(f"{who} is alive")
     return 0
 
@@ -81,24 +87,24 @@ def _check_orchestrator(args: argparse.Namespace) -> int:
     from apportion.model.result import FeedResult
     from apportion.protocol.wire import topics
     from apportion_orchestrator.client import replicas
-    from apportion_orchestrator.client.pulse import Pulse
+    from apportion_orchestrator.client.liveness import BeatListener
     from apportion_orchestrator.client.reasons import feed_in_words
 
-    pulse = Pulse(topics.orchestrator(topics.BEAT), curious=True)
+    listener = BeatListener(topics.orchestrator(topics.BEAT), with_replicas=True)
 
     def enough(time: float) -> bool:
-        if pulse.beat is None or not pulse.has_heard_all(time):
+        if listener.beat is None or not listener.has_heard_all(time):
             return False
-        told = pulse.redundancy(time)
+        told = listener.redundancy(time)
         return told is None or (told.intact if args.intact else told.acting is not None)
 
-    redundancy = pulse.redundancy(_listen(args, pulse, enough))
-    if (beat := pulse.beat) is not None:
+    redundancy = listener.redundancy(_listen(args, listener, enough))
+    if (beat := listener.beat) is not None:
         print("the orchestrator is alive")
     if redundancy is not None:
         print(f"redundancy: {replicas.condition(redundancy)}")
     if beat is None:
-        why = pulse.trouble
+        why = listener.trouble
         if redundancy is not None and replicas.having(redundancy, "waiting", "differs"):
             why = replicas.why_none_acts(redundancy)
         raise _no_sign(args, "the orchestrator", why)
@@ -116,12 +122,14 @@ def _check_orchestrator(args: argparse.Namespace) -> int:
     return 1 if unfed or exposed else 0
 
 
-def _listen(args: argparse.Namespace, pulse: "Pulse", enough: Callable[[float], bool]) -> float:
+def _listen(
+    args: argparse.Namespace, listener: "BeatListener", enough: Callable[[float], bool]
+) -> float:
     import asyncio
 
-    from apportion_orchestrator.client.pulse import listen
+    from apportion_orchestrator.client.liveness import listen
 
-    return asyncio.run(listen(pulse, *connection_from(args), args.timeout, enough))
+    return asyncio.run(listen(listener, *connection_from(args), args.timeout, enough))
 
 
 def _no_sign(args: argparse.Namespace, who: str, why: str) -> ClusterError:

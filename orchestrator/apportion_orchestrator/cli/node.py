@@ -67,16 +67,16 @@ def main(args: argparse.Namespace) -> int:
 
     async def serve() -> None:
         if program is None:
-            await run([make(name, crowd=len(names), observe=_announcer()) for name in names])
+            await run([make(name, crowd=len(names), observe=_reporter()) for name in names])
         else:
-            async with program_driver(names[0], program, make, _announcer()) as driver:
+            async with program_driver(names[0], program, make, _reporter()) as driver:
                 await run([driver])
 
     asyncio.run(serve())
     return 0
 
 
-def _announcer() -> "Callable[[Node], None]":
+def _reporter() -> "Callable[[Node], None]":
     """Logs the end of each wait, so that a healthy node's log does not end on a complaint."""
     told = False
 

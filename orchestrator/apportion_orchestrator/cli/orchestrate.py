@@ -103,7 +103,7 @@ def main(args: argparse.Namespace) -> int:
             state_file=state_file,
             pooled=True,
         )
-        beside = _announcer(args, machine, scenario, endpoint, cluster) if announcing else None
+        beside = _publisher(args, machine, scenario, endpoint, cluster) if announcing else None
         leave_on_signals([driver])
         log.info("%s: starting cluster %r on %s", label, cluster, endpoint)
         await (driver.run() if beside is None else _run_both(driver, beside))
@@ -130,7 +130,7 @@ def _check_redundancy(args: argparse.Namespace, scenario: "Scenario", endpoint: 
         )
 
 
-def _announcer(
+def _publisher(
     args: argparse.Namespace,
     machine: "Orchestrator | Replica",
     scenario: "Scenario",
@@ -143,9 +143,12 @@ def _announcer(
     from apportion.runtime.driver import Driver
     from apportion.runtime.state_file import StateFile
     from apportion_orchestrator.control.replication.replica import Replica
-    from apportion_orchestrator.views.home_assistant.announcer import Announced, Announcer
     from apportion_orchestrator.views.home_assistant.discovery import DEFAULT_PREFIX, Description
     from apportion_orchestrator.views.home_assistant.entities import Values, check_size, values_of
+    from apportion_orchestrator.views.home_assistant.publisher import (
+        DiscoveryPublisher,
+        KnownEntities,
+    )
 
     def look() -> Values | None:
         orchestrator = machine.orchestrator if isinstance(machine, Replica) else machine
@@ -154,24 +157,24 @@ def _announcer(
 
     check_size(scenario)
     state_file = StateFile(args.state, cluster, "home-assistant") if args.state else None
-    announcer = Announcer(
+    publisher = DiscoveryPublisher(
         Description(cluster, scenario.unit, scenario.resolution, version("apportion")),
         look,
         new_incarnation(),
         prefix=args.discovery_prefix or DEFAULT_PREFIX,
-        saved=state_file.read(Announced) if state_file else None,
+        saved=state_file.read(KnownEntities) if state_file else None,
         place=(lambda: machine.place) if isinstance(machine, Replica) else None,
     )
-    return Driver(announcer, endpoint, cluster, label="Home Assistant", state_file=state_file)
+    return Driver(publisher, endpoint, cluster, label="Home Assistant", state_file=state_file)
 
 
-async def _run_both(orchestrator: "Driver", announcer: "Driver") -> None:
-    """The cluster goes on whatever becomes of the announcer, which ends with it."""
+async def _run_both(orchestrator: "Driver", publisher: "Driver") -> None:
+    """The cluster goes on whatever becomes of the publisher, which ends with it."""
     import asyncio
 
     async def announce() -> None:
         try:
-            await announcer.run()
+            await publisher.run()
         except Exception:
             logging.getLogger("apportion").exception("Home Assistant: no longer announcing")
 
@@ -179,5 +182,5 @@ async def _run_both(orchestrator: "Driver", announcer: "Driver") -> None:
     try:
         await orchestrator.run()
     finally:
-        announcer.leave()
+        publisher.leave()
         await announcing

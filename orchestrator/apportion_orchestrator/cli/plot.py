@@ -27,8 +27,11 @@ def main(args: argparse.Namespace) -> int:
     if out.exists() and args.file.exists() and out.samefile(args.file):
         raise InputError(f"--plot: {out} is the recording itself; give another name")
     recording = read_recording(args.file)
-    if recording.cut is not None:
-        print(f"warning: {args.file}, line {recording.cut}: unfinished, left out", file=sys.stderr)
+    if recording.unfinished is not None:
+        print(
+            f"warning: {args.file}, line {recording.unfinished}: unfinished, left out",
+            file=sys.stderr,
+        )
 
     from apportion_orchestrator.views.plots.timeline import plot_recording
 

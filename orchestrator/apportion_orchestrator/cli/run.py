@@ -49,17 +49,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     import asyncio
 
-    from apportion.model.result import ClusterResult
+    from apportion.model.result import Result
     from apportion.model.scenario import without_devices
     from apportion.protocol.roaming import ONE_SERVER_ONLY
     from apportion_orchestrator.client.curves import Curves
-    from apportion_orchestrator.local.cluster import LocalCluster, with_patience
+    from apportion_orchestrator.local.cluster import LocalCluster, with_longer_grace
     from apportion_orchestrator.local.curves import live_curves
     from apportion_orchestrator.views.text import print_result
 
     check_plot(args.plot)
     check_dashboard(args)
-    scenario = with_patience(solvable_scenario_from(args))
+    scenario = with_longer_grace(solvable_scenario_from(args))
     if any(entry.device for entry in scenario.agents):
         scenario = without_devices(scenario)
         print(
@@ -74,12 +74,12 @@ def main(args: argparse.Namespace) -> int:
     processes = _count_processes(args.processes, len(scenario.agents))
     logging.getLogger("apportion").setLevel(logging.ERROR)  # the result says all that they would
 
-    def report(result: ClusterResult, curves: Curves | None) -> None:
+    def report(result: Result, curves: Curves | None) -> None:
         write_csv(args, result)
         print_result(result, as_json=args.json)
         write_plot(args.plot, curves, result)
 
-    async def settle(local: LocalCluster) -> tuple[ClusterResult, Curves | None]:
+    async def settle(local: LocalCluster) -> tuple[Result, Curves | None]:
         async with beside_run(args, local) as stay, local.orchestrated():
             with _progress_line() as show:
                 result = await local.settle(args.timeout, show)

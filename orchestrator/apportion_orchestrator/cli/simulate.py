@@ -17,7 +17,7 @@ from apportion_orchestrator.cli.options.plot import add_plot_option, check_plot,
 from apportion_orchestrator.cli.options.scenario import add_scenario_options, solvable_scenario_from
 
 if TYPE_CHECKING:
-    from apportion.model.result import ClusterResult
+    from apportion.model.result import Result
     from apportion.model.scenario import Scenario
     from apportion_orchestrator.client.curves import Curves
 
@@ -83,7 +83,7 @@ def _log(args: argparse.Namespace, line: str) -> None:
 
 def _settle(
     scenario: "Scenario", weather: dict[str, float], args: argparse.Namespace
-) -> "tuple[ClusterResult, Curves | None]":
+) -> "tuple[Result, Curves | None]":
     from apportion_orchestrator.simulator.broker import Weather
     from apportion_orchestrator.simulator.cluster import Cluster
 

@@ -26,7 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     import asyncio
 
-    from apportion.model.result import ClusterResult
+    from apportion.model.result import Result
     from apportion.protocol.presence import new_incarnation
     from apportion.runtime.driver import Driver, now
     from apportion_orchestrator.client.watcher import Watcher
@@ -36,7 +36,7 @@ def main(args: argparse.Namespace) -> int:
     endpoint, cluster = connection_from(args)
     logging.getLogger("apportion").setLevel(logging.WARNING)
 
-    async def look() -> ClusterResult | None:
+    async def look() -> Result | None:
         watcher, deadline = Watcher(new_incarnation()), now() + (args.wait or 0.0)
         driver = Driver(watcher, endpoint, cluster, label="status", keep_trying=bool(args.wait))
         running = asyncio.create_task(driver.run())

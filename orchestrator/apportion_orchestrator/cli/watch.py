@@ -59,14 +59,14 @@ async def _follow(
 
     from apportion.protocol.presence import new_incarnation
     from apportion.runtime.driver import Driver, leave_on_signals, now
-    from apportion_orchestrator.client.picture import Picture
+    from apportion_orchestrator.client.snapshot import Snapshot
     from apportion_orchestrator.client.watcher import Watcher
     from apportion_orchestrator.recording.writer import RecordingWriter
     from apportion_orchestrator.views.screen import frame
 
     watcher = Watcher(new_incarnation(), traces=True)
-    picture = Picture(watcher, cluster)
-    writer = RecordingWriter(picture)
+    snapshot = Snapshot(watcher, cluster)
+    writer = RecordingWriter(snapshot)
     driver = Driver(watcher, endpoint, cluster, label="watch")
     leave_on_signals([driver])
     running = asyncio.create_task(driver.run())
@@ -74,14 +74,14 @@ async def _follow(
     try:
         while True:
             last = running.done()
-            picture.look(round(epoch + now(), 3), driver.trouble)
+            snapshot.look(round(epoch + now(), 3), driver.trouble)
             text = "".join(line.encode() for line in writer.lines(last=last))
             if recorder is not None:
                 recorder.write(text)
             if terminal is None:
                 print(text, end="", flush=True)
             else:
-                terminal.show(frame(picture, *terminal.size, _footnote(recorder)))
+                terminal.show(frame(snapshot, *terminal.size, _footnote(recorder)))
                 if terminal.quit_pressed():
                     driver.leave()
             if last:

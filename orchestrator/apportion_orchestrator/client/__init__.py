@@ -1,1 +1,1 @@
-"""A cluster from outside: one picture of it, and requests to it."""
+"""A cluster from outside: one snapshot of it, and requests to it."""

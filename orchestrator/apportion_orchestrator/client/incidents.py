@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from apportion.model.result import Allocation, ClusterResult, GroupResult
+from apportion.model.result import Allocation, GroupResult, Result
 from apportion.model.wording import some
 from apportion_orchestrator.client import reasons, replicas
 
@@ -24,7 +24,7 @@ class Incident:
     text: str
 
 
-def incidents(before: ClusterResult | None, after: ClusterResult) -> list[Incident]:
+def incidents(before: Result | None, after: Result) -> list[Incident]:
     """A first look, with nothing `before` it, tells only how things stand."""
     found = [*_orchestrator(before, after), *_redundancy(before, after)]
     found += _membership(before, after)
@@ -43,12 +43,12 @@ def incidents(before: ClusterResult | None, after: ClusterResult) -> list[Incide
     return found
 
 
-def is_metered(result: ClusterResult) -> bool:
+def is_metered(result: Result) -> bool:
     """Whether the total follows a meter. Its changes are then no news, and would fill any log."""
     return result.feed is not None and not result.feed.stale
 
 
-def _orchestrator(before: ClusterResult | None, after: ClusterResult) -> Iterator[Incident]:
+def _orchestrator(before: Result | None, after: Result) -> Iterator[Incident]:
     was, outage = before and replicas.outage(before), replicas.outage(after)
     if outage is not None:
         if outage != was:
@@ -62,7 +62,7 @@ def _orchestrator(before: ClusterResult | None, after: ClusterResult) -> Iterato
             yield Incident("takeover", f"replica {acting} acts now")
 
 
-def _redundancy(before: ClusterResult | None, after: ClusterResult) -> Iterator[Incident]:
+def _redundancy(before: Result | None, after: Result) -> Iterator[Incident]:
     was, now = before and before.redundancy, after.redundancy
     if now is None:
         return
@@ -79,7 +79,7 @@ def _redundancy(before: ClusterResult | None, after: ClusterResult) -> Iterator[
         yield Incident("differs", f"{replicas.fault(now, 'differs')}: {advice}")
 
 
-def _feed(before: ClusterResult | None, after: ClusterResult) -> Iterator[Incident]:
+def _feed(before: Result | None, after: Result) -> Iterator[Incident]:
     was_stale = before is not None and before.feed is not None and before.feed.stale
     if after.feed is None or after.feed.stale == was_stale:
         return
@@ -89,7 +89,7 @@ def _feed(before: ClusterResult | None, after: ClusterResult) -> Iterator[Incide
         yield Incident("feed_fresh", "the total follows the meter")
 
 
-def _membership(before: ClusterResult | None, after: ClusterResult) -> Iterator[Incident]:
+def _membership(before: Result | None, after: Result) -> Iterator[Incident]:
     was_silent, missing = set(before.silent if before else ()), set(after.missing)
     if before is None:
         if after.missing:
@@ -113,7 +113,7 @@ def _membership(before: ClusterResult | None, after: ClusterResult) -> Iterator[
         yield Incident("repair", f"repaired the graph with {some(repairs, NAMED_AGENTS)}")
 
 
-def _devices(before: ClusterResult | None, after: ClusterResult) -> Iterator[Incident]:
+def _devices(before: Result | None, after: Result) -> Iterator[Incident]:
     was, now = set(before.stuck if before else ()), set(after.stuck)
     if stuck := [name for name in after.stuck if name not in was]:
         yield Incident("stuck", f"the device of {some(stuck, NAMED_AGENTS)} is stuck")
@@ -122,7 +122,7 @@ def _devices(before: ClusterResult | None, after: ClusterResult) -> Iterator[Inc
         yield Incident("unstuck", f"the device of {some(freed, NAMED_AGENTS)} follows again")
 
 
-def _kept_out(before: ClusterResult | None, after: ClusterResult) -> Iterator[Incident]:
+def _kept_out(before: Result | None, after: Result) -> Iterator[Incident]:
     known = before.kept_out if before else {}
     new = {name: why for name, why in after.kept_out.items() if known.get(name) != why}
     for names, why in by_reason(new):
@@ -150,7 +150,7 @@ def _with_new_limits(
     ]
 
 
-def _limits(before: ClusterResult, after: ClusterResult) -> Iterator[Incident]:
+def _limits(before: Result, after: Result) -> Iterator[Incident]:
     changed = _with_new_limits(before.agents, after.agents)
     if len(changed) > NAMED_AGENTS:
         yield Incident("limits", f"the limits of {some(changed, NAMED_AGENTS)} changed")
@@ -161,7 +161,7 @@ def _limits(before: ClusterResult, after: ClusterResult) -> Iterator[Incident]:
         yield Incident("limits", f"the limits of {name} are now {limits}")
 
 
-def _groups(before: ClusterResult, after: ClusterResult) -> Iterator[Incident]:
+def _groups(before: Result, after: Result) -> Iterator[Incident]:
     changed = _with_new_limits(before.groups, after.groups)
     if len(changed) > NAMED_AGENTS:
         yield Incident("group", f"the limits of groups {some(changed, NAMED_AGENTS)} changed")
@@ -172,7 +172,7 @@ def _groups(before: ClusterResult, after: ClusterResult) -> Iterator[Incident]:
         yield Incident("group", f"group {name} now takes {low} {_amount(group.max, after)}")
 
 
-def _switches(before: ClusterResult, after: ClusterResult) -> Iterator[Incident]:
+def _switches(before: Result, after: Result) -> Iterator[Incident]:
     both = [(n, was, now) for n, now in after.agents.items() if (was := before.agents.get(n))]
     if stopped := [name for name, was, now in both if was.share and now.limit == "off"]:
         yield Incident("stopped", f"switched off {some(stopped, NAMED_AGENTS)}")
@@ -180,7 +180,7 @@ def _switches(before: ClusterResult, after: ClusterResult) -> Iterator[Incident]
         yield Incident("started", f"switched on {some(started, NAMED_AGENTS)}")
 
 
-def _outcome(result: ClusterResult) -> Iterator[Incident]:
+def _outcome(result: Result) -> Iterator[Incident]:
     if result.state == "settled":
         cost = "" if result.cost is None else f" at a cost of {result.cost:.7g}"
         text = f"revision {result.revision} settled{cost}"
@@ -198,5 +198,5 @@ def _outcome(result: ClusterResult) -> Iterator[Incident]:
         yield Incident("short", "; ".join(parts))
 
 
-def _amount(value: float, result: ClusterResult) -> str:
+def _amount(value: float, result: Result) -> str:
     return f"{value:.10g} {result.unit or ''}".rstrip()

@@ -28,7 +28,7 @@ from apportion.protocol.wire.requests import (
 Change = AgentRequest | GroupRequest | TotalRequest | GuestsRequest
 
 
-class Taken(NamedTuple):
+class Accepted(NamedTuple):
     """`ignored` are the keys that were of no use, and `replaced` the fields set again since."""
 
     ignored: list[str]
@@ -95,7 +95,9 @@ class PendingRequest:
                 if self._online and not message.retained:  # it has come back
                     return self.again()
             elif message.topic.startswith(topics.REPLICA):
-                self._on_voice(decode_replica_beat(message.payload), retained=message.retained)
+                self._on_replica_beat(
+                    decode_replica_beat(message.payload), retained=message.retained
+                )
             elif message.topic == topics.PLAN:
                 plan = decode(Plan, message.payload)
                 self._lossy, self._unit = plan.lease == "orchestrator", plan.unit
@@ -117,11 +119,11 @@ class PendingRequest:
         """A broker of several servers may lose a message, and tell nobody."""
         return self.again() if self._lossy and self._knows_again else None
 
-    def outcome(self, cluster: str, waited: float) -> Taken:
+    def outcome(self, cluster: str, waited: float) -> Accepted:
         """Raises InputError if it was refused, and ClusterError if replaced or not answered."""
         reply = self._reply
         if reply is not None and reply.ok:
-            return Taken(reply.ignored, self._replaced)
+            return Accepted(reply.ignored, self._replaced)
         if reply is not None and reply.error != REPLACED:
             error = reply.error or ""
             if self._target is not None:  # an unknown group is known only by its topic's key
@@ -152,10 +154,10 @@ class PendingRequest:
         terms = self._presence.terms if self._presence else None
         return terms is not None and abilities.AGAIN in terms.can
 
-    def _on_voice(self, voice: ReplicaBeat, *, retained: bool) -> None:
+    def _on_replica_beat(self, beat: ReplicaBeat, *, retained: bool) -> None:
         self._lossy, self._redundant = True, not isinstance(self._change, AgentRequest)
         if not (self.sent or retained or isinstance(self._change, AgentRequest)):
-            self._after = max(self._after or voice.version, voice.version)
+            self._after = max(self._after or beat.version, beat.version)
 
     def _publish(self, change: Change) -> Publish:
         return Publish(self.topic, change.model_dump_json(exclude_none=True).encode(), qos=1)

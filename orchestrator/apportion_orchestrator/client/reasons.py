@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from apportion.model.groups import MAX_NESTING
 from apportion.model.names import key_of
-from apportion.model.result import Allocation, ClusterResult, FeedResult, GroupResult, Result
+from apportion.model.result import Allocation, FeedResult, GroupResult, Result
 from apportion.optimum.decimals import tidy
 
 STOP_ADVICE = "give `can_stop: true` to agents that may be switched off"
@@ -16,7 +16,7 @@ NAMED_GROUPS = 4  # beyond so many that are off their limits, the rest are count
 Amount = Callable[[float], str]
 
 
-class Nested(NamedTuple):
+class IndentedGroup(NamedTuple):
     name: str
     depth: int
     group: GroupResult
@@ -35,7 +35,7 @@ def state_word(result: Result) -> str:
 
 def excess(result: Result) -> float:
     """By how much the shares exceed the total, or 0."""
-    if isinstance(result, ClusterResult) and result.shortfall < 0:
+    if result.shortfall < 0:
         return -result.shortfall
     over = result.over and result.state != "settled"
     return tidy(result.allocated - result.total, abs(result.total)) if over else 0.0
@@ -45,7 +45,7 @@ def lack(result: Result) -> float:
     """By how much the shares miss a total that they must meet, or 0."""
     if result.state != "short" or result.ceiling:
         return 0.0
-    told = result.shortfall if isinstance(result, ClusterResult) else 0.0
+    told = result.shortfall
     return told if told > 0 else result.spare
 
 
@@ -60,7 +60,7 @@ def why_no_price(result: Result) -> str:
     return "there is room to spare" if why_spare(result) else "no agent can move"
 
 
-def feed_condition(result: ClusterResult) -> str | None:
+def feed_condition(result: Result) -> str | None:
     """How the meter is doing, if there is one."""
     if result.feed is not None and result.orchestrator == "down":
         if result.redundancy is not None:  # those on standby do read it
@@ -85,7 +85,7 @@ def duration(seconds: float) -> str:
     return f"{seconds // 60:.0f} min" if seconds < 7200 else f"{seconds // 3600:,.0f} h"
 
 
-def cost_doubt(result: Result) -> str | None:
+def gap_in_words(result: Result) -> str | None:
     """What is known of a cost that is not proven to be the least."""
     if result.cost is None or result.gap == 0:
         return None
@@ -160,7 +160,7 @@ def stopping_would_help(result: Result) -> bool:
     """Whether some agent's min keeps the total or a group over, and no group's min needs it."""
     if state_word(result) != "over":
         return False
-    stuck = set(result.stuck if isinstance(result, ClusterResult) else ())
+    stuck = set(result.stuck)
     groups, over = {key_of(name): g for name, g in result.groups.items()}, excess(result) > 0
 
     def could_give_way(inner: str | None) -> bool:
@@ -178,7 +178,7 @@ def stopping_would_help(result: Result) -> bool:
     )
 
 
-def nested_groups(result: Result) -> list[Nested]:
+def indented_groups(result: Result) -> list[IndentedGroup]:
     """Each group, followed by those inside it."""
     known = set(map(key_of, result.groups))
     inside: dict[str | None, list[str]] = defaultdict(list)
@@ -186,9 +186,9 @@ def nested_groups(result: Result) -> list[Nested]:
         outer = group.group and key_of(group.group)
         inside[outer if outer in known else None].append(name)
 
-    def walk(outer: str | None, depth: int) -> Iterator[Nested]:
+    def walk(outer: str | None, depth: int) -> Iterator[IndentedGroup]:
         for name in inside.pop(outer, []):
-            yield Nested(name, depth, result.groups[name])
+            yield IndentedGroup(name, depth, result.groups[name])
             if depth < MAX_NESTING:
                 yield from walk(key_of(name), depth + 1)
 

@@ -1,6 +1,6 @@
 """Who of three orchestrators acts, and what they lack, in the words that every view uses."""
 
-from apportion.model.result import ClusterResult, RedundancyResult, ReplicaState
+from apportion.model.result import RedundancyResult, ReplicaState, Result
 from apportion.model.scenario import REPLICAS
 
 _FAULTS: dict[ReplicaState, tuple[str, str]] = {
@@ -19,7 +19,7 @@ def has_majority(redundancy: RedundancyResult) -> bool:
     return len(having(redundancy, "acting", "standby", "waiting")) > REPLICAS // 2
 
 
-def outage(result: ClusterResult) -> str | None:
+def outage(result: Result) -> str | None:
     """Why nobody orchestrates, if that is so."""
     if result.orchestrator == "up":
         return None

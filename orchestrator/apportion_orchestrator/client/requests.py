@@ -18,28 +18,28 @@ from apportion.runtime.driver import now
 from apportion.runtime.endpoint import Endpoint
 from apportion.runtime.mqtt import BrokerError, Connection, Recovering
 from apportion.runtime.permission import denies_writing
-from apportion_orchestrator.client.pending import Change, PendingRequest, Taken
+from apportion_orchestrator.client.pending import Accepted, Change, PendingRequest
 
 PAUSE_SECONDS = 2.0
-DOUBT_SECONDS = 0.25  # after which a request that has not come back to us may have been denied
-LISTEN_SECONDS = 1.2  # for an orchestrator's voice
-KNOCK_SECONDS = 0.25  # between two tries at one server
+ECHO_SECONDS = 0.25  # after which a request that has not come back to us may have been denied
+LISTEN_SECONDS = 1.2  # for an orchestrator's beat
+RETRY_SECONDS = 0.25  # between two tries at one server
 
 
 async def send_request(
     endpoint: Endpoint, cluster: str, target: str | None, change: Change, timeout: float
-) -> Taken:
+) -> Accepted:
     """Raises InputError if it is refused, and ClusterError if denied, replaced or not answered."""
     pending = PendingRequest(target, change, new_incarnation())
-    errand = _Errand(pending, cluster)
+    sender = _RequestSender(pending, cluster)
     if len(endpoint.servers) == 1:
-        await errand.ask(endpoint, timeout)
+        await sender.ask(endpoint, timeout)
     else:
-        await errand.ask_all(endpoint.servers, timeout)
+        await sender.ask_all(endpoint.servers, timeout)
     return pending.outcome(cluster, timeout)
 
 
-class _Errand:
+class _RequestSender:
     def __init__(self, pending: PendingRequest, cluster: str) -> None:
         self._pending, self._cluster = pending, cluster
         self._dated = asyncio.Event()
@@ -52,7 +52,7 @@ class _Errand:
         began, failures = now(), dict[int, BrokerError]()
         failed = [asyncio.Event() for _ in servers]
 
-        async def knock(place: int) -> None:
+        async def keep_trying(place: int) -> None:
             for earlier in failed[:place]:  # a sound first server is the only one that is used
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(earlier.wait(), began + PAUSE_SECONDS - now())
@@ -62,14 +62,16 @@ class _Errand:
                 except BrokerError as error:
                     failures[place] = error
                     failed[place].set()
-                    await asyncio.sleep(KNOCK_SECONDS)
+                    await asyncio.sleep(RETRY_SECONDS)
 
         def is_hopeless() -> bool:
             refusals = sum(not isinstance(error, Recovering) for error in failures.values())
             at_once = now() < began + PAUSE_SECONDS
             return refusals == len(servers) and at_once and not self._pending.sent
 
-        await _first_of(*(partial(knock, place) for place in range(len(servers))), timeout=seconds)
+        await _first_of(
+            *(partial(keep_trying, place) for place in range(len(servers))), timeout=seconds
+        )
         if failures and not self._pending.sent:
             raise BrokerError("; ".join(str(failures[place]) for place in sorted(failures)))
 
@@ -92,7 +94,7 @@ class _Errand:
                 if pending.over:
                     return
 
-        async def insist() -> None:
+        async def send_and_repeat() -> None:
             if server.one_of_several and not pending.sent:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._dated.wait(), LISTEN_SECONDS)
@@ -102,7 +104,7 @@ class _Errand:
             else:
                 self._repeat_at = now() + PAUSE_SECONDS
                 send(pending.first())
-            await _first_of(repeat, partial(self._doubt, server))
+            await _first_of(repeat, partial(self._check_denial, server))
 
         async def repeat() -> None:
             while True:
@@ -113,7 +115,7 @@ class _Errand:
         try:
             for topic in pending.wanted:
                 connection.subscribe(topic)
-            await _first_of(insist, listen, timeout=seconds)
+            await _first_of(send_and_repeat, listen, timeout=seconds)
         finally:
             if connection is self._readback:
                 self._readback = None
@@ -122,9 +124,9 @@ class _Errand:
             else:
                 await connection.close()
 
-    async def _doubt(self, server: Endpoint) -> None:
+    async def _check_denial(self, server: Endpoint) -> None:
         """Silence alone proves nothing: the rules may let us write a topic, and not read it."""
-        await asyncio.sleep(DOUBT_SECONDS)
+        await asyncio.sleep(ECHO_SECONDS)
         topic = self._pending.topic
         if not self._pending.echoed and await denies_writing(server, self._cluster, topic):
             raise ClusterError(

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from apportion.model.result import ClusterResult, FeedResult, RedundancyResult, State
+from apportion.model.result import FeedResult, RedundancyResult, Result, State
 from apportion.protocol import machine as m
 from apportion.protocol.presence import quiet_seconds
 from apportion.protocol.roaming import Roaming
@@ -12,7 +12,7 @@ from apportion.protocol.wire.codec import Dropped, decode, decode_number
 from apportion.protocol.wire.control import Beat, FeedState, Plan, Report, Roster, Status
 from apportion.protocol.wire.election import decode_replica_beat
 from apportion_orchestrator.client.curves import Curves
-from apportion_orchestrator.client.redundancy import Voices
+from apportion_orchestrator.client.redundancy import ReplicaBeats
 from apportion_orchestrator.client.traces import Traces
 from apportion_orchestrator.control.monitor import Monitor
 
@@ -54,7 +54,7 @@ class Watcher:
     def _forget(self) -> None:
         self.monitor = Monitor()
         self.status: Status | None = None
-        self._voices = Voices()
+        self._beats = ReplicaBeats()
         self._connected_at: float | None = None
         self._now = self._retained_at = self._orchestrator_heard = -math.inf
         self._last_message = -math.inf
@@ -101,8 +101,8 @@ class Watcher:
     @property
     def redundancy(self) -> RedundancyResult | None:
         plan = self.monitor.plan
-        if self._voices.recent(self._now) or (plan is not None and plan.redundant):
-            return self._voices.result(self._now, beating=self.orchestrator_up)
+        if self._beats.recent(self._now) or (plan is not None and plan.redundant):
+            return self._beats.result(self._now, beating=self.orchestrator_up)
         return None
 
     @property
@@ -136,7 +136,7 @@ class Watcher:
     @property
     def _has_untried_servers(self) -> bool:
         """Whether the orchestrator may yet be heard through another."""
-        electing = self._voices.electing(self._now)
+        electing = self._beats.electing(self._now)
         return not electing and self._moves < len(self._roaming.at.servers) - 1
 
     @property
@@ -182,7 +182,7 @@ class Watcher:
         self._now = now
         return self.out.drain()
 
-    def result(self) -> ClusterResult | None:
+    def result(self) -> Result | None:
         """The cluster now, or None if the broker knows of none.
 
         While the orchestrator is up, it too must call the revision settled: it may know of a
@@ -225,7 +225,7 @@ class Watcher:
     @property
     def _is_behind(self) -> bool:
         """Whether our plan and status are older than what the running orchestrator has made."""
-        acting, plan = self._voices.acting(self._now), self.monitor.plan
+        acting, plan = self._beats.acting(self._now), self.monitor.plan
         if plan is not None and plan.stamp.author != self._author:
             return True
         return acting is not None and acting.revision > self.monitor.revision
@@ -251,7 +251,7 @@ class Watcher:
         """
         plan = self.monitor.plan
         since = now - quiet_seconds(plan.grace) if plan else -math.inf
-        return self._voices.acting(now) is not None and all(
+        return self._beats.acting(now) is not None and all(
             self._heard.get(key, -math.inf) > since for key in self.monitor.members
         )
 
@@ -306,7 +306,7 @@ class Watcher:
                 self.monitor.take_presence(key, decode(Beat, payload))
         elif topic.startswith(topics.REPLICA):
             if not message.retained:
-                self._voices.take(decode_replica_beat(payload), now)
+                self._beats.take(decode_replica_beat(payload), now)
         elif topic == _BEAT:
             if (beat := decode(Beat, payload)).state == "online" and not message.retained:
                 self._orchestrator_heard, self._orchestrator_gone = now, False
@@ -338,8 +338,8 @@ class Watcher:
                 self._asked.discard(topic)
 
 
-def _before_the_plan(status: Status) -> ClusterResult:
-    return ClusterResult(
+def _before_the_plan(status: Status) -> Result:
+    return Result(
         state="waiting",
         revision=status.revision,
         total=status.total,

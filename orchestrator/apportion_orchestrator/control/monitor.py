@@ -10,9 +10,9 @@ from apportion.model.groups import MAX_NESTING, Group
 from apportion.model.names import key_of
 from apportion.model.result import (
     Allocation,
-    ClusterResult,
     GroupResult,
     ReplicatorResult,
+    Result,
     State,
     Stats,
     binding_limit,
@@ -169,7 +169,7 @@ class Monitor:
         reserved = self.roster.missing.values() if self.roster else ()
         return add_shares([*map(self._share, self.members), *reserved])
 
-    def result(self) -> ClusterResult | None:
+    def result(self) -> Result | None:
         """None until there is a plan."""
         plan, roster, state = self.plan, self.roster, self.state
         if plan is None or roster is None:
@@ -177,7 +177,7 @@ class Monitor:
         outcome = self.outcome if state in ("settled", "short") else None
         reports = [self.reports[key] for key in self._confirmed]
         names = roster.members
-        return ClusterResult(
+        return Result(
             state=state,
             revision=self.revision,
             total=plan.binding.total,

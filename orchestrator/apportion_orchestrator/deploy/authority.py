@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from apportion_orchestrator.deploy.site import address_in
+from apportion_orchestrator.deploy.addresses import address_in
 
 BACKDATE = timedelta(days=2)  # so that a machine whose clock is behind accepts what is new
 AUTHORITY_LIFE = timedelta(days=30 * 365)

@@ -4,6 +4,14 @@ import json
 from collections.abc import Sequence
 from dataclasses import replace
 
+from apportion_orchestrator.deploy.addresses import (
+    LOOPBACK,
+    Broker,
+    BrokerAddress,
+    ServerAddress,
+    servers_of,
+    urls,
+)
 from apportion_orchestrator.deploy.parts import (
     BROKER,
     OBSERVER,
@@ -12,7 +20,6 @@ from apportion_orchestrator.deploy.parts import (
     Part,
     project_name,
 )
-from apportion_orchestrator.deploy.site import LOOPBACK, Broker, Server, Site, servers_of, urls
 from apportion_orchestrator.deploy.source import SOURCE
 
 DASHBOARD_PORT = 8080
@@ -65,11 +72,11 @@ def settings(cluster: str, part: Part | None = None) -> str:
     return f"COMPOSE_PROJECT_NAME={project_name(cluster)}{suffix}\n"
 
 
-def inside(servers: Sequence[Server]) -> list[Server]:
+def inside(servers: Sequence[ServerAddress]) -> list[ServerAddress]:
     """The three on the whole cluster's own network, where each has its service's name."""
     port, route_port = servers[0].port, servers[0].route_port
     return [
-        Server(host=replace(BROKER, number=number).service, port=port, route_port=route_port)
+        ServerAddress(host=replace(BROKER, number=number).service, port=port, route_port=route_port)
         for number in (1, 2, 3)
     ]
 
@@ -84,8 +91,8 @@ def for_part(part: Part, broker: Broker) -> str:
 def for_cluster(parts: Sequence[Part], broker: Broker) -> str:
     """One service builds each image, and those that share it start after that one."""
     servers = (
-        [Site(host=BROKER.service, port=broker.port)]
-        if isinstance(broker, Site)
+        [BrokerAddress(host=BROKER.service, port=broker.port)]
+        if isinstance(broker, BrokerAddress)
         else inside(broker)
     )
     port, after_broker = servers[0].port, f"depends_on: [{servers[0].host}]"

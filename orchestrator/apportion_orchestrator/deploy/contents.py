@@ -9,11 +9,11 @@ from apportion.model.agent import Agent, Entry, Placeholder
 from apportion.model.fields import Model
 from apportion.model.scenario import Scenario
 from apportion_orchestrator.deploy import compose, mosquitto, nats, notes, parts, scripts, systemd
+from apportion_orchestrator.deploy.addresses import BrokerAddress, servers_of, urls
 from apportion_orchestrator.deploy.folder import PROGRAM, SECRET, OutputFile
 from apportion_orchestrator.deploy.keyring import Keyring
 from apportion_orchestrator.deploy.manifest import Manifest
 from apportion_orchestrator.deploy.parts import Part
-from apportion_orchestrator.deploy.site import Site, servers_of, urls
 
 _HEADER = "# Written by `apportion deploy`, which will write it again.\n"
 _OPEN_HEADER = f"{_HEADER}# For a container with a network of its own.\n"
@@ -44,7 +44,7 @@ def of_part(
     if part.role != "broker":
         url = urls(servers_of(broker), part.first_server)
         files["ctl"] = _text(scripts.ctl(cluster, url), PROGRAM)
-    elif isinstance(broker, Site):
+    elif isinstance(broker, BrokerAddress):
         files[parts.CONFIG] = _text(_HEADER + mosquitto.config(broker.port, broker.bind))
         files[parts.OPEN_CONFIG] = _text(_OPEN_HEADER + mosquitto.config(broker.port, None))
     else:
@@ -63,7 +63,7 @@ def of_admission(
     everyone: Sequence[Part], manifest: Manifest, keyring: Keyring
 ) -> dict[str, OutputFile]:
     """What tells each server whom to admit, and to what."""
-    if isinstance(manifest.broker, Site):
+    if isinstance(manifest.broker, BrokerAddress):
         acl = mosquitto.acl(manifest.cluster, everyone)
         return {parts.ACL: _text(_HEADER + acl, SECRET), parts.CRL: keyring.revocation_list()}
     users = nats.users(manifest.cluster, {part: keyring.subject(part) for part in everyone})

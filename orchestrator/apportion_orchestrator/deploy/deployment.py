@@ -15,13 +15,13 @@ from apportion.model.errors import InputError
 from apportion.model.names import key_of
 from apportion.model.scenario import Scenario
 from apportion_orchestrator.deploy import (
+    addresses,
     contents,
     home_assistant,
     hosts,
     nats,
     notes,
     parts,
-    site,
     source,
     systemd,
 )
@@ -30,7 +30,7 @@ from apportion_orchestrator.deploy.home_assistant import Access
 from apportion_orchestrator.deploy.keyring import AUTHORITY, Keyring
 from apportion_orchestrator.deploy.manifest import DEFAULT_DAYS, MANIFEST, Manifest, check_days
 from apportion_orchestrator.deploy.parts import Part
-from apportion_orchestrator.deploy.programs import Program, Programs
+from apportion_orchestrator.deploy.programs import ExecCommand, ExecCommands
 
 EXPIRY_WARNING = timedelta(days=30)
 
@@ -59,9 +59,9 @@ class Written:
 
 
 @dataclass(frozen=True)
-class Deployed:
+class DeploySummary:
     cluster: str
-    servers: Sequence[site.Site]
+    servers: Sequence[addresses.BrokerAddress]
     folders: list[Written]
     revoked: list[str]
     authority_expires: datetime
@@ -70,20 +70,20 @@ class Deployed:
 
 def deploy(
     scenario: Scenario, out: Path, options: Options, now: datetime | None = None
-) -> Deployed:
+) -> DeploySummary:
     now = (now or datetime.now(UTC)).replace(microsecond=0)
     with opened(out) as folder:
         return _deploy(scenario, folder, options, now)
 
 
-def _deploy(scenario: Scenario, folder: Folder, options: Options, now: datetime) -> Deployed:
+def _deploy(scenario: Scenario, folder: Folder, options: Options, now: datetime) -> DeploySummary:
     before = _settings(folder, options, scenario.orchestrators)
-    servers, replicated = site.servers_of(before.broker), scenario.orchestrators > 1
+    servers, replicated = addresses.servers_of(before.broker), scenario.orchestrators > 1
     if replicated:
         nats.check_topics(scenario)
     entries = {key_of(entry.id): entry for entry in scenario.agents}
     folders = parts.assign_folders(entries, before.folders)
-    programs = _programs(before.programs or Programs(), options, entries)
+    programs = _programs(before.programs or ExecCommands(), options, entries)
     everyone = parts.all_of(scenario, folders, programs)
     if before.home_assistant is not None:
         everyone = home_assistant.admitted(
@@ -153,7 +153,7 @@ def _deploy(scenario: Scenario, folder: Folder, options: Options, now: datetime)
     # Clients check no revocation list, so it would be untrue to name a server here.
     revoked = [part.path for part in (*removed, *replaced) if part.role != "broker"]
     expires = keyring.authority.expires
-    return Deployed(manifest.cluster, servers, written, revoked, expires, warnings)
+    return DeploySummary(manifest.cluster, servers, written, revoked, expires, warnings)
 
 
 def _write(folder: Folder, path: str, files: dict[str, OutputFile]) -> bool:
@@ -165,7 +165,7 @@ def _settings(folder: Folder, options: Options, orchestrators: int) -> Manifest:
     """The last run's manifest, or an empty one, with the settings that are given now."""
     old = folder.manifest() or Manifest(
         cluster=options.cluster or "default",
-        broker=site.Site(),
+        broker=addresses.BrokerAddress(),
         days=DEFAULT_DAYS,
         folders={},
         certificates=(),
@@ -183,13 +183,13 @@ def _settings(folder: Folder, options: Options, orchestrators: int) -> Manifest:
     return old.model_copy(update={"broker": broker, "days": days, "home_assistant": access})
 
 
-def _programs(old: Programs, options: Options, entries: Mapping[str, Entry]) -> Programs:
+def _programs(old: ExecCommands, options: Options, entries: Mapping[str, Entry]) -> ExecCommands:
     """The last run's, less those of agents that are gone, with the change that is given now."""
     kept = {key: program for key, program in old.agents.items() if key in entries}
     programs = old.model_copy(update={"agents": kept})
     if options.program is None:
         return programs
-    program = Program.given(options.program) if options.program else None
+    program = ExecCommand.given(options.program) if options.program else None
     return programs.changed(program, options.program_for, entries)
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from apportion.model.errors import InputError
-from apportion_orchestrator.deploy import site
-from apportion_orchestrator.deploy.site import Broker, Server, Site
+from apportion_orchestrator.deploy import addresses
+from apportion_orchestrator.deploy.addresses import Broker, BrokerAddress, ServerAddress
 
 DEFAULT_ROUTE_PORT = 6222
 
@@ -31,33 +31,33 @@ def checked(flag: str, check: Callable[[_T], _T], value: _T) -> _T:
 
 
 def place(old: Broker, given: Placement, orchestrators: int) -> Broker:
-    was = site.servers_of(old)
+    was = addresses.servers_of(old)
     hosts = had = list(dict.fromkeys(each.host for each in was))
     if given.host is not None:
-        hosts = _listed("--broker-host", site.check_host, given.host)
+        hosts = _listed("--broker-host", addresses.check_host, given.host)
     _check_hosts(hosts, orchestrators)
 
     listen: Sequence[str | None] = [None]
     if hosts == had:
         listen = [each.listen for each in was]
     if given.listen is not None:
-        listen = _listed("--listen", site.check_address, given.listen)
+        listen = _listed("--listen", addresses.check_address, given.listen)
         if len(listen) not in (1, len(hosts)):
             raise InputError("--listen: give one address, or one for each of three hosts")
     port = was[0].port if given.port is None else given.port
-    checked("--broker-port", site.check_port, port)
+    checked("--broker-port", addresses.check_port, port)
     if orchestrators == 1:
         if given.route_port is not None:
             raise InputError("--route-port: only the servers of `orchestrators: 3` have routes")
-        return Site(host=hosts[0], port=port, listen=listen[0])
+        return BrokerAddress(host=hosts[0], port=port, listen=listen[0])
 
     route_port = given.route_port
     if route_port is None:
-        route_port = DEFAULT_ROUTE_PORT if isinstance(old, Site) else old[0].route_port
+        route_port = DEFAULT_ROUTE_PORT if isinstance(old, BrokerAddress) else old[0].route_port
     step = 1 if len(hosts) == 1 else 0  # on one machine, each needs ports of its own
     _check_ports(port, route_port, 2 * step)
     first, second, third = (
-        Server(
+        ServerAddress(
             host=hosts[k % len(hosts)],
             port=port + k * step,
             listen=listen[k % len(listen)],
@@ -73,7 +73,7 @@ def _listed(flag: str, check: Callable[[str], str], text: str) -> list[str]:
 
 
 def _check_hosts(hosts: Sequence[str], orchestrators: int) -> None:
-    local = [Site(host=host).local for host in hosts]
+    local = [BrokerAddress(host=host).local for host in hosts]
     problem = None
     if len(hosts) == 2:
         problem = "of two hosts, neither is a majority once the other is lost; give one or three"
@@ -91,17 +91,17 @@ def _check_hosts(hosts: Sequence[str], orchestrators: int) -> None:
     elif len(hosts) < orchestrators and not local[0]:
         problem = (
             f"the scenario has `orchestrators: 3`, so give three, as in {hosts[0]},HOST,HOST. "
-            f"To try it on one machine, give {site.LOOPBACK}"
+            f"To try it on one machine, give {addresses.LOOPBACK}"
         )
     if problem:
         raise InputError(f"--broker-host: {problem}")
 
 
 def _check_ports(port: int, route_port: int, spread: int) -> None:
-    checked("--route-port", site.check_port, route_port)
+    checked("--route-port", addresses.check_port, route_port)
     # The compose file of the whole cluster publishes three ports, wherever the servers are.
     for flag, first, more in (("--broker-port", port, 2), ("--route-port", route_port, spread)):
-        if first + more > site.MAX_PORT:
+        if first + more > addresses.MAX_PORT:
             raise InputError(f"{flag}: on one machine, servers also take the two after {first}")
     if abs(port - route_port) <= spread:
         raise InputError(

@@ -12,10 +12,10 @@ from apportion.files.readers.text import read_bytes
 from apportion.model.errors import InputError
 from apportion.model.fields import Model, Name
 from apportion.model.names import KEY_PATTERN
+from apportion_orchestrator.deploy.addresses import Broker, BrokerAddress
 from apportion_orchestrator.deploy.home_assistant import Access
 from apportion_orchestrator.deploy.parts import FOLDER_PATTERN
-from apportion_orchestrator.deploy.programs import Programs
-from apportion_orchestrator.deploy.site import Broker, Site
+from apportion_orchestrator.deploy.programs import ExecCommands
 
 MANIFEST = "manifest.json"
 FORMAT = "apportion-deploy"
@@ -47,12 +47,14 @@ class Manifest(Model):
     days: Annotated[int, Field(ge=1, le=MAX_DAYS)]
     folders: dict[_Key, _Folder]
     certificates: tuple[Issued, ...]
-    programs: Programs | None = None  # left out unless used, since older releases refuse it
+    programs: ExecCommands | None = None  # left out unless used, since older releases refuse it
     home_assistant: Access | None = None  # likewise
     routes: tuple[Issued, ...] | None = None  # the certificates that the routes' CA has issued
 
     def encode(self) -> bytes:
-        stored = self.model_copy(update={"version": 1 if isinstance(self.broker, Site) else 2})
+        stored = self.model_copy(
+            update={"version": 1 if isinstance(self.broker, BrokerAddress) else 2}
+        )
         return stored.model_dump_json(indent=2, exclude_none=True).encode() + b"\n"
 
 

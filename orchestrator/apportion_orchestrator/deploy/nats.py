@@ -12,8 +12,8 @@ from apportion.model.scenario import Scenario
 from apportion.model.wording import quote
 from apportion_broker.programs import MAX_PACKET_BYTES
 from apportion_orchestrator.deploy import access
+from apportion_orchestrator.deploy.addresses import LOOPBACK, ServerAddress, joined
 from apportion_orchestrator.deploy.parts import CA_CERT, CERT, KEY, ROUTE, USERS, Part
-from apportion_orchestrator.deploy.site import LOOPBACK, Server, joined
 
 _HANDSHAKE_SECONDS = 10  # the default of 2 is short when all clients of a lost server come at once
 _LEVELS = {"": "/", "+": "*", "#": ">"}
@@ -21,7 +21,7 @@ _LEVELS = {"": "/", "+": "*", "#": ">"}
 _DELIVERIES = "$MQTT.sub.>"
 
 
-def config(part: Part, servers: Sequence[Server]) -> str:
+def config(part: Part, servers: Sequence[ServerAddress]) -> str:
     own = servers[part.number - 1]
     bind = own.bind or "0.0.0.0"  # which to NATS means IPv6 too
     # Its own is among them, since a new cluster learns its size from their number.

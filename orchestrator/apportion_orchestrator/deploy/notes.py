@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from datetime import datetime
 
 from apportion_orchestrator.deploy import systemd
+from apportion_orchestrator.deploy.addresses import BrokerAddress, servers_of, urls
 from apportion_orchestrator.deploy.manifest import MANIFEST, Manifest
 from apportion_orchestrator.deploy.parts import AGENT_FILE, CA_CERT, CERT, KEY, PROGRAM_FILE, Part
-from apportion_orchestrator.deploy.site import Site, servers_of, urls
 from apportion_orchestrator.deploy.source import SOURCE
 
 _RENEW = "apportion deploy FILE --out DIR --renew"
@@ -30,7 +30,7 @@ def for_part(part: Part, manifest: Manifest, expires: datetime, *, described: bo
         "observer": "`./ctl status` and `./ctl dashboard` work too. It can change nothing.",
         "agent": f"Change its limits while it runs with `./ctl set agent {part.key} max=X`.",
     }[part.role]
-    if part.role == "broker" and not isinstance(manifest.broker, Site):
+    if part.role == "broker" and not isinstance(manifest.broker, BrokerAddress):
         own = manifest.broker[part.number - 1]
         uses = (
             f"It belongs on {own.host}, and needs nats-server 2.9 or newer.\n"

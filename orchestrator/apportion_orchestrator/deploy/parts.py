@@ -11,7 +11,7 @@ from typing import Literal
 
 from apportion.model.names import key_of
 from apportion.model.scenario import Scenario
-from apportion_orchestrator.deploy.programs import Program, Programs
+from apportion_orchestrator.deploy.programs import ExecCommand, ExecCommands
 
 Role = Literal["broker", "orchestrator", "observer", "agent", "device", "meter", "home-assistant"]
 
@@ -39,7 +39,7 @@ class Part:
     # In full: the user's own topics, and Home Assistant's.
     reads: tuple[str, ...] = field(default=(), compare=False)
     writes: tuple[str, ...] = field(default=(), compare=False)
-    program: Program | None = field(default=None, compare=False)
+    program: ExecCommand | None = field(default=None, compare=False)
     number: int = 0  # from 1, of a server or an orchestrator that is one of three
 
     @property
@@ -100,7 +100,7 @@ BROKER, ORCHESTRATOR, OBSERVER = Part("broker"), Part("orchestrator"), Part("obs
 METER, HOME_ASSISTANT = Part("meter"), Part("home-assistant")
 
 
-def all_of(scenario: Scenario, folders: Mapping[str, str], programs: Programs) -> list[Part]:
+def all_of(scenario: Scenario, folders: Mapping[str, str], programs: ExecCommands) -> list[Part]:
     """Each of the user's topics joins two parts: one writes it, and the other reads it."""
     feed = (scenario.feed.topic,) if scenario.feed else ()
     numbers = (1, 2, 3) if scenario.orchestrators > 1 else (0,)

@@ -34,14 +34,14 @@ def _check_words(words: tuple[str, ...]) -> tuple[str, ...]:
     return words
 
 
-class Program(Model):
+class ExecCommand(Model):
     """One that is `shipped` is a file on this machine, and the agent's folder gets a copy."""
 
     words: Annotated[tuple[str, ...], AfterValidator(_check_words)]
     shipped: bool = False
 
     @classmethod
-    def given(cls, words: Sequence[str]) -> "Program":
+    def given(cls, words: Sequence[str]) -> "ExecCommand":
         """A relative path could mean nothing on another machine, so it means a file on this one."""
         try:
             first, *arguments = _check_words(tuple(words))
@@ -66,27 +66,27 @@ class Program(Model):
         return content
 
 
-class Programs(Model):
+class ExecCommands(Model):
     """`everyone` goes for each agent that is not listed and has no `device`, future ones too."""
 
-    everyone: Program | None = None
-    agents: dict[Key, Program | None] = Field(default_factory=dict)
+    everyone: ExecCommand | None = None
+    agents: dict[Key, ExecCommand | None] = Field(default_factory=dict)
 
-    def of(self, entry: Entry) -> Program | None:
+    def of(self, entry: Entry) -> ExecCommand | None:
         return None if entry.device else self.agents.get(key_of(entry.id), self.everyone)
 
     def changed(
-        self, program: Program | None, names: Sequence[str], entries: Mapping[str, Entry]
-    ) -> "Programs":
+        self, program: ExecCommand | None, names: Sequence[str], entries: Mapping[str, Entry]
+    ) -> "ExecCommands":
         """With this program, or none, for the named agents. No names stand for all."""
         if not names:
             if program and all(entry.device for entry in entries.values()):
                 raise InputError("--exec: every agent has a `device`, and so runs no program")
-            return Programs(everyone=program)
+            return ExecCommands(everyone=program)
         for name in names:
             if key_of(name) not in entries:
                 raise InputError(f"--for: the scenario has no agent {quote(name)}")
             if program and entries[key_of(name)].device is not None:
                 raise InputError(f"--for: {quote(name)} has a `device`, and so runs no program")
         chosen = dict.fromkeys(map(key_of, names), program)
-        return Programs(everyone=self.everyone, agents=self.agents | chosen)
+        return ExecCommands(everyone=self.everyone, agents=self.agents | chosen)

@@ -11,7 +11,7 @@ from types import FrameType
 from typing import Self
 
 from apportion.model.errors import ClusterError
-from apportion.model.result import ClusterResult
+from apportion.model.result import Result
 from apportion.model.scenario import Scenario
 from apportion.model.wording import some
 from apportion.protocol.presence import new_incarnation
@@ -93,7 +93,7 @@ class LocalCluster:
             driver.halt()
             await asyncio.gather(self._task, return_exceptions=True)
 
-    async def settle(self, timeout: float, progress: Callable[[str], None]) -> ClusterResult:
+    async def settle(self, timeout: float, progress: Callable[[str], None]) -> Result:
         """Wait until every agent has confirmed its share, or raise ClusterError and say why not."""
         began = now()
         while not self._finished:
@@ -192,7 +192,7 @@ class LocalCluster:
             asyncio.run(sweep(self.endpoint, self.name, unless_running=not self._owns_topics))
 
 
-def with_patience(scenario: Scenario) -> Scenario:
+def with_longer_grace(scenario: Scenario) -> Scenario:
     """Nodes that queue for a core are slow, not lost. A crash shows in its process instead."""
     crowd = len(scenario.agents) / cores()
     grace = min(crowd * GRACE_SECONDS_PER_AGENT_ON_A_CORE, LONGEST_GRACE_SECONDS)

@@ -23,7 +23,7 @@ Time = Annotated[float, Field(ge=0, le=1e11)]  # Unix time
 Recorded = Annotated[float, Field(allow_inf_nan=False, ge=-1e250, le=1e250)]
 
 
-class Line(Fields):
+class RecordingLine(Fields):
     type: str
     time: Time
 
@@ -32,7 +32,7 @@ class Line(Fields):
         return json.dumps(self.model_dump(), separators=(",", ":")) + "\n"
 
 
-class HeaderLine(Line):
+class HeaderLine(RecordingLine):
     type: Literal["header"] = "header"
     format: Literal["apportion-recording"] = FORMAT
     version: int = VERSION
@@ -79,7 +79,7 @@ class RedundancyEntry(Fields):
     away: list[int]
 
 
-class StateLine(Line):
+class StateLine(RecordingLine):
     """The cluster from now until the next such line, or a `stale` one."""
 
     type: Literal["state"] = "state"
@@ -104,26 +104,26 @@ class StateLine(Line):
     redundancy: RedundancyEntry | None = Field(default=None, exclude_if=is_unset)
 
 
-class EventLine(Line):
+class EventLine(RecordingLine):
     type: Literal["event"] = "event"
     kind: str
     text: str
 
 
-class StaleLine(Line):
+class StaleLine(RecordingLine):
     """Nothing is known of the cluster from now until the next state."""
 
     type: Literal["stale"] = "stale"
     reason: str
 
 
-class AliveLine(Line):
+class AliveLine(RecordingLine):
     """Nothing has changed, and the recorder still runs."""
 
     type: Literal["alive"] = "alive"
 
 
-class NegotiationLine(Line):
+class NegotiationLine(RecordingLine):
     """The fields of `Curves`."""
 
     type: Literal["negotiation"] = "negotiation"

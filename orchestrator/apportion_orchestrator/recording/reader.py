@@ -25,7 +25,7 @@ MAX_LINE_CHARS = 2**27
 MAX_MOMENTS = 4000  # more than a plot has pixels; beyond it, moments close in time are merged
 MAX_FORMER = 100  # agents that have come and gone, beyond the most that were there at once
 
-_KINDS: dict[str, type[r.Line]] = {
+_KINDS: dict[str, type[r.RecordingLine]] = {
     "header": r.HeaderLine,
     "state": r.StateLine,
     "event": r.EventLine,
@@ -50,7 +50,7 @@ class Moment(NamedTuple):
 
 @dataclass
 class Recording:
-    """`limits` are those that bind in `curves`. `cut` is the number of an unfinished last line.
+    """`limits` are those that bind in `curves`. `unfinished` numbers a half-written last line.
 
     `pruned` says that agents which left long before the end are not among the `names`.
     """
@@ -66,7 +66,7 @@ class Recording:
     takeovers: list[float] = field(default_factory=list)
     curves: Curves | None = None
     limits: dict[str, Limit | None] = field(default_factory=dict)
-    cut: int | None = None
+    unfinished: int | None = None
     pruned: bool = False
 
 
@@ -129,7 +129,7 @@ class _Reader:
         if kind == "header" or not self.recording.cluster:
             _check_header(document, number)
         if document is None and not text.endswith("\n"):
-            self.recording.cut = number
+            self.recording.unfinished = number
         elif not isinstance(kind, str):
             raise ReadError("is damaged: it is not a JSON object with a `type`", number)
         elif kind in _KINDS:
@@ -139,7 +139,7 @@ class _Reader:
             self._apply(line)
             self.recording.end = line.time
 
-    def _apply(self, line: r.Line) -> None:
+    def _apply(self, line: r.RecordingLine) -> None:
         recording = self.recording
         match line:
             case r.HeaderLine():  # after the first, the start of a recording that was appended
@@ -156,7 +156,9 @@ class _Reader:
                 if len(times) > MAX_MOMENTS:
                     del times[1::2]
             case r.NegotiationLine():
-                recording.curves = Curves(**{k: v for k, v in line if k not in r.Line.model_fields})
+                recording.curves = Curves(
+                    **{k: v for k, v in line if k not in r.RecordingLine.model_fields}
+                )
                 state = self._settled
                 agents = state.agents if state and state.revision == line.revision else {}
                 recording.limits = {name: agent.limit for name, agent in agents.items()}
@@ -262,7 +264,9 @@ def _check_header(document: object, number: int) -> None:
         )
 
 
-def _validated(kind: type[r.Line], document: dict[str, Any], number: int) -> r.Line:
+def _validated(
+    kind: type[r.RecordingLine], document: dict[str, Any], number: int
+) -> r.RecordingLine:
     try:
         return kind.model_validate(document, strict=True)
     except ValidationError as error:

@@ -1,11 +1,11 @@
-"""Turns a picture into the lines of a recording. It does no I/O and reads no clock."""
+"""Turns a snapshot into the lines of a recording. It does no I/O and reads no clock."""
 
 from collections.abc import Iterator
 
-from apportion.model.result import Allocation, ClusterResult
+from apportion.model.result import Allocation, Result
 from apportion_orchestrator.client import reasons
 from apportion_orchestrator.client.curves import Curves
-from apportion_orchestrator.client.picture import Doubt, Picture
+from apportion_orchestrator.client.snapshot import Snapshot, Staleness
 from apportion_orchestrator.recording import lines as r
 
 ALIVE_SECONDS = 5.0
@@ -14,23 +14,26 @@ ALIVE_SECONDS = 5.0
 class RecordingWriter:
     """Remembers what the recording has said, so that it says only what is new."""
 
-    def __init__(self, picture: Picture) -> None:
-        self._picture = picture
-        self._result: ClusterResult | None = None
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        self._result: Result | None = None
         self._state: r.StateLine | None = None
         self._curves: Curves | None = None
         self._why_stale: str | None = None
         self._written: float | None = None
 
-    def lines(self, *, last: bool = False) -> list[r.Line]:
-        """What the picture's latest look adds. Call it once after each look."""
-        picture, time = self._picture, self._picture.time
-        lines: list[r.Line] = []
+    def lines(self, *, last: bool = False) -> list[r.RecordingLine]:
+        """What the snapshot's latest look adds. Call it once after each look."""
+        snapshot, time = self._snapshot, self._snapshot.time
+        lines: list[r.RecordingLine] = []
         if self._written is None:
-            lines.append(r.HeaderLine(time=time, cluster=picture.cluster))
-        if picture.doubt is None and picture.result is not None:
-            lines += self._news(time, picture.result)
-        elif picture.doubt not in (Doubt.CONNECTING, Doubt.LISTENING):  # those pass by themselves
+            lines.append(r.HeaderLine(time=time, cluster=snapshot.cluster))
+        if snapshot.staleness is None and snapshot.result is not None:
+            lines += self._news(time, snapshot.result)
+        elif snapshot.staleness not in (
+            Staleness.CONNECTING,
+            Staleness.LISTENING,
+        ):  # those pass by themselves
             lines += self._gap(time)
         if not lines and (last or time - (self._written or 0.0) >= ALIVE_SECONDS):
             lines.append(r.AliveLine(time=time))
@@ -38,32 +41,32 @@ class RecordingWriter:
             self._written = time
         return lines
 
-    def _gap(self, time: float) -> Iterator[r.Line]:
+    def _gap(self, time: float) -> Iterator[r.RecordingLine]:
         self._result = self._state = None
-        if (reason := self._picture.why_stale) and reason != self._why_stale:
+        if (reason := self._snapshot.why_stale) and reason != self._why_stale:
             self._why_stale = reason
             yield r.StaleLine(time=time, reason=reason)
 
-    def _news(self, time: float, result: ClusterResult) -> Iterator[r.Line]:
+    def _news(self, time: float, result: Result) -> Iterator[r.RecordingLine]:
         if result is not self._result and (state := _state_line(result)) != self._state:
             self._state = state
             feed = result.feed and r.FeedEntry(age=result.feed.age, stale=result.feed.stale)
             yield state.model_copy(update={"time": time, "feed": feed})
         self._result, self._why_stale = result, None
-        for incident in self._picture.news:
+        for incident in self._snapshot.news:
             yield r.EventLine(time=time, kind=incident.kind, text=incident.text)
-        curves = self._picture.curves
+        curves = self._snapshot.curves
         if curves is not None and curves is not self._curves:
             self._curves = curves
             yield r.NegotiationLine(time=time, **vars(curves))
 
 
-def _state_line(result: ClusterResult) -> r.StateLine:
+def _state_line(result: Result) -> r.StateLine:
     """Without a time or an age, so that two of them are equal unless something has changed."""
     return r.StateLine(
         time=0.0,
         state=result.state,
-        revision=result.revision,
+        revision=result.revision or 0,
         total=result.total,
         allocated=result.allocated,
         cost=result.cost,

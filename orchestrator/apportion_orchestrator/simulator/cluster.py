@@ -7,11 +7,11 @@ from dataclasses import replace
 
 from apportion.model.agent import Agent
 from apportion.model.names import key_of
-from apportion.model.result import ClusterResult
+from apportion.model.result import Result
 from apportion.model.scenario import DEFAULT_GRACE, Scenario
 from apportion.protocol import machine as m
 from apportion_orchestrator.client.curves import Curves
-from apportion_orchestrator.client.patience import POLL_SECONDS, patience_seconds
+from apportion_orchestrator.client.trace_timeout import POLL_SECONDS, trace_timeout
 from apportion_orchestrator.client.watcher import Watcher
 from apportion_orchestrator.control.orchestrator import Orchestrator
 from apportion_orchestrator.simulator.broker import VirtualBroker, Weather
@@ -103,12 +103,12 @@ class Cluster(World):
         status = self.orchestrator.status if self.orchestrator else None
         return status is not None and status.state in ("settled", "short")
 
-    def settle(self, seconds: float) -> ClusterResult:
+    def settle(self, seconds: float) -> Result:
         """Run until the orchestrator says `settled` or `short`, or for so many virtual seconds."""
         self.clock.run(seconds, until=lambda: self.finished)
         return self.result()
 
-    def result(self) -> ClusterResult:
+    def result(self) -> Result:
         monitor = self.orchestrator and self.orchestrator.monitor
         result = monitor and monitor.result()
         if not monitor or not monitor.plan or not result:
@@ -122,7 +122,7 @@ class Cluster(World):
         watcher = Watcher(self.incarnation(), traces=True)
         host = Host("observer", self.clock, self.broker, self.rng)
         host.boot(watcher)
-        patience = patience_seconds(len(self.agents)) + max(self.scenario.grace, DEFAULT_GRACE)
+        patience = trace_timeout(len(self.agents)) + max(self.scenario.grace, DEFAULT_GRACE)
         deadline = self.clock.now + patience
         while watcher.curves is None and self.clock.now < deadline:
             self.clock.run(POLL_SECONDS)

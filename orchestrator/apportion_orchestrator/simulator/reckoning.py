@@ -7,7 +7,7 @@ from itertools import islice, product
 from apportion.model.agent import Agent
 from apportion.model.groups import Group
 from apportion.model.names import key_of
-from apportion.model.result import ClusterResult
+from apportion.model.result import Result
 from apportion.model.scenario import Scenario
 from apportion.optimum.site import solve_site
 from apportion.optimum.solver import solve
@@ -66,7 +66,7 @@ def complaint(cluster: Cluster, dead: Collection[AgentHost]) -> str | None:
     return found
 
 
-def _readings(host: AgentHost, result: ClusterResult) -> Iterator[Agent]:
+def _readings(host: AgentHost, result: Result) -> Iterator[Agent]:
     """The agent under each cost that may be in force and fits its report. A stuck one is fixed."""
     told, subject, seen = result.agents[host.label], host.subject, []
     for cost in reversed(subject.settings["cost"].possible):
@@ -86,7 +86,7 @@ def _readings(host: AgentHost, result: ClusterResult) -> Iterator[Agent]:
         yield agent.fixed_at(told.share) if host.label in result.stuck else agent
 
 
-def _short_of_optimum(agents: Sequence[Agent], result: ClusterResult) -> str | None:
+def _short_of_optimum(agents: Sequence[Agent], result: Result) -> str | None:
     wanted = result.total - math.fsum(result.reserved.values())
     low, high = math.fsum(a.min for a in agents), math.fsum(a.max for a in agents)
     best = solve(Scenario(total=min(max(wanted, low), high), agents=tuple(agents)))
@@ -106,9 +106,7 @@ def _short_of_optimum(agents: Sequence[Agent], result: ClusterResult) -> str | N
     return None
 
 
-def _site_falls_short(
-    cluster: Cluster, agents: Sequence[Agent], result: ClusterResult
-) -> str | None:
+def _site_falls_short(cluster: Cluster, agents: Sequence[Agent], result: Result) -> str | None:
     """As much must be placed as the central solver places, and each gap must be a true bound."""
     scenario, ledger = cluster.scenario, cluster.checker.devices
 

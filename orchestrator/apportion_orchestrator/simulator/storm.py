@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from apportion.model.agent import Agent
-from apportion.model.result import ClusterResult
+from apportion.model.result import Result
 from apportion.model.scenario import Scenario
 from apportion_orchestrator.simulator.broker import Weather
 from apportion_orchestrator.simulator.cluster import Cluster
@@ -28,7 +28,7 @@ def weather_the_storm(
     on_log: Callable[[str], None] = lambda _: None,
     *,
     redundant: bool = False,
-) -> ClusterResult:
+) -> Result:
     """Raises Violation, with the seed in its message, if any guarantee is broken.
 
     A scenario that is made up has three orchestrators if it is to be `redundant`.
@@ -89,7 +89,7 @@ class Storm:
         )
         self._requests = Requests(cluster, rng)
 
-    def run(self) -> ClusterResult:
+    def run(self) -> Result:
         rng, cluster, span = self._rng, self.cluster, STORM_GRACES * self._grace
         for host in self._parts:
             late = rng.random() < 0.15
@@ -115,7 +115,7 @@ class Storm:
     def _parts(self) -> list[PartHost]:
         return [*self._faults.orchestrators, *self.cluster.agents.values()]
 
-    def _reckon(self) -> ClusterResult:
+    def _reckon(self) -> Result:
         """With every fault healed, the cluster must come to the optimum, and stay there."""
         cluster, deadline = self.cluster, self.cluster.clock.now + HEALING_SECONDS
         good = 0

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Literal, NamedTuple
 
-from apportion.model.result import ClusterResult, GroupResult
+from apportion.model.result import GroupResult, Result
 from apportion.model.wording import some
 from apportion_orchestrator.client import reasons, replicas
 from apportion_orchestrator.client.incidents import NAMED_AGENTS, by_reason
-from apportion_orchestrator.client.picture import Picture
+from apportion_orchestrator.client.snapshot import Snapshot
 from apportion_orchestrator.views.text import format_column, format_number, format_table
 
 Tone = Literal["plain", "strong", "faint", "good", "warning", "alarm"]
@@ -28,27 +28,27 @@ class ScreenLine(NamedTuple):
     tone: Tone = "plain"
 
 
-def frame(picture: Picture, columns: int, lines: int, footnote: str = "") -> list[ScreenLine]:
+def frame(snapshot: Snapshot, columns: int, lines: int, footnote: str = "") -> list[ScreenLine]:
     """At most `lines` rows of at most `columns` characters. What matters most is on top."""
-    clock = _clock(picture.time)
-    title = _shorten(f"Apportion: cluster {picture.cluster}", columns - len(clock) - 1)
+    clock = _clock(snapshot.time)
+    title = _shorten(f"Apportion: cluster {snapshot.cluster}", columns - len(clock) - 1)
     top = [ScreenLine(f"{title:<{max(columns - len(clock), 0)}}{clock}", "strong")]
-    if picture.doubt is not None:
-        since = f"STALE since {_clock(picture.seen)}" if picture.result else "NO DATA"
-        banner = textwrap.wrap(f"{since}: {picture.why_stale}", max(columns, 1))[:3]
+    if snapshot.staleness is not None:
+        since = f"STALE since {_clock(snapshot.seen)}" if snapshot.result else "NO DATA"
+        banner = textwrap.wrap(f"{since}: {snapshot.why_stale}", max(columns, 1))[:3]
         top += [ScreenLine(text, "alarm") for text in banner]
     body: list[ScreenLine] = []
-    if (result := picture.result) is not None:
+    if (result := snapshot.result) is not None:
         body = _summary(result, columns)
         room = lines - len(top) - len(body) - 1
         wanted = len(result.agents) + len(result.missing) + 2
         groups = _groups(result, columns, max(room * 2 // 3 - wanted, room // 3))
         body, room = body + groups, room - len(groups)
-        for_log = min(max(room - wanted, room // 3), len(picture.log) + 1)
-        log = [ScreenLine(f"{_clock(at)}  {incident.text}") for at, incident in picture.log]
+        for_log = min(max(room - wanted, room // 3), len(snapshot.log) + 1)
+        log = [ScreenLine(f"{_clock(at)}  {incident.text}") for at, incident in snapshot.log]
         log = [ScreenLine(""), *log[1 - for_log :]] if for_log > 1 else []
         body += [*_agents(result, columns, room - len(log)), *log]
-    if picture.doubt is not None:
+    if snapshot.staleness is not None:
         body = [ScreenLine(row.text, "faint") for row in body]
     rows = [*top, *body]
     if len(rows) < lines:
@@ -56,7 +56,7 @@ def frame(picture: Picture, columns: int, lines: int, footnote: str = "") -> lis
     return [ScreenLine(_shorten(row.text, columns), row.tone) for row in rows[:lines]]
 
 
-def _summary(result: ClusterResult, columns: int) -> list[ScreenLine]:
+def _summary(result: Result, columns: int) -> list[ScreenLine]:
     unit = f" {result.unit}" if result.unit else ""
 
     def amount(number: float) -> str:
@@ -99,12 +99,12 @@ def _summary(result: ClusterResult, columns: int) -> list[ScreenLine]:
         rows += [ScreenLine("   ".join(facts[:2])), ScreenLine("   ".join(facts[2:]))]
     if why_spare := reasons.why_spare(result):
         rows.append(ScreenLine(f"spare {amount(result.spare)} (fine: {why_spare})"))
-    if doubt := reasons.cost_doubt(result):
-        rows.append(ScreenLine(f"gap: {doubt}"))
+    if staleness := reasons.gap_in_words(result):
+        rows.append(ScreenLine(f"gap: {staleness}"))
     return rows
 
 
-def _orchestrators(result: ClusterResult, columns: int) -> list[ScreenLine]:
+def _orchestrators(result: Result, columns: int) -> list[ScreenLine]:
     down, redundancy = result.orchestrator == "down", result.redundancy
     if redundancy is None:
         text = "ORCHESTRATOR DOWN: a new total, a join or a loss must wait for it"
@@ -121,9 +121,9 @@ def _orchestrators(result: ClusterResult, columns: int) -> list[ScreenLine]:
     return rows
 
 
-def _groups(result: ClusterResult, columns: int, room: int) -> list[ScreenLine]:
+def _groups(result: Result, columns: int, room: int) -> list[ScreenLine]:
     """Every group, nested, if they fit. Else those off or on a limit first, and a count."""
-    nested, count = reasons.nested_groups(result), []
+    nested, count = reasons.indented_groups(result), []
     if nested and len(nested) > room - 2:
         kinds = Counter(reasons.group_condition(each.group) or "with room" for each in nested)
         shown = max(room - 3, 0)
@@ -158,7 +158,7 @@ def _tally(title: str, kinds: Counter[str]) -> ScreenLine:
     return ScreenLine(f"{title}: {told}", "faint")
 
 
-def _agents(result: ClusterResult, columns: int, room: int) -> list[ScreenLine]:
+def _agents(result: Result, columns: int, room: int) -> list[ScreenLine]:
     """Every agent if they fit. Else those in trouble, then the largest shares, and a count."""
     missing = set(result.missing)
     troubles = dict.fromkeys(result.stuck, "STUCK") | dict.fromkeys(result.silent, "SILENT")

@@ -5,7 +5,7 @@ import sys
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 
-from apportion.model.result import ClusterResult, Result
+from apportion.model.result import Result
 from apportion.model.wording import some
 from apportion_orchestrator.client import reasons, replicas
 from apportion_orchestrator.client.incidents import by_reason
@@ -17,9 +17,8 @@ _MAX_DECIMALS = 9
 
 def print_result(result: Result, *, as_json: bool) -> None:
     """Print the result to standard output, and its warnings to standard error."""
-    if isinstance(result, ClusterResult):
-        for warning in result.warnings:
-            print(f"warning: {warning}", file=sys.stderr)
+    for warning in result.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
     if as_json:
         print_json(result.to_dict())
     else:
@@ -34,7 +33,7 @@ def format_result(result: Result, beside: Mapping[str, Mapping[str, float]] | No
     """The agents, the groups and the summary. `beside` adds columns of other shares, by title."""
     columns = dict(beside or {})
     facts = _totals(result)
-    if isinstance(result, ClusterResult):
+    if result.revision is not None:
         facts = [*_state(result), *facts, *_absences(result), *_negotiation(result)]
         if result.replicator:
             columns["replicator"] = result.replicator.shares
@@ -107,7 +106,7 @@ def _agent_table(result: Result, beside: Mapping[str, Mapping[str, float]]) -> s
 
 
 def _group_table(result: Result) -> str:
-    nested = reasons.nested_groups(result)
+    nested = reasons.indented_groups(result)
     groups = [each.group for each in nested]
     title = f"allocated ({result.unit})" if result.unit else "allocated"
     columns = [
@@ -121,7 +120,7 @@ def _group_table(result: Result) -> str:
 
 
 def _stuck(result: Result) -> list[str]:
-    return result.stuck if isinstance(result, ClusterResult) else []
+    return result.stuck
 
 
 def _amount(number: float, result: Result) -> str:
@@ -130,7 +129,7 @@ def _amount(number: float, result: Result) -> str:
 
 def _totals(result: Result) -> list[tuple[str, str]]:
     facts = [("total", _amount(result.total, result))]
-    if isinstance(result, ClusterResult) and (feed := reasons.feed_condition(result)):
+    if feed := reasons.feed_condition(result):
         facts.append(("feed", feed))
     why_spare = reasons.why_spare(result)
     if result.state != "settled" or why_spare:
@@ -140,7 +139,7 @@ def _totals(result: Result) -> list[tuple[str, str]]:
     facts += _misses(result)
     if result.cost is not None:
         facts.append(("cost", format_number(result.cost)))
-    if doubt := reasons.cost_doubt(result):
+    if doubt := reasons.gap_in_words(result):
         facts.append(("gap", doubt))
     if result.price is not None:
         per_unit = f" per {result.unit}" if result.unit else ""
@@ -167,7 +166,7 @@ def _misses(result: Result) -> list[tuple[str, str]]:
     return facts
 
 
-def _state(result: ClusterResult) -> list[tuple[str, str]]:
+def _state(result: Result) -> list[tuple[str, str]]:
     state = f"{reasons.state_word(result)}, revision {result.revision}"
     outage = replicas.outage(result)
     facts = [("state", f"{state}; {outage}" if outage else state)]
@@ -176,7 +175,7 @@ def _state(result: ClusterResult) -> list[tuple[str, str]]:
     return facts
 
 
-def _absences(result: ClusterResult) -> list[tuple[str, str]]:
+def _absences(result: Result) -> list[tuple[str, str]]:
     def with_reserve(name: str) -> str:
         share = result.reserved.get(name)
         return f"{name} ({_amount(share, result)} reserved)" if share else name
@@ -192,7 +191,7 @@ def _absences(result: ClusterResult) -> list[tuple[str, str]]:
     return [*((title, text) for title, text in lists.items() if text), *kept_out]
 
 
-def _negotiation(result: ClusterResult) -> list[tuple[str, str]]:
+def _negotiation(result: Result) -> list[tuple[str, str]]:
     facts = []
     if candidate := result.replicator:
         when = (

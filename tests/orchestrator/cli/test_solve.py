@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from apportion.model.result import Allocation, ClusterResult, ReplicatorResult, Stats
+from apportion.model.result import Allocation, ReplicatorResult, Result, Stats
 from apportion_orchestrator.cli import main
 from apportion_orchestrator.views.text import format_column, format_table, print_result
 from tests.cases import EXAMPLES, assert_answer, known_cases
@@ -124,7 +124,7 @@ def test_columns_suit_the_size_of_their_numbers():
 
 
 def test_all_that_a_cluster_reports(capsys):
-    result = ClusterResult(
+    result = Result(
         state="short",
         revision=3,
         total=10.0,

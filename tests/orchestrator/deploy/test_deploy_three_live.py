@@ -103,7 +103,7 @@ def test_equipment_may_subscribe_at_qos_1_but_not_to_what_others_are_sent(site):
 
 
 def test_a_denied_message_or_will_is_not_retained_and_no_replica_speaks_for_another(site):
-    voice = "apportion/default/replica/{}/beat".format
+    beat_topic = "apportion/default/replica/{}/beat".format
 
     async def exchange():
         will = Publish("replica/1/beat", b"will")
@@ -113,12 +113,12 @@ def test_a_denied_message_or_will_is_not_retained_and_no_replica_speaks_for_anot
         await asyncio.to_thread(site.servers[0].says, '"apportion.default.replica.1.beat"')
         for folder, number in (("orchestrator-1", 2), ("observer", 2), ("orchestrator-3", 3)):
             async with client(site.port, site.out / folder) as sender:
-                await sender.publish(voice(number), folder, qos=1, retain=True)
+                await sender.publish(beat_topic(number), folder, qos=1, retain=True)
         async with client(site.port, site.out / "orchestrator-3") as reader:
             for number in (1, 2, 3):
-                await reader.subscribe(voice(number))
+                await reader.subscribe(beat_topic(number))
             first = await anext(reader.messages)
-            await reader.publish(voice(3), b"", qos=1, retain=True)
+            await reader.publish(beat_topic(3), b"", qos=1, retain=True)
             return first.payload
 
     assert asyncio.run(asyncio.wait_for(exchange(), PATIENCE_S)) == b"orchestrator-3"

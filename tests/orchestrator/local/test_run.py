@@ -129,7 +129,7 @@ def test_agents_that_crowd_a_core_get_more_grace(tmp_path, monkeypatch):
     def grace(count):
         agents = [{"id": f"g{k}", "max": 2, "cost": {"kind": "polynomial"}} for k in range(count)]
         scenario = apportion.load(variant(tmp_path, total=count, agents=agents, grace=5))
-        return cluster.with_patience(scenario).grace
+        return cluster.with_longer_grace(scenario).grace
 
     monkeypatch.setattr(cluster, "cores", lambda: 2)
     assert grace(100) > grace(6) == 5

@@ -254,7 +254,9 @@ def test_a_phone_tells_who_acts_and_raises_a_loss_of_redundancy(browser):
     def answer(route):
         name = route.request.url.partition("?")[0].rpartition("/")[2] or "index.html"
         if name == "state":
-            route.fulfill(json=watched.board.to_dict([], None) | {"time": watched.picture.time})
+            route.fulfill(
+                json=watched.page_state.to_dict([], None) | {"time": watched.snapshot.time}
+            )
         elif name != "plotly.js":  # the charts are slow to load, and no part of this
             route.fulfill(path=PAGE / name)
 

@@ -126,11 +126,11 @@ def test_a_sleep_is_a_gap_and_a_clock_that_is_set_back_loses_nothing():
     watched = Watched(equals(2, 12))
 
     def look(time):
-        watched.picture.look(time)
-        watched.board.refresh(watched.cluster.clock.now)
-        return watched.board.to_dict([], None)["parts"]["trend"]
+        watched.snapshot.look(time)
+        watched.page_state.refresh(watched.cluster.clock.now)
+        return watched.page_state.to_dict([], None)["parts"]["trend"]
 
-    woke = watched.picture.time + 100
+    woke = watched.snapshot.time + 100
     after_sleep = look(woke)
     assert after_sleep["total"] == [12, None, 12]
     assert math.isclose(after_sleep["seconds"]["blind"], 100, abs_tol=1)
@@ -143,8 +143,10 @@ def test_a_sleep_is_a_gap_and_a_clock_that_is_set_back_loses_nothing():
 
 def test_a_page_is_sent_the_past_again_only_when_it_or_the_choice_changes():
     watched = Watched(equals(2, 12))
-    held = watched.board.to_dict([], None)["tags"]
+    held = watched.page_state.to_dict([], None)["tags"]
     watched.after(1)
-    assert not watched.board.to_dict(held, None)["parts"]
-    assert watched.board.to_dict(held, None, DAY)["parts"].keys() == {"trend", "history"}
-    assert watched.board.to_dict(held, None, sought="a2")["parts"]["history"]["names"] == ["a2"]
+    assert not watched.page_state.to_dict(held, None)["parts"]
+    assert watched.page_state.to_dict(held, None, DAY)["parts"].keys() == {"trend", "history"}
+    assert watched.page_state.to_dict(held, None, sought="a2")["parts"]["history"]["names"] == [
+        "a2"
+    ]

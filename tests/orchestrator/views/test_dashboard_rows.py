@@ -8,7 +8,7 @@ from tests.watched import Watched
 
 
 def part(watched, name):
-    return {row.name: row for row in watched.board.to_dict([], None)["parts"][name]}
+    return {row.name: row for row in watched.page_state.to_dict([], None)["parts"][name]}
 
 
 def whys(watched):
@@ -46,7 +46,7 @@ def test_a_device_that_cannot_lower_is_named_with_what_it_may_hold():
         "a1": (2, "the total"),
         "a2": (6, "stuck: its device does not follow, and may hold this much"),
     }
-    trend = watched.board.to_dict([], None)["parts"]["trend"]
+    trend = watched.page_state.to_dict([], None)["parts"]["trend"]
     assert max(trend["excess"]) == 2 and trend["excess"][-1] == 0 < trend["seconds"]["over"]
 
 

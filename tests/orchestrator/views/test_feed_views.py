@@ -17,7 +17,7 @@ def watched():
 
 
 def metrics(watched):
-    lines = metrics_of(watched.picture).splitlines()
+    lines = metrics_of(watched.snapshot).splitlines()
     return {x.split("{")[0]: float(x.split()[-1]) for x in lines if x.startswith("apportion_feed")}
 
 

@@ -1,4 +1,4 @@
-"""The announcer beside a simulated cluster, judged by what a Home Assistant would show."""
+"""The publisher beside a simulated cluster, judged by what a Home Assistant would show."""
 
 import json
 import re
@@ -10,9 +10,9 @@ from apportion.protocol import machine as m
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import decode
 from apportion_orchestrator.simulator.hosts import Host
-from apportion_orchestrator.views.home_assistant.announcer import Announced, Announcer
 from apportion_orchestrator.views.home_assistant.discovery import Description
 from apportion_orchestrator.views.home_assistant.entities import check_size, values_of
+from apportion_orchestrator.views.home_assistant.publisher import DiscoveryPublisher, KnownEntities
 from tests.home_assistant import HomeAssistant
 from tests.metered import read, site
 from tests.simulated import agent, equals, settled
@@ -32,7 +32,7 @@ class Home:
     def __init__(self, scenario=None, controls=False):
         self.cluster = cluster = settled(scenario or equals(2, 10))
         self.assistant, self.listening, self.controls = HomeAssistant(), True, controls
-        self.host = Host("announcer", cluster.clock, cluster.broker, cluster.rng)
+        self.host = Host("publisher", cluster.clock, cluster.broker, cluster.rng)
         self.host.on_log = cluster.log.append
         cluster.broker.taps.append(lambda message, _: self._hear(message.topic, message.payload))
         self.announce()
@@ -45,11 +45,11 @@ class Home:
         cluster, disk = self.cluster, self.host.disk
         orchestrator, scenario = cluster.orchestrator, cluster.scenario
         self.host.boot(
-            Announcer(
+            DiscoveryPublisher(
                 Description("default", scenario.unit, scenario.resolution, "1"),
                 lambda: values_of(orchestrator, scenario, controls=self.controls),
                 cluster.incarnation(),
-                saved=disk and decode(Announced, disk),
+                saved=disk and decode(KnownEntities, disk),
             )
         )
 
@@ -168,16 +168,16 @@ def test_a_guest_comes_and_goes(home):
 
 
 def test_an_orchestrator_that_is_not_live_yet_says_nothing_in_the_name_of_another(home):
-    twin = Announcer(Description("default", None, None, "1"), lambda: None, "twin")
+    twin = DiscoveryPublisher(Description("default", None, None, "1"), lambda: None, "twin")
     events = (m.Connected(), m.Tick(), m.Leave())
     assert [effect for event in events for effect in twin.handle(event, 0)] == [m.Stop()]
 
 
 def test_it_warns_if_the_broker_drops_its_announcement():
-    announcer = Announcer(Description("default", None, None, "1"), dict, "x")
-    announcer.handle(m.Connected(), 0)
-    announcer.handle(m.Tick(), 0)
-    (warning,) = [each for each in announcer.handle(m.Tick(), 10) if isinstance(each, m.Log)]
+    publisher = DiscoveryPublisher(Description("default", None, None, "1"), dict, "x")
+    publisher.handle(m.Connected(), 0)
+    publisher.handle(m.Tick(), 0)
+    (warning,) = [each for each in publisher.handle(m.Tick(), 10) if isinstance(each, m.Log)]
     assert "access rules (ACL)" in warning.text
 
 

@@ -17,7 +17,7 @@ from apportion_orchestrator.cli import main
 from apportion_orchestrator.recording import lines as recording
 from apportion_orchestrator.recording import reader
 from apportion_orchestrator.recording.reader import read_recording
-from apportion_orchestrator.views.plots.agents import crowd_note, pens_for, spread, tie_notes
+from apportion_orchestrator.views.plots.agents import crowd_note, spread, styles_for, tie_notes
 from apportion_orchestrator.views.plots.cost_map import feasible_corners
 from apportion_orchestrator.views.plots.negotiation import draw_negotiation
 from tests.cases import EXAMPLES
@@ -92,9 +92,9 @@ def test_of_many_agents_five_are_named_and_no_rounds_is_said(tmp_path):
     ],
 )
 def test_captions_and_labels_are_true_when_shares_tie(shares, labels, caption):
-    pens = pens_for(shares)
-    assert tie_notes(shares, pens) == labels
-    assert crowd_note(shares, pens).startswith(f"Named: {caption}")
+    styles = styles_for(shares)
+    assert tie_notes(shares, styles) == labels
+    assert crowd_note(shares, styles).startswith(f"Named: {caption}")
 
 
 def test_agents_that_were_named_for_other_shares_are_not_called_the_largest():

@@ -8,9 +8,9 @@ from apportion.protocol.wire import topics
 from apportion_orchestrator.recording.reader import read_recording
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.views.dashboard.metrics import metrics_of
-from apportion_orchestrator.views.home_assistant.announcer import Announcer
 from apportion_orchestrator.views.home_assistant.discovery import AVAILABLE, Description
 from apportion_orchestrator.views.home_assistant.entities import values_of
+from apportion_orchestrator.views.home_assistant.publisher import DiscoveryPublisher
 from apportion_orchestrator.views.text import format_result
 from tests.home_assistant import HomeAssistant
 from tests.orchestrator.control.test_redundancy import GRACE, Hosts
@@ -33,7 +33,7 @@ def news(lines):
 
 def raised(watched):
     """The metrics of redundancy that are 1."""
-    lines = metrics_of(watched.picture).replace('cluster="default"', "").splitlines()
+    lines = metrics_of(watched.snapshot).replace('cluster="default"', "").splitlines()
     ours = [x for x in lines if x.startswith(("apportion_replica", "apportion_redundancy"))]
     return {x.split()[0].removeprefix("apportion_") for x in ours if x.endswith(" 1")}
 
@@ -42,8 +42,8 @@ def test_intact_redundancy_is_shown_and_is_no_news(watched):
     assert news([*watched.first, *watched.after(10)]) == []
     words = "intact: replica 1 acts, and 2 and 3 stand by"
     assert f"redundancy {words}" in watched.screen()
-    assert f"redundancy  {words}" in format_result(watched.picture.result)
-    assert watched.board.health.headline == "All is well"
+    assert f"redundancy  {words}" in format_result(watched.snapshot.result)
+    assert watched.page_state.health.headline == "All is well"
     assert raised(watched) == {
         "redundancy_intact{}",
         'replica_acting{,replica="1"}',
@@ -55,7 +55,11 @@ def test_intact_redundancy_is_shown_and_is_no_news(watched):
 def test_one_orchestrator_has_no_word_of_it():
     watched = Watched(equals(2, 10))
     lines = "".join(line.encode() for line in watched.first)
-    shown = [*watched.screen(), format_result(watched.picture.result), metrics_of(watched.picture)]
+    shown = [
+        *watched.screen(),
+        format_result(watched.snapshot.result),
+        metrics_of(watched.snapshot),
+    ]
     assert "redundancy" not in " ".join([lines, *shown]).lower()
 
 
@@ -63,11 +67,11 @@ def test_a_takeover_and_the_return_are_told_and_recorded(watched, tmp_path):
     watched.cluster.replicas[0].crash()
     lines = watched.after(2.2)
     assert "NO ORCHESTRATOR ACTS: a takeover is under way" in watched.screen()
-    assert watched.board.health[:2] == ("warning", "A takeover is under way")
+    assert watched.page_state.health[:2] == ("warning", "A takeover is under way")
     assert "redundancy_intact{}" not in raised(watched)
     lines += watched.after(8)
     assert "REDUNDANCY LOST: replica 2 acts; replica 1 is not heard" in watched.screen()
-    assert watched.board.health[:2] == ("warning", "Redundancy is lost")
+    assert watched.page_state.health[:2] == ("warning", "Redundancy is lost")
     assert {'replica_absent{,replica="1"}', 'replica_acting{,replica="2"}'} < raised(watched)
     watched.cluster.replicas[0].start()
     lines += watched.after(8)
@@ -97,10 +101,10 @@ def test_without_a_majority_nobody_is_said_to_take_over(watched):
     for host in watched.cluster.replicas[:2]:
         host.crash()
     assert "no orchestrator acts: there is no majority" in news(watched.after(5))
-    text = format_result(watched.picture.result)
+    text = format_result(watched.snapshot.result)
     assert "; no orchestrator acts: there is no majority" in text
     assert "lost: none acts; replicas 1 and 2 are not heard" in text
-    assert watched.board.health[:2] == ("bad", "The orchestrators have no majority")
+    assert watched.page_state.health[:2] == ("bad", "The orchestrators have no majority")
 
 
 def test_a_replica_with_another_scenario_is_named(watched):
@@ -109,28 +113,28 @@ def test_a_replica_with_another_scenario_is_named(watched):
     odd.scenario = watched.cluster.scenario.model_copy(update={"total": 31})
     odd.start()
     assert news(watched.after(10))[-1].startswith("replica 2 has another scenario: give all")
-    assert "Replica 2 has another scenario." in watched.board.health.details
+    assert "Replica 2 has another scenario." in watched.page_state.health.details
     assert 'replica_differs{,replica="2"}' in raised(watched)
 
 
 class Home:
-    """Each replica has its announcer."""
+    """Each replica has its publisher."""
 
     def __init__(self):
         self.hosts = hosts = Hosts()
-        self.assistant, self.words, self.announcers = HomeAssistant(), [], []
+        self.assistant, self.words, self.publishers = HomeAssistant(), [], []
         for replica in hosts.replicas:
-            host = Host(f"announcer {replica.number}", hosts.clock, hosts.broker, hosts.rng)
+            host = Host(f"publisher {replica.number}", hosts.clock, hosts.broker, hosts.rng)
             host.home, host.server, host.patience = replica.home, replica.home, 2
             host.boot(
-                Announcer(
+                DiscoveryPublisher(
                     Description("default", None, None, "1"),
                     partial(self._look, replica.machine),
                     hosts.incarnation(),
                     place=lambda machine=replica.machine: machine.place,
                 )
             )
-            self.announcers.append(host)
+            self.publishers.append(host)
         hosts.broker.taps.append(lambda message, _: self._hear(message))
         assert self.after(3)["a1 share"] == "10.0"
 
@@ -146,7 +150,7 @@ class Home:
 
     def kill(self, number):
         self.hosts.replicas[number - 1].crash()
-        self.announcers[number - 1].crash()
+        self.publishers[number - 1].crash()
 
     def after(self, seconds):
         self.hosts.clock.run(seconds)
@@ -182,4 +186,4 @@ def test_home_assistant_is_told_through_the_server_of_the_replica_that_acts():
     home.after(GRACE)
     acting = home.hosts.acting
     assert acting.number == 2
-    assert home.announcers[1].server == acting.server != acting.home
+    assert home.publishers[1].server == acting.server != acting.home

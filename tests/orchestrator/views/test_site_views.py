@@ -37,11 +37,11 @@ def squeezed(text):
 
 def in_words(watched):
     """What `status`, `watch`, the log and the page's banner say."""
-    health = watched.board.health
+    health = watched.page_state.health
     return [
-        format_result(watched.picture.result),
+        format_result(watched.snapshot.result),
         "\n".join(watched.screen(120, 40)[:8]),
-        watched.picture.log[-1][1].text,
+        watched.snapshot.log[-1][1].text,
         " ".join([health.headline, *health.details]),
     ]
 
@@ -75,8 +75,8 @@ def test_room_under_a_ceiling_is_fine_in_every_view():
     for text in in_words(watched):
         assert "14 A" in text and "spare" in text and "short" not in text.lower()
         assert "total is met" not in text
-    assert watched.board.health.level == "good"
-    parts = watched.board.to_dict([], None)["parts"]
+    assert watched.page_state.health.level == "good"
+    parts = watched.page_state.to_dict([], None)["parts"]
     assert parts["groups"] == [
         ("garage", 0, "at max", 30, None, 30, 0, 0),
         ("row", 1, "at max", 16, None, 16, 0, 0),
@@ -86,7 +86,7 @@ def test_room_under_a_ceiling_is_fine_in_every_view():
         ("held", "group garage"),
         ("max", "at max"),
     ]
-    metrics = metrics_of(watched.picture).replace('cluster="default"', "")
+    metrics = metrics_of(watched.snapshot).replace('cluster="default"', "")
     for line in ("spare{} 14", 'group_max{,group="row"} 16', 'agent_off{,agent="c3"} 1', "gap{} "):
         assert f"apportion_{line}" in metrics
 
@@ -102,7 +102,7 @@ def test_a_group_above_its_max_is_over_in_every_view(more):
     state = [line for line in lines if line.type == "state"][-1]
     assert (state.state, state.over, state.groups["row"].over) == ("short", False, True)
     assert "group row now takes at most 10 A" in [x.text for x in lines if x.type == "event"]
-    assert 'group_over{cluster="default",group="row"} 1' in metrics_of(watched.picture)
+    assert 'group_over{cluster="default",group="row"} 1' in metrics_of(watched.snapshot)
 
 
 def test_a_plain_cluster_above_its_total_is_over_in_every_view():
@@ -112,8 +112,8 @@ def test_a_plain_cluster_above_its_total_is_over_in_every_view():
     for text in in_words(watched):
         assert "over the total" in text and "can_stop" in text
     assert watched.screen()[1] == "OVER, revision 2: 8 over the total"
-    assert watched.board.to_dict([], None)["summary"]["word"] == "over"
-    assert 'apportion_over{cluster="default"} 1' in metrics_of(watched.picture)
+    assert watched.page_state.to_dict([], None)["summary"]["word"] == "over"
+    assert 'apportion_over{cluster="default"} 1' in metrics_of(watched.snapshot)
 
 
 def test_stopping_is_not_advised_where_a_group_min_is_the_cause():
@@ -129,14 +129,14 @@ def test_nobody_is_said_to_be_at_a_max_that_a_group_keeps_it_from():
     watched = Watched(unstoppable())
     watched.cluster.send("total/set", "40")
     watched.after(1)
-    assert watched.board.health.headline == "8 A short of the total"
-    assert "at its max" not in " ".join(watched.board.health.details)
+    assert watched.page_state.health.headline == "8 A short of the total"
+    assert "at its max" not in " ".join(watched.page_state.health.details)
 
 
 @pytest.mark.parametrize(("gap", "words"), [(1.501, "at most 1.51 above"), (None, "may be above")])
 def test_a_cost_that_is_not_proven_is_not_called_the_least(gap, words):
     watched = Watched(equals(2, 12))
-    result = watched.picture.result = replace(watched.picture.result, gap=gap)
+    result = watched.snapshot.result = replace(watched.snapshot.result, gap=gap)
     details = " ".join(health_of(result, (2, 2), 0).details)
     for text in (format_result(result), " ".join(watched.screen()), details):
         assert words in text and "at the least cost" not in text
@@ -152,10 +152,10 @@ def test_the_log_names_those_who_stop_and_start():
 
 def test_many_groups_fit_any_window_and_one_that_is_over_comes_first():
     watched = Watched(garage())
-    result = watched.picture.result
+    result = watched.snapshot.result
     groups = {f"g{k}": replace(result.groups["garage"], allocated=k, limit=None) for k in range(31)}
     groups["last"] = replace(result.groups["garage"], allocated=31)
-    watched.picture.result = replace(result, state="short", groups=groups)
+    watched.snapshot.result = replace(result, state="short", groups=groups)
     screen = watched.screen()
     assert screen[screen.index("") + 2].split()[:3] == ["last", "31", "over"]
     assert any(text.endswith("of 32 groups: 31 with room, 1 over") for text in screen)

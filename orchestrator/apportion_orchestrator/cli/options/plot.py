@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from apportion.model.errors import ClusterError, InputError
 
 if TYPE_CHECKING:
-    from apportion.model.result import ClusterResult
+    from apportion.model.result import Result
     from apportion_orchestrator.client.curves import Curves
 
 SUFFIXES = (".png", ".svg", ".pdf")
@@ -45,7 +45,7 @@ def check_plot(path: Path | None) -> None:
         raise InputError(f"--plot: cannot write {path}: {cause}") from None
 
 
-def write_plot(path: Path | None, curves: "Curves | None", result: "ClusterResult") -> None:
+def write_plot(path: Path | None, curves: "Curves | None", result: "Result") -> None:
     """Draw the negotiation that led to a result, if a plot was asked for."""
     if path is None:
         return

@@ -1,1 +1,1 @@
-"""The live page and its metrics. `server` puts a picture of the cluster on HTTP."""
+"""The live page and its metrics. `server` puts a snapshot of the cluster on HTTP."""

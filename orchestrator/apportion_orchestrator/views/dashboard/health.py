@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Literal, NamedTuple
 
-from apportion.model.result import ClusterResult, RedundancyResult
+from apportion.model.result import RedundancyResult, Result
 from apportion.model.wording import some
 from apportion_orchestrator.client import reasons, replicas
 from apportion_orchestrator.client.incidents import NAMED_AGENTS, by_reason
@@ -17,7 +17,7 @@ class Health(NamedTuple):
     details: list[str]
 
 
-def health_of(result: ClusterResult, progress: tuple[int, int], unsettled_seconds: float) -> Health:
+def health_of(result: Result, progress: tuple[int, int], unsettled_seconds: float) -> Health:
     """The worst news makes the headline, and all of it is in the details.
 
     `progress` counts the members that have confirmed their shares, and all members.
@@ -99,7 +99,7 @@ def _faults(redundancy: RedundancyResult) -> list[str]:
     return [f"{_capital(text)}." for text in replicas.faults(redundancy)]
 
 
-def _meter(result: ClusterResult) -> list[Health]:
+def _meter(result: Result) -> list[Health]:
     if (feed := result.feed) is None or not feed.stale:
         return []
     since = "yet" if feed.age is None else f"for {reasons.duration(feed.age)}"
@@ -110,7 +110,7 @@ def _meter(result: ClusterResult) -> list[Health]:
     return [Health("warning", "The meter is stale", details)]
 
 
-def _misses(result: ClusterResult) -> list[Health]:
+def _misses(result: Result) -> list[Health]:
     """The limits that are not kept. One that is passed comes before one that is not reached."""
     amount, found = partial(_amount, result=result), []
     if breaches := list(map(_capital, reasons.breaches(result, amount))):
@@ -126,7 +126,7 @@ def _misses(result: ClusterResult) -> list[Health]:
     return found
 
 
-def _why_missed(result: ClusterResult, over: bool) -> str:
+def _why_missed(result: Result, over: bool) -> str:
     side, stuck = "min" if over else "max", set(result.stuck)
     movable = [a for name, a in result.agents.items() if name not in stuck and a.min != a.max]
     if all(agent.limit == side for agent in movable):
@@ -135,8 +135,8 @@ def _why_missed(result: ClusterResult, over: bool) -> str:
     return f"The limits allow no {'less' if over else 'more'}. Each share says what binds it."
 
 
-def _assurance(result: ClusterResult) -> list[str]:
-    doubt, why_spare = reasons.cost_doubt(result), reasons.why_spare(result)
+def _assurance(result: Result) -> list[str]:
+    doubt, why_spare = reasons.gap_in_words(result), reasons.why_spare(result)
     if why_spare:
         spare = _amount(result.spare, result)
         text = f"Every agent holds its share. {spare} is spare, which is fine: {why_spare}."
@@ -146,7 +146,7 @@ def _assurance(result: ClusterResult) -> list[str]:
     return [text, f"Gap: {doubt}."] if doubt else [text]
 
 
-def _amount(number: float, result: ClusterResult) -> str:
+def _amount(number: float, result: Result) -> str:
     return f"{number:,.6g} {result.unit or ''}".rstrip()
 
 

@@ -1,11 +1,11 @@
-"""A picture of a cluster in Prometheus's text format."""
+"""A snapshot of a cluster in Prometheus's text format."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, get_args
 
-from apportion.model.result import ClusterResult, FeedResult, RedundancyResult, ReplicaState, State
+from apportion.model.result import FeedResult, RedundancyResult, ReplicaState, Result, State
 from apportion_orchestrator.client import reasons
-from apportion_orchestrator.client.picture import Picture
+from apportion_orchestrator.client.snapshot import Snapshot
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -21,23 +21,23 @@ class _Gauge(NamedTuple):
     label: str = ""
 
 
-def metrics_of(picture: Picture) -> str:
+def metrics_of(snapshot: Snapshot) -> str:
     """While the data is stale the cluster's own metrics are left out, so that none misleads."""
-    stale = picture.doubt is not None
+    stale = snapshot.staleness is not None
     gauges = [
-        _Gauge("broker_connected", "1 if the dashboard reaches the broker.", picture.connected),
+        _Gauge("broker_connected", "1 if the dashboard reaches the broker.", snapshot.connected),
         _Gauge("stale", "1 if the dashboard has no current data of the cluster.", stale),
     ]
-    if not stale and picture.result is not None:
-        gauges += _cluster(picture.result)
-        gauges += _site(picture.result) if picture.result.site else []
-        gauges += _feed(picture.result.feed) if picture.result.feed else []
-        gauges += _redundancy(picture.result.redundancy) if picture.result.redundancy else []
-    cluster = f'cluster="{picture.cluster.translate(_ESCAPES)}"'
+    if not stale and snapshot.result is not None:
+        gauges += _cluster(snapshot.result)
+        gauges += _site(snapshot.result) if snapshot.result.site else []
+        gauges += _feed(snapshot.result.feed) if snapshot.result.feed else []
+        gauges += _redundancy(snapshot.result.redundancy) if snapshot.result.redundancy else []
+    cluster = f'cluster="{snapshot.cluster.translate(_ESCAPES)}"'
     return "".join(f"{line}\n" for gauge in gauges for line in _lines(gauge, cluster))
 
 
-def _cluster(result: ClusterResult) -> list[_Gauge]:
+def _cluster(result: Result) -> list[_Gauge]:
     states = {state: state == result.state for state in get_args(State)}
     seconds = result.stats.seconds if result.state in ("settled", "short") else None
     agents, missing = result.agents, set(result.missing)
@@ -72,7 +72,7 @@ def _cluster(result: ClusterResult) -> list[_Gauge]:
     ]
 
 
-def _site(result: ClusterResult) -> list[_Gauge]:
+def _site(result: Result) -> list[_Gauge]:
     def by_group(field: str, meaning: str) -> _Gauge:
         values = {name: getattr(group, field) for name, group in result.groups.items()}
         given = {name: value for name, value in values.items() if value is not None}

@@ -9,10 +9,10 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from apportion.model.errors import ClusterError, InputError
-from apportion_orchestrator.views.dashboard.board import Board
 from apportion_orchestrator.views.dashboard.changes import Posted, read_change
 from apportion_orchestrator.views.dashboard.guard import Guard
 from apportion_orchestrator.views.dashboard.metrics import CONTENT_TYPE, metrics_of
+from apportion_orchestrator.views.dashboard.page_state import PageState
 from apportion_orchestrator.views.dashboard.timeline import DEFAULT_RANGE, RANGES
 
 MAX_BODY_BYTES = 4096
@@ -40,7 +40,7 @@ _HEADERS = {
 }
 
 
-def application(board: Board, guard: Guard, send: Send | None) -> web.Application:
+def application(page_state: PageState, guard: Guard, send: Send | None) -> web.Application:
     """Without a way to `send` changes, it is read-only."""
     files = {path.name: path for path in PAGE.iterdir() if path.suffix in _TYPES}
     files["plotly.js"] = _chart_library()
@@ -64,12 +64,12 @@ def application(board: Board, guard: Guard, send: Send | None) -> web.Applicatio
         if (span := _SPANS.get(query.get("range", str(DEFAULT_RANGE)))) is None:
             return _error(400, f"the range is one of {', '.join(_SPANS)} seconds")
         held, sought = query.getall("held", []), query.get("find", "")
-        known = board.to_dict(held, query.get("agent"), span, sought)
+        known = page_state.to_dict(held, query.get("agent"), span, sought)
         more = {"time": time.time(), "control": send is not None}
         return _compressed(web.json_response(known | more))
 
     async def metrics(_: web.Request) -> web.Response:
-        text = metrics_of(board.picture).encode(errors="replace")
+        text = metrics_of(page_state.snapshot).encode(errors="replace")
         return _compressed(web.Response(body=text, headers={"Content-Type": CONTENT_TYPE}))
 
     async def change(request: web.Request) -> web.Response:

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from apportion.model.names import key_of
-from apportion.model.result import ClusterResult
+from apportion.model.result import Result
 from apportion.optimum.decimals import add_shares
 from apportion_orchestrator.client import reasons
 
 
-class AgentRow(NamedTuple):
+class PageAgent(NamedTuple):
     """The missing hold what is reserved.
 
     `binding` is in the terminal's few words, and given in a site only. `why` is the page's phrase.
@@ -27,7 +27,7 @@ class AgentRow(NamedTuple):
     why: str = ""
 
 
-class GroupRow(NamedTuple):
+class PageGroup(NamedTuple):
     """It lies in the last row above it that has a lesser `depth`.
 
     `allocated` includes what is `reserved` for its `missing` agents, at any depth.
@@ -44,18 +44,18 @@ class GroupRow(NamedTuple):
 
 
 def agent_rows(
-    result: ClusterResult, members: Iterable[str], homes: Mapping[str, str], *, holding: bool
-) -> list[AgentRow]:
+    result: Result, members: Iterable[str], homes: Mapping[str, str], *, holding: bool
+) -> list[PageAgent]:
     """`homes` names each agent's group. With `holding`, a lost agent keeps its share."""
     silent, missing, stuck = set(result.silent), set(result.missing), set(result.stuck)
 
-    def absent(name: str, condition: str, why: str) -> AgentRow:
+    def absent(name: str, condition: str, why: str) -> PageAgent:
         share = (
             result.reserved.get(name, 0.0) if name in missing or name in result.kept_out else None
         )
-        return AgentRow(name, condition, share, group=homes.get(name), why=why)
+        return PageAgent(name, condition, share, group=homes.get(name), why=why)
 
-    def row(name: str) -> AgentRow:
+    def row(name: str) -> PageAgent:
         if name in result.kept_out:
             return absent(name, "kept-out", f"kept out: {result.kept_out[name]}")
         if name in missing:
@@ -74,13 +74,13 @@ def agent_rows(
             binding = reasons.binding(agent, result) if result.site else None
             why = reasons.binding_in_full(agent, result)
         figures = agent.share, agent.min, agent.max, agent.marginal
-        return AgentRow(name, condition, *figures, agent.group, binding, why)
+        return PageAgent(name, condition, *figures, agent.group, binding, why)
 
     return [row(name) for name in dict.fromkeys([*members, *result.missing, *result.kept_out])]
 
 
-def group_rows(result: ClusterResult, homes: Mapping[str, str]) -> list[GroupRow]:
-    nested = reasons.nested_groups(result)
+def group_rows(result: Result, homes: Mapping[str, str]) -> list[PageGroup]:
+    nested = reasons.indented_groups(result)
     reserved: dict[str, list[float]] = defaultdict(list)
     for name in result.missing:
         if name in homes:
@@ -89,7 +89,7 @@ def group_rows(result: ClusterResult, homes: Mapping[str, str]) -> list[GroupRow
         if depth and group.group:
             reserved[key_of(group.group)] += reserved[key_of(name)]
     return [
-        GroupRow(
+        PageGroup(
             name,
             depth,
             reasons.group_condition(group),

@@ -18,11 +18,11 @@ from apportion.model.errors import InputError
 from apportion.protocol.presence import new_incarnation
 from apportion.runtime.driver import Driver, now
 from apportion.runtime.endpoint import Endpoint
-from apportion_orchestrator.client.picture import Picture
 from apportion_orchestrator.client.requests import send_request
+from apportion_orchestrator.client.snapshot import Snapshot
 from apportion_orchestrator.client.watcher import Watcher
-from apportion_orchestrator.views.dashboard.board import Board
 from apportion_orchestrator.views.dashboard.guard import Guard
+from apportion_orchestrator.views.dashboard.page_state import PageState
 from apportion_orchestrator.views.dashboard.routes import application
 
 REFRESH_SECONDS = 0.2
@@ -48,8 +48,8 @@ class Dashboard:
     def __init__(self, endpoint: Endpoint, cluster: str, settings: Settings) -> None:
         incarnation = new_incarnation()
         watcher = Watcher(incarnation, traces=True)
-        self._picture = Picture(watcher, cluster)
-        self._board = Board(self._picture, incarnation, str(endpoint))
+        self._snapshot = Snapshot(watcher, cluster)
+        self._page_state = PageState(self._snapshot, incarnation, str(endpoint))
         self.driver = Driver(watcher, endpoint, cluster, label="dashboard")
         self._socket = _listen(settings.host, settings.port)
         host, port = self._socket.getsockname()[:2]
@@ -65,7 +65,7 @@ class Dashboard:
             cluster,
             timeout=CLUSTERED_SECONDS if endpoint.others else ANSWER_SECONDS,
         )
-        self._application = application(self._board, guard, send if settings.control else None)
+        self._application = application(self._page_state, guard, send if settings.control else None)
 
     async def run(self) -> None:
         """Returns when the driver is told to leave."""
@@ -79,8 +79,8 @@ class Dashboard:
             await web.SockSite(runner, self._socket).start()
             while not listening.done():
                 began = now()
-                self._picture.look(time.time(), self.driver.trouble)
-                self._board.refresh(began)
+                self._snapshot.look(time.time(), self.driver.trouble)
+                self._page_state.refresh(began)
                 rest = min(max(REFRESH_SECONDS, REST_PER_WORK * (now() - began)), 2.0)
                 await asyncio.wait([listening], timeout=rest)
             listening.result()

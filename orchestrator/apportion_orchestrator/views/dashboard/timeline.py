@@ -1,6 +1,6 @@
 """Named values over time, for each range that the page offers, in bounded memory.
 
-A range is cut into slots. However often the values change within a slot, it keeps each one's
+A range is divided into slots. However often the values change within a slot, it keeps each one's
 lowest, highest and last, and whether it was ever unknown. So a long range blurs when something
 happened, by less than a slot, but never that it happened.
 """
@@ -20,7 +20,7 @@ DEFAULT_RANGE = 3600
 MAX_COLUMNS = 250_000  # a range's slots times their names; beyond it, the oldest slots go
 
 
-class Point(NamedTuple):
+class Sample(NamedTuple):
     """Holds until the next. NaN is unknown. A `rough` one's time is right to within its slot."""
 
     time: float
@@ -55,7 +55,7 @@ class _Slot(NamedTuple):
         ever, first = (np.append(row, True)[at] for row in (self.unknown, self.unknown_first))
         return _Slot(self.first_time, self.last_time, places, last, low, high, ever, first)
 
-    def points(self, *, in_step: bool) -> Iterator[Point]:
+    def points(self, *, in_step: bool) -> Iterator[Sample]:
         if self.first_time < self.last_time:
             fell = self.last - self.low < self.high - self.last
             if in_step:
@@ -67,8 +67,8 @@ class _Slot(NamedTuple):
                 rows[:1] = [np.where(gap, math.nan, rows[0]) for gap in gaps]
             step = (self.last_time - self.first_time) / len(rows)
             for k, row in enumerate(rows):
-                yield Point(self.first_time + k * step, row, rough=True)
-        yield Point(self.last_time, self.last)
+                yield Sample(self.first_time + k * step, row, rough=True)
+        yield Sample(self.last_time, self.last)
 
 
 class Timeline:
@@ -104,7 +104,7 @@ class Timeline:
         slots = self._slots[self._finest(span)]
         return max(self._edge(span, self._now - span), slots[0].first_time) if slots else 0.0
 
-    def points(self, span: int, names: Sequence[str], *, in_step: bool = False) -> list[Point]:
+    def points(self, span: int, names: Sequence[str], *, in_step: bool = False) -> list[Sample]:
         """The first may lie before the range's start, as it still holds then.
 
         `in_step` pairs all lows and all highs. A value that never passed another then never seems

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from apportion.model.errors import InputError
 from apportion.model.names import key_of
-from apportion.model.result import ClusterResult
+from apportion.model.result import Result
 from apportion.model.scenario import Scenario
 from apportion.protocol.wire import topics
 from apportion_orchestrator.client.reasons import is_decided
@@ -57,9 +57,7 @@ def values_of(orchestrator: Orchestrator, scenario: Scenario, *, controls: bool)
     return values
 
 
-def _groups(
-    scenario: Scenario, result: ClusterResult | None
-) -> Iterator[tuple[Entity, float | None]]:
+def _groups(scenario: Scenario, result: Result | None) -> Iterator[tuple[Entity, float | None]]:
     for name in (group.id for group in scenario.groups):
         key, group = key_of(name), result.groups.get(name) if result else None
         allocated = Entity(topics.group(key, "allocated"), f"Group {name} allocated", "amount")
@@ -70,7 +68,7 @@ def _groups(
 
 
 def _agents(
-    orchestrator: Orchestrator, result: ClusterResult | None
+    orchestrator: Orchestrator, result: Result | None
 ) -> Iterator[tuple[Entity, float | None]]:
     """Only a member that is heard vouches for its share. What is reserved for another is none."""
     expected = [record for record in orchestrator.membership.records.values() if record.expected]

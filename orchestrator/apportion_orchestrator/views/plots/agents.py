@@ -32,12 +32,12 @@ _MARKERS = "os^DvPX<>*"
 _LABEL_GAP = 0.058  # of the axes' height
 
 
-class Pen(NamedTuple):
+class LineStyle(NamedTuple):
     color: str
     marker: str
 
 
-def pens_for(shares: Sequence[float]) -> dict[int, Pen]:
+def styles_for(shares: Sequence[float]) -> dict[int, LineStyle]:
     """The agents to name, by place: all of a few, or of many one for each of five shares."""
     places = list(range(len(shares)))
     if len(places) > MOST_NAMED:
@@ -47,8 +47,8 @@ def pens_for(shares: Sequence[float]) -> dict[int, Pen]:
     return {place: pen_number(k) for k, place in enumerate(places)}
 
 
-def pen_number(number: int) -> Pen:
-    return Pen(_COLOURS[number], _MARKERS[number])
+def pen_number(number: int) -> LineStyle:
+    return LineStyle(_COLOURS[number], _MARKERS[number])
 
 
 def tie_notes(shares: Sequence[float], named: Collection[int]) -> dict[int, str]:
@@ -89,9 +89,9 @@ def _levels(shares: Sequence[float]) -> list[list[int]]:
     return [sorted(level) for level in levels]
 
 
-def draw_crowd(axes: Axes, x: Floats, rows: Floats, pens: dict[int, Pen]) -> None:
+def draw_crowd(axes: Axes, x: Floats, rows: Floats, styles: dict[int, LineStyle]) -> None:
     """The agents that have no pen, in grey."""
-    others = [np.column_stack([x, row]) for place, row in enumerate(rows) if place not in pens]
+    others = [np.column_stack([x, row]) for place, row in enumerate(rows) if place not in styles]
     if others:
         alpha = float(np.clip(4 / len(others) ** 0.55, 0.08, 0.6))
         crowd = LineCollection(others, colors=CROWD, linewidths=0.7, alpha=alpha, zorder=1.8)
@@ -100,15 +100,17 @@ def draw_crowd(axes: Axes, x: Floats, rows: Floats, pens: dict[int, Pen]) -> Non
         axes.autoscale_view()
 
 
-def mark_along(axes: Axes, x: Floats, y: Floats, pen: Pen, phase: float) -> None:
+def mark_along(axes: Axes, x: Floats, y: Floats, style: LineStyle, phase: float) -> None:
     """Markers on a line over time. `phase`, from 0 to 1, staggers those of lines that coincide."""
     at = (np.arange(8) + phase) / 8 * x[-1]
-    axes.plot(at, y[np.searchsorted(x, at)], color=pen.color, marker=pen.marker, ms=5, ls="none")
+    axes.plot(
+        at, y[np.searchsorted(x, at)], color=style.color, marker=style.marker, ms=5, ls="none"
+    )
 
 
 def label_ends(
     axes: Axes,
-    ends: Sequence[tuple[float, float, str, Pen]],
+    ends: Sequence[tuple[float, float, str, LineStyle]],
     margin: float = 0.05,
     gap: float = _LABEL_GAP,
 ) -> None:
@@ -116,15 +118,15 @@ def label_ends(
     low, high = axes.set_ylim(axes.get_ylim())
     ends = sorted(ends, key=lambda end: round((end[1] - low) / (high - low), 3), reverse=True)[::-1]
     heights = spread([(end[1] - low) / (high - low) for end in ends], gap)
-    for (x, y, text, pen), height in zip(ends, heights, strict=True):
+    for (x, y, text, style), height in zip(ends, heights, strict=True):
         place = (1 + margin, height)
-        leader = {"arrowstyle": "-", "color": pen.color, "lw": 0.5, "shrinkA": 3, "shrinkB": 4}
+        leader = {"arrowstyle": "-", "color": style.color, "lw": 0.5, "shrinkA": 3, "shrinkB": 4}
         if not np.isnan(x):
             axes.annotate("", (x, y), place, textcoords="axes fraction", arrowprops=leader)
         axes.plot(
             *place,
-            color=pen.color,
-            marker=pen.marker,
+            color=style.color,
+            marker=style.marker,
             ms=5,
             transform=axes.transAxes,
             clip_on=False,

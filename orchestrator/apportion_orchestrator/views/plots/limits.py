@@ -37,16 +37,16 @@ def draw_groups(axes: Axes, x: Floats, recording: Recording) -> None:
     drawn = sorted(sorted(known, key=lambda k: (-highest[k], -full[k]))[:MOST_DRAWN])
     labels = []
     for turn, place in enumerate(drawn):
-        pen = agents.pen_number(turn)
+        style = agents.pen_number(turn)
         load, limit = np.repeat(sums[place], 2), np.repeat(limits[place], 2)
-        axes.plot(x, load, color=pen.color, lw=3.5, alpha=0.45, solid_capstyle="butt")
-        axes.plot(x, limit, color=pen.color, lw=1.2, linestyle="--")
-        agents.mark_along(axes, x, load, pen, (turn + 0.5) / len(drawn))
+        axes.plot(x, load, color=style.color, lw=3.5, alpha=0.45, solid_capstyle="butt")
+        axes.plot(x, limit, color=style.color, lw=1.2, linestyle="--")
+        agents.mark_along(axes, x, load, style, (turn + 0.5) / len(drawn))
         end = int(np.flatnonzero(np.isfinite(load))[-1])
         name = short(names[place])
         if mark_over(axes, x, load, limit):
             name += ", over" if _over(load, limit)[end] else ", was over"
-        labels.append((x[end], load[end], name, pen))
+        labels.append((x[end], load[end], name, style))
     axes.set(title="Groups", ylabel=with_unit("sum", recording.unit), ymargin=0.12)
     note = "Dashed: the max."
     if len(drawn) < len(names):

@@ -43,7 +43,7 @@ def draw_negotiation(
     curves: Curves,
     unit: str | None,
     limits: Mapping[str, Limit | None],
-    used: Mapping[str, agents.Pen] | None = None,
+    used: Mapping[str, agents.LineStyle] | None = None,
 ) -> None:
     """`limits` says which agents end at one, and so need not reach the common fitness.
 
@@ -53,31 +53,35 @@ def draw_negotiation(
     scale = _Scale(curves)
     for axes in panels:
         scale.draw(axes)
-    pens = {k: used[name] for k, name in enumerate(curves.names) if used and name in used}
-    pens = pens or agents.pens_for(curves.final_shares)
-    names = {k: short(curves.names[k]) for k in pens}
-    bounds = {k: _LIMIT_NOTES[limits.get(curves.names[k])] for k in pens}
-    ties = agents.tie_notes(curves.final_shares, pens)
+    styles = {k: used[name] for k, name in enumerate(curves.names) if used and name in used}
+    styles = styles or agents.styles_for(curves.final_shares)
+    names = {k: short(curves.names[k]) for k in styles}
+    bounds = {k: _LIMIT_NOTES[limits.get(curves.names[k])] for k in styles}
+    ties = agents.tie_notes(curves.final_shares, styles)
     # Agents with one share need not have one fitness, or be at the same limit.
-    of_shares = {k: names[k] + (ties[k] or bounds[k]) for k in pens}
-    of_fitness = {k: names[k] + bounds[k] for k in pens}
+    of_shares = {k: names[k] + (ties[k] or bounds[k]) for k in styles}
+    of_fitness = {k: names[k] + bounds[k] for k in styles}
     for axes, rows, finals, labels in (
         (shares, curves.shares, curves.final_shares, of_shares),
         (fitness, curves.fitness, curves.final_fitness, of_fitness),
     ):
         whole = np.column_stack([rows, finals])
-        agents.draw_crowd(axes, np.append(scale.x, _FINAL), whole, pens)
-        for turn, (place, pen) in enumerate(pens.items()):
-            _draw_line(axes, scale.x, whole[place], pen, turn / len(pens))
+        agents.draw_crowd(axes, np.append(scale.x, _FINAL), whole, styles)
+        for turn, (place, style) in enumerate(styles.items()):
+            _draw_line(axes, scale.x, whole[place], style, turn / len(styles))
         _keep_rounding_flat(axes)
-        agents.label_ends(axes, [(_FINAL, finals[k], labels[k], pen) for k, pen in pens.items()])
-    _draw_line(cost, scale.x, np.append(curves.cost, curves.final_cost), agents.Pen(INK, "o"), None)
+        agents.label_ends(
+            axes, [(_FINAL, finals[k], labels[k], style) for k, style in styles.items()]
+        )
+    _draw_line(
+        cost, scale.x, np.append(curves.cost, curves.final_cost), agents.LineStyle(INK, "o"), None
+    )
     _keep_rounding_flat(cost)
     shares.set(title="(a) Shares", ylabel=with_unit("share w", unit))
     cost.set(title="(b) Total cost", ylabel="cost C(W)")
     fitness.set(title="(c) Fitness", ylabel="fitness f = − marginal cost")
     figure.suptitle(_headline(curves, unit), x=0.008, ha="left", fontsize=13, fontweight="bold")
-    caption = f"{_story(curves)}\n{agents.crowd_note(curves.final_shares, pens)}".rstrip()
+    caption = f"{_story(curves)}\n{agents.crowd_note(curves.final_shares, styles)}".rstrip()
     figure.supxlabel(caption, x=0.008, ha="left", fontsize=9, color=MUTED)
 
 
@@ -126,15 +130,17 @@ class _Scale:
             label.set(color=MUTED, bbox={"fc": BAND if x > 1 else "white", "lw": 0, "pad": 1})
 
 
-def _draw_line(axes: Axes, x: Floats, y: Floats, pen: agents.Pen, phase: float | None) -> None:
+def _draw_line(
+    axes: Axes, x: Floats, y: Floats, style: agents.LineStyle, phase: float | None
+) -> None:
     """`y` ends with the final value. `phase` staggers the markers of lines that coincide."""
     marked = list(range(len(x)))
     if len(x) > _ROUNDS_WITH_A_MARK_EACH:
         wanted = [0.0, 1.0] if phase is None else (np.arange(5) + phase) / 5
         marked = sorted({int(np.abs(x - place).argmin()) for place in wanted})
-    axes.plot(x, y[:-1], color=pen.color, marker=pen.marker, ms=4, markevery=marked, lw=1.5)
-    axes.plot([x[-1], _FINAL], y[-2:], color=pen.color, linestyle=":", lw=1.5)
-    axes.plot(_FINAL, y[-1], color=pen.color, marker=pen.marker, ms=6.5, mec="white", mew=0.6)
+    axes.plot(x, y[:-1], color=style.color, marker=style.marker, ms=4, markevery=marked, lw=1.5)
+    axes.plot([x[-1], _FINAL], y[-2:], color=style.color, linestyle=":", lw=1.5)
+    axes.plot(_FINAL, y[-1], color=style.color, marker=style.marker, ms=6.5, mec="white", mew=0.6)
 
 
 def _keep_rounding_flat(axes: Axes) -> None:

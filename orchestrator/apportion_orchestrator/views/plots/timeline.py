@@ -33,12 +33,12 @@ def plot_recording(path: Path, recording: Recording) -> None:
         return
     with canvas(path, width, height + HEIGHT_INCHES) as figure:
         grid = figure.add_gridspec(2, 1, height_ratios=(height, HEIGHT_INCHES))
-        pens = draw_timeline(figure.add_subfigure(grid[0]), recording)
+        styles = draw_timeline(figure.add_subfigure(grid[0]), recording)
         below = figure.add_subfigure(grid[1])
-        draw_negotiation(below, recording.curves, recording.unit, recording.limits, pens)
+        draw_negotiation(below, recording.curves, recording.unit, recording.limits, styles)
 
 
-def draw_timeline(figure: FigureBase, recording: Recording) -> dict[str, agents.Pen]:
+def draw_timeline(figure: FigureBase, recording: Recording) -> dict[str, agents.LineStyle]:
     """Returns the pens of the agents that it named."""
     heights = (1, 1.8, 2.6) if recording.groups else (1, 2.6)
     panels = figure.subplots(len(heights), 1, sharex=True, height_ratios=heights)
@@ -70,10 +70,10 @@ def draw_timeline(figure: FigureBase, recording: Recording) -> dict[str, agents.
     shares.set_xlabel(f"{unit} since {began}")
     if recording.groups:
         draw_groups(panels[1], x, recording)
-    pens = _draw_shares(shares, x, recording)
+    styles = _draw_shares(shares, x, recording)
     title = f"Cluster {short(recording.cluster)} over time"
     figure.suptitle(title, x=0.008, ha="left", fontsize=13, fontweight="bold")
-    return pens
+    return styles
 
 
 def _mark_gaps(axes: Axes, x: Floats, unknown: NDArray[np.bool_]) -> None:
@@ -83,7 +83,7 @@ def _mark_gaps(axes: Axes, x: Floats, unknown: NDArray[np.bool_]) -> None:
         gaps.set(facecolor="none", edgecolor=CROWD, hatch="///", linewidth=0.8, alpha=0.5)
 
 
-def _draw_shares(axes: Axes, x: Floats, recording: Recording) -> dict[str, agents.Pen]:
+def _draw_shares(axes: Axes, x: Floats, recording: Recording) -> dict[str, agents.LineStyle]:
     names = list(recording.names)
     levels = np.full((len(names), len(recording.moments)), np.nan)
     for column, moment in enumerate(recording.moments):
@@ -96,24 +96,24 @@ def _draw_shares(axes: Axes, x: Floats, recording: Recording) -> dict[str, agent
         (end for end, final in zip(ends, finals, strict=True) if np.isfinite(final)), default=0
     )
     ranked = [final if end == last else np.nan for end, final in zip(ends, finals, strict=True)]
-    pens = agents.pens_for(ranked)
-    ties = agents.tie_notes(ranked, pens)
-    note = agents.crowd_note(ranked, pens)
+    styles = agents.styles_for(ranked)
+    ties = agents.tie_notes(ranked, styles)
+    note = agents.crowd_note(ranked, styles)
     if recording.pruned:
         note += " Early guests are left out."
     axes.set_title(note, loc="right", size=9, weight="normal", color=MUTED)
-    agents.draw_crowd(axes, x, rows, pens)
+    agents.draw_crowd(axes, x, rows, styles)
     labels = []
-    for turn, (place, pen) in enumerate(pens.items()):
+    for turn, (place, style) in enumerate(styles.items()):
         row, end = rows[place], ends[place]
         if np.isnan(finals[place]):  # it was there only in moments that have been merged
             continue
-        axes.plot(x, row, color=pen.color, lw=1.5)
-        agents.mark_along(axes, x, row, pen, (turn + 0.5) / len(pens))
+        axes.plot(x, row, color=style.color, lw=1.5)
+        agents.mark_along(axes, x, row, style, (turn + 0.5) / len(styles))
         gone = end < last
         if gone:
-            axes.plot(x[end], row[end], color=pen.color, marker="x", ms=8, mew=1.8)
+            axes.plot(x[end], row[end], color=style.color, marker="x", ms=8, mew=1.8)
         name = short(names[place]) + (", lost" if gone else ties[place])
-        labels.append((float("nan") if gone else x[end], finals[place], name, pen))
+        labels.append((float("nan") if gone else x[end], finals[place], name, style))
     agents.label_ends(axes, labels, margin=0.015)
-    return {names[place]: pen for place, pen in pens.items()}
+    return {names[place]: style for place, style in styles.items()}

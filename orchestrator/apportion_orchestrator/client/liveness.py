@@ -16,21 +16,23 @@ from apportion.protocol.wire.election import decode_replica_beat
 from apportion.runtime.driver import now
 from apportion.runtime.endpoint import Endpoint
 from apportion.runtime.mqtt import BrokerError, Connection
-from apportion_orchestrator.client.redundancy import Voices
+from apportion_orchestrator.client.redundancy import ReplicaBeats
 from apportion_orchestrator.client.watcher import LISTEN_SECONDS
 
 POLL_SECONDS = 0.02
 
 
-class Pulse:
-    """What has been heard on one part's `topic`, and of three orchestrators if it is `curious`."""
+class BeatListener:
+    """What has been heard on one part's `topic`, and of three orchestrators `with_replicas`."""
 
-    def __init__(self, topic: str, *, curious: bool = False) -> None:
-        self.needed = [topic, topics.REPLICA_BEATS] if curious else [topic]
-        self.wanted = [topics.PLAN] if curious else []  # it says whether voices are to be expected
+    def __init__(self, topic: str, *, with_replicas: bool = False) -> None:
+        self.needed = [topic, topics.REPLICA_BEATS] if with_replicas else [topic]
+        self.wanted = (
+            [topics.PLAN] if with_replicas else []
+        )  # it says whether beats are to be expected
         self.trouble = f"it is down or cut off, or the broker's access rules (ACL) deny us {topic}"
         self.beat: Beat | None = None
-        self.voices = Voices()
+        self.beats = ReplicaBeats()
         self.since = math.inf  # when the first server took us in
         self._redundant: bool | None = None
 
@@ -46,52 +48,56 @@ class Pulse:
 
     def _take_live(self, message: Received, time: float) -> None:
         if message.topic.startswith(topics.REPLICA):
-            self.voices.take(decode_replica_beat(message.payload), time)
+            self.beats.take(decode_replica_beat(message.payload), time)
         elif (beat := decode(Beat, message.payload)).state == "online":
             self.beat = beat
         else:
             self.trouble = f"its last beat said {beat.state!r}, not 'online'"
 
     def redundancy(self, time: float) -> RedundancyResult | None:
-        return self.voices.result(time) if self._redundant or self.voices.recent(time) else None
+        return self.beats.result(time) if self._redundant or self.beats.recent(time) else None
 
     def has_heard_all(self, time: float) -> bool:
         """Whether every orchestrator that runs has had its turn to speak."""
-        heard = len(self.voices.recent(time))
+        heard = len(self.beats.recent(time))
         single = self._redundant is False and not heard
         return single or heard == REPLICAS or time - self.since >= LISTEN_SECONDS
 
 
 async def listen(
-    pulse: Pulse, endpoint: Endpoint, cluster: str, timeout: float, enough: Callable[[float], bool]
+    listener: BeatListener,
+    endpoint: Endpoint,
+    cluster: str,
+    timeout: float,
+    enough: Callable[[float], bool],
 ) -> float:
-    """Until the pulse is `enough` at some time, or for `timeout` seconds. Returns that time.
+    """Until it has heard `enough` at some time, or for `timeout` seconds. Returns that time.
 
     Raises BrokerError once every server has failed us.
     """
-    ears = [asyncio.create_task(_hear(pulse, server, cluster)) for server in endpoint.servers]
+    tasks = [asyncio.create_task(_hear(listener, server, cluster)) for server in endpoint.servers]
     try:
-        while not enough(time := now()) and time < pulse.since + timeout:
-            if all(ear.done() for ear in ears):
-                raise BrokerError("; ".join(ear.result() for ear in ears))
+        while not enough(time := now()) and time < listener.since + timeout:
+            if all(task.done() for task in tasks):
+                raise BrokerError("; ".join(task.result() for task in tasks))
             await asyncio.sleep(POLL_SECONDS)
         return time
     finally:
-        for ear in ears:
-            ear.cancel()
-        await asyncio.wait(ears)
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
 
 
-async def _hear(pulse: Pulse, server: Endpoint, cluster: str) -> str:
+async def _hear(listener: BeatListener, server: Endpoint, cluster: str) -> str:
     """Returns only to say why this server has failed."""
     connection = Connection(server, cluster, f"apportion-{new_incarnation()}")
     try:
-        await connection.open(pulse.needed)
+        await connection.open(listener.needed)
         try:
-            pulse.since = min(pulse.since, now())
-            for topic in pulse.wanted:
+            listener.since = min(listener.since, now())
+            for topic in listener.wanted:
                 connection.subscribe(topic)
-            await connection.deliver(lambda message: pulse.take(message, now()))
+            await connection.deliver(lambda message: listener.take(message, now()))
         finally:
             await connection.close()
     except BrokerError as error:

@@ -1,4 +1,4 @@
-"""The picture of a simulated cluster, and what a recording and the views make of it."""
+"""The snapshot of a simulated cluster, and what a recording and the views make of it."""
 
 from dataclasses import replace
 
@@ -119,14 +119,14 @@ def test_all_views_call_the_data_stale_at_the_same_look(watched, fault):
     for _ in range(20):
         recorded |= any(line.type == "stale" for line in watched.after(0.2))
         on_screen = watched.screen()[1].startswith("STALE")
-        on_page = watched.board.health.level == "stale"
-        in_metrics = 'apportion_stale{cluster="default"} 1' in metrics_of(watched.picture)
+        on_page = watched.page_state.health.level == "stale"
+        in_metrics = 'apportion_stale{cluster="default"} 1' in metrics_of(watched.snapshot)
         verdicts.add((recorded, on_screen, on_page, in_metrics))
     assert verdicts == {(False,) * 4, (True,) * 4}
 
 
 def thousand(watched):
-    result = watched.picture.result
+    result = watched.snapshot.result
     one = result.agents["a1"]
     return replace(result, agents={f"g{k}": one._replace(share=k / 100) for k in range(1000)})
 
@@ -142,7 +142,7 @@ def test_events_about_many_agents_are_summarised(watched):
 
 
 def test_a_thousand_agents_are_shown_by_trouble_and_then_by_share(watched):
-    watched.picture.result = replace(thousand(watched), missing=["gone"], silent=["g7"])
+    watched.snapshot.result = replace(thousand(watched), missing=["gone"], silent=["g7"])
     screen = watched.screen()
     head = next(k for k, text in enumerate(screen) if text.startswith("agent"))
     assert [text.split()[0] for text in screen[head + 1 :][:3]] == ["gone", "g7", "g999"]
@@ -152,7 +152,7 @@ def test_a_thousand_agents_are_shown_by_trouble_and_then_by_share(watched):
 @pytest.mark.parametrize("crowded", [False, True])
 def test_the_screen_fits_any_window(watched, crowded):
     if crowded:
-        watched.picture.result = thousand(watched)
+        watched.snapshot.result = thousand(watched)
     for columns in (1, 20, 40, 80, 200):
         for lines in (1, 2, 5, 6, 7, 8, 12, 24, 60):
             screen = watched.screen(columns, lines)
@@ -168,13 +168,13 @@ def test_every_view_names_a_stuck_device_until_it_follows(watched):
     assert [line for line in lines if line.type == "state"][-1].stuck == ["a2"]
     assert "the device of a2 is stuck" in [line.text for line in lines if line.type == "event"]
     assert "STUCK: a2: the device does not follow its share" in watched.screen()
-    assert "a2: the device does not follow" in format_result(watched.picture.result)
-    assert watched.board.health.headline == "1 device is stuck"
-    assert watched.board.to_dict([], None)["parts"]["agents"][1][:3] == ("a2", "stuck", 6)
-    assert 'apportion_agent_stuck{cluster="default",agent="a2"} 1' in metrics_of(watched.picture)
+    assert "a2: the device does not follow" in format_result(watched.snapshot.result)
+    assert watched.page_state.health.headline == "1 device is stuck"
+    assert watched.page_state.to_dict([], None)["parts"]["agents"][1][:3] == ("a2", "stuck", 6)
+    assert 'apportion_agent_stuck{cluster="default",agent="a2"} 1' in metrics_of(watched.snapshot)
     device.device_works = True
     assert "the device of a2 follows again" in watched.told(5)
-    assert watched.board.health.headline == "All is well"
+    assert watched.page_state.health.headline == "All is well"
 
 
 def test_every_view_says_why_a_node_is_kept_out(watched):
@@ -182,11 +182,11 @@ def test_every_view_says_why_a_node_is_kept_out(watched):
     lines, why = watched.after(2), "x: the scenario has no agent with this id"
     assert list([line for line in lines if line.type == "state"][-1].kept_out) == ["x"]
     (told,) = [line for line in lines if line.type == "event" and line.kind == "kept_out"]
-    screen, details = " ".join(watched.screen()), watched.board.health.details[0]
-    for text in (told.text, screen, details, format_result(watched.picture.result)):
+    screen, details = " ".join(watched.screen()), watched.page_state.health.details[0]
+    for text in (told.text, screen, details, format_result(watched.snapshot.result)):
         assert why in text
-    assert watched.board.to_dict([], None)["parts"]["agents"][-1][:2] == ("x", "kept-out")
-    assert 'apportion_kept_out_agents{cluster="default"} 1' in metrics_of(watched.picture)
+    assert watched.page_state.to_dict([], None)["parts"]["agents"][-1][:2] == ("x", "kept-out")
+    assert 'apportion_kept_out_agents{cluster="default"} 1' in metrics_of(watched.snapshot)
 
 
 @pytest.mark.slow
@@ -205,9 +205,9 @@ def test_views_stay_flat_over_a_thousand_visits_that_nobody_clears(tmp_path, mon
             file.writelines(line.encode() for line in (*lines, *watched.after(0.2)))
             if number in (400, 1000):  # by the first, the history and the logs are full
                 file.writelines(line.encode() for line in watched.after(3))
-                sizes.append(objects_in([watched.board, watched.writer]))
+                sizes.append(objects_in([watched.page_state, watched.writer]))
     assert sizes[1] <= sizes[0] + 50
-    parts = watched.board.to_dict([], None, 60)["parts"]
+    parts = watched.page_state.to_dict([], None, 60)["parts"]
     assert parts["graph"]["names"] == parts["history"]["names"] == ["a1", "a2"]
     assert [row[0] for row in parts["agents"]] == ["a1", "a2"]
 

@@ -37,7 +37,7 @@ _WILL = m.Publish(discovery.AVAILABLE, _OFFLINE, qos=1, retain=True)
 _Path = Annotated[str, Field(pattern=r"^[A-Za-z0-9_/-]{1,120}$")]
 
 
-class Announced(Memory):
+class KnownEntities(Memory):
     """The entities that Home Assistant may know. Copies are joined, so none needs a serial."""
 
     digest: str = "none"
@@ -45,7 +45,7 @@ class Announced(Memory):
     entities: dict[_Path, Platform]
 
 
-class Announcer:
+class DiscoveryPublisher:
     def __init__(
         self,
         description: Description,
@@ -53,7 +53,7 @@ class Announcer:
         incarnation: str,
         *,
         prefix: str = discovery.DEFAULT_PREFIX,
-        saved: Announced | None = None,
+        saved: KnownEntities | None = None,
         place: Callable[[], int] | None = None,
     ) -> None:
         """Beside a replica, `place` gives the server on which that is: it reaches the majority."""
@@ -113,7 +113,7 @@ class Announcer:
             if self._said == _ONLINE != payload:  # such as the late will of an old connection
                 self._said = None
         elif message.retained and payload:
-            known = decode(Announced, payload).entities | self._known
+            known = decode(KnownEntities, payload).entities | self._known
             if known != self._known:
                 self._known, self._announced = known, None
 
@@ -179,7 +179,7 @@ class Announcer:
         self._repeat_at, self._echo_due = now + SUBSCRIBE_SECONDS, now + ECHO_SECONDS
 
     def _remember(self, known: dict[str, Platform]) -> None:
-        memory = Announced(entities=known)
+        memory = KnownEntities(entities=known)
         self._known = known
         self.out.add(m.Save(memory.encode()))
         self.out.retain(discovery.MEMORY, memory)

@@ -58,7 +58,7 @@ def joined(host: str, port: int) -> str:
 _Port = Annotated[int, Field(strict=True), AfterValidator(check_port)]
 
 
-class Site(Model):
+class BrokerAddress(Model):
     host: Annotated[str, AfterValidator(check_host)] = LOOPBACK
     port: _Port = DEFAULT_TLS_PORT
     listen: Annotated[str, AfterValidator(check_address)] | None = None
@@ -85,20 +85,20 @@ class Site(Model):
         return sorted({self.host, service, "localhost", LOOPBACK})
 
 
-class Server(Site):
+class ServerAddress(BrokerAddress):
     """One of three, which reach each other at `route_port`."""
 
     route_port: _Port
 
 
-Broker = Site | tuple[Server, Server, Server]
+Broker = BrokerAddress | tuple[ServerAddress, ServerAddress, ServerAddress]
 
 
-def servers_of(broker: Broker) -> Sequence[Site]:
-    return [broker] if isinstance(broker, Site) else broker
+def servers_of(broker: Broker) -> Sequence[BrokerAddress]:
+    return [broker] if isinstance(broker, BrokerAddress) else broker
 
 
-def urls(servers: Sequence[Site], first: int = 0) -> str:
+def urls(servers: Sequence[BrokerAddress], first: int = 0) -> str:
     """As --broker takes them."""
     first %= len(servers)
     return ",".join(each.url for each in (*servers[first:], *servers[:first]))

@@ -1,4 +1,4 @@
-"""A picture of a cluster, arranged for the page. It does no I/O and reads no clock.
+"""A snapshot of a cluster, arranged for the page. It does no I/O and reads no clock.
 
 The page gets it in parts. Each has a tag that changes when the part does, so that a page which
 names the tags it holds is sent only what is new.
@@ -11,16 +11,16 @@ from typing import Any
 from zlib import crc32
 
 from apportion.model.names import key_of
-from apportion.model.result import ClusterResult
+from apportion.model.result import Result
 from apportion.optimum.decimals import add_shares
 from apportion.protocol.wire.control import Roster
 from apportion_orchestrator.client import reasons
 from apportion_orchestrator.client.curves import Curves
-from apportion_orchestrator.client.picture import Doubt, Picture
+from apportion_orchestrator.client.snapshot import Snapshot, Staleness
 from apportion_orchestrator.views.dashboard.drawing import GraphDrawing
 from apportion_orchestrator.views.dashboard.health import Health, health_of
 from apportion_orchestrator.views.dashboard.history import History
-from apportion_orchestrator.views.dashboard.rows import AgentRow, GroupRow, agent_rows, group_rows
+from apportion_orchestrator.views.dashboard.rows import PageAgent, PageGroup, agent_rows, group_rows
 from apportion_orchestrator.views.dashboard.series import negotiation
 from apportion_orchestrator.views.dashboard.timeline import DEFAULT_RANGE, Timeline
 from apportion_orchestrator.views.dashboard.trend import UNKNOWN, Level, Trend
@@ -32,31 +32,31 @@ MOMENT_SECONDS = 0.2  # for how long the look before that counts
 _ROUTINE = ("total", "settled", "short", "limits", "stopped", "started")
 
 
-class Board:
-    def __init__(self, picture: Picture, incarnation: str, broker: str) -> None:
-        self.picture, self._incarnation, self._broker = picture, incarnation, broker
+class PageState:
+    def __init__(self, snapshot: Snapshot, incarnation: str, broker: str) -> None:
+        self.snapshot, self._incarnation, self._broker = snapshot, incarnation, broker
         self.health = Health("busy", "Connecting", [f"Connecting to {broker}."])
-        self._gap = False  # whether the picture has gone stale since it was last shown
+        self._gap = False  # whether the snapshot has gone stale since it was last shown
         self._steady_at: float | None = None
         self._graph, self._history, self._trend = GraphDrawing(), History(), Trend()
         self._looked_at: float | None = None  # on the timelines' clock, which never goes back
         self._set_back = 0.0  # by how much the time of day is behind that clock
         self._log: list[tuple[float, str, str]] = []
-        self._rows: list[AgentRow] = []
-        self._groups: list[GroupRow] = []
+        self._rows: list[PageAgent] = []
+        self._groups: list[PageGroup] = []
         self._roster: Roster | None = None
         self._shown_curves: Curves | None = None
         self._versions = dict.fromkeys(("agents", "groups", "graph", "curves", "log"), 0)
 
     def refresh(self, now: float) -> None:
-        """Take in the picture's latest look. Call it once after each, with a monotonic time."""
-        picture = self.picture
-        if picture.doubt is not None:
-            self._show_doubt(picture.doubt)
-        elif picture.result is not None:
-            self._show(picture.result, now)
-        if picture.result is not None:
-            self._remember(picture.result)
+        """Take in the snapshot's latest look. Call it once after each, with a monotonic time."""
+        snapshot = self.snapshot
+        if snapshot.staleness is not None:
+            self._show_stale(snapshot.staleness)
+        elif snapshot.result is not None:
+            self._show(snapshot.result, now)
+        if snapshot.result is not None:
+            self._remember(snapshot.result)
 
     def to_dict(
         self,
@@ -70,7 +70,7 @@ class Board:
         The page has chosen an agent to follow, one of the `RANGES`, and a name to look for.
         """
         curves, focus = self._shown_curves, key_of(selected) if selected else ""
-        picture, versions = self.picture, self._versions
+        snapshot, versions = self.snapshot, self._versions
         search = crc32(ascii(sought).encode())
         parts: dict[str, tuple[object, Callable[[], object]]] = {
             "agents": (versions["agents"], lambda: self._rows),
@@ -92,11 +92,11 @@ class Board:
         }
         tags = {name: f"{name}.{self._incarnation}.{parts[name][0]}" for name in parts}
         return {
-            "cluster": picture.cluster,
+            "cluster": snapshot.cluster,
             "broker": self._broker,
             "health": self.health._asdict(),
-            "fresh_at": None if picture.result is None else picture.seen,
-            "summary": picture.result and _summary(picture.result),
+            "fresh_at": None if snapshot.result is None else snapshot.seen,
+            "summary": snapshot.result and _summary(snapshot.result),
             "tags": list(tags.values()),
             "parts": {name: make() for name, (_, make) in parts.items() if tags[name] not in held},
         }
@@ -107,15 +107,15 @@ class Board:
     def _dated(self, time: float) -> float:
         return round(time - self._set_back, 3)
 
-    def _remember(self, result: ClusterResult) -> None:
-        time, last = self.picture.time + self._set_back, self._looked_at
+    def _remember(self, result: Result) -> None:
+        time, last = self.snapshot.time + self._set_back, self._looked_at
         if last is not None and time < last:
             self._set_back += last - time
             time = last
         if last is not None and time > last + BLIND_SECONDS:
             self._lose_sight(last + MOMENT_SECONDS)
         self._looked_at = time
-        if self.picture.doubt is not None:
+        if self.snapshot.staleness is not None:
             self._lose_sight(time)
             return
         shares = {row.name: math.nan if row.share is None else row.share for row in self._rows}
@@ -127,70 +127,70 @@ class Board:
         self._history.lose_sight(time)
         self._trend.take(time, UNKNOWN)
 
-    def _show_doubt(self, doubt: Doubt) -> None:
-        if self.picture.result is not None:
-            self.health = Health("stale", "This data is stale", [self._explain(doubt)])
+    def _show_stale(self, staleness: Staleness) -> None:
+        if self.snapshot.result is not None:
+            self.health = Health("stale", "This data is stale", [self._explain(staleness)])
             if not self._gap:
                 self._gap = True
                 self._note("stale", "lost sight of the cluster")
-        elif doubt not in (Doubt.CONNECTING, Doubt.LISTENING):
-            self.health = Health("stale", "No data yet", [self._explain(doubt)])
+        elif staleness not in (Staleness.CONNECTING, Staleness.LISTENING):
+            self.health = Health("stale", "No data yet", [self._explain(staleness)])
 
-    def _explain(self, doubt: Doubt) -> str:
-        match doubt:
-            case Doubt.CONNECTING | Doubt.DISCONNECTED:
-                why = self.picture.trouble or f"no connection to {self._broker}"
+    def _explain(self, staleness: Staleness) -> str:
+        match staleness:
+            case Staleness.CONNECTING | Staleness.DISCONNECTED:
+                why = self.snapshot.trouble or f"no connection to {self._broker}"
                 return f"The dashboard cannot reach the broker, and keeps trying: {why}."
-            case Doubt.LISTENING:
+            case Staleness.LISTENING:
                 return "The dashboard has reached the broker, and is listening for the cluster."
-            case Doubt.NO_CLUSTER:
+            case Staleness.NO_CLUSTER:
                 return (
-                    f"{self._broker} knows of no cluster named “{self.picture.cluster}”. The "
+                    f"{self._broker} knows of no cluster named “{self.snapshot.cluster}”. The "
                     "orchestrator is down or has never run, or the broker's access rules (ACL) "
                     "deny us its topics."
                 )
-            case Doubt.MUTE:
+            case Staleness.MUTE:
                 return (
                     "No message is arriving: the broker hangs, or all parts of the cluster are "
                     "down."
                 )
 
-    def _show(self, result: ClusterResult, now: float) -> None:
-        picture = self.picture
+    def _show(self, result: Result, now: float) -> None:
+        snapshot = self.snapshot
         if self._gap:
             self._note("fresh", "the cluster is in sight again")
-        for incident in picture.news:
+        for incident in snapshot.news:
             self._note(incident.kind, incident.text)
         if result.state != "negotiating" or self._gap or self._steady_at is None:
             self._steady_at = now
         self._gap = False
-        progress = picture.confirmed, len(picture.members)
+        progress = snapshot.confirmed, len(snapshot.members)
         self.health = health_of(result, progress, now - self._steady_at)
-        homes = picture.roster.homes if picture.roster else {}
-        rows = agent_rows(result, picture.members, homes, holding=picture.on_loss == "hold")
+        homes = snapshot.roster.homes if snapshot.roster else {}
+        rows = agent_rows(result, snapshot.members, homes, holding=snapshot.on_loss == "hold")
         if rows != self._rows:
             self._rows = rows
             self._versions["agents"] += 1
         if (groups := group_rows(result, homes)) != self._groups:
             self._groups = groups
             self._versions["groups"] += 1
-        if (roster := picture.roster) is not None and roster is not self._roster:
+        if (roster := snapshot.roster) is not None and roster is not self._roster:
             self._roster = roster
             self._graph.take(roster)
             self._versions["graph"] += 1
-        if (curves := picture.curves) is not self._shown_curves:
+        if (curves := snapshot.curves) is not self._shown_curves:
             self._shown_curves = curves
             self._versions["curves"] += 1
 
     def _note(self, kind: str, text: str) -> None:
-        self._log.append((self.picture.time, kind, text))
+        self._log.append((self.snapshot.time, kind, text))
         if len(self._log) > MAX_LOG_ENTRIES:  # a busy meter must not push out last night's loss
             routine = [k for k, entry in enumerate(self._log) if entry[1] in _ROUTINE]
             del self._log[routine[0] if len(routine) > MAX_LOG_ENTRIES // 2 else 0]
         self._versions["log"] += 1
 
 
-def _summary(result: ClusterResult) -> dict[str, Any]:
+def _summary(result: Result) -> dict[str, Any]:
     names = (
         "state",
         "orchestrator",
@@ -204,13 +204,13 @@ def _summary(result: ClusterResult) -> dict[str, Any]:
         "site",
         "ceiling",
     )
-    doubt = reasons.cost_doubt(result)
+    staleness = reasons.gap_in_words(result)
     return {name: getattr(result, name) for name in names} | {
         "word": reasons.state_word(result),
         "reserved": add_shares(list(result.reserved.values())),
         "feed": result.feed and asdict(result.feed),
         "redundancy": result.redundancy and result.redundancy.to_dict(),
-        "cost_doubt": doubt and doubt.removeprefix("the cost is "),
+        "cost_doubt": staleness and staleness.removeprefix("the cost is "),
         "lack": reasons.lack(result),
         "excess": reasons.excess(result),
         "spare": result.spare if reasons.why_spare(result) else 0.0,

@@ -1,7 +1,7 @@
-"""The one picture of a cluster that the terminal, the dashboard and a recording all show.
+"""The one snapshot of a cluster that the terminal, the dashboard and a recording all show.
 
-A watcher hears the messages. Each look at it either renews the picture, or leaves it as it was and
-gives a reason to doubt it. Nothing else decides whether data is stale. There is no I/O here, and
+A watcher hears the messages. Each look at it either renews the snapshot, or leaves it as it was and
+says why it is stale. Nothing else decides whether data is stale. There is no I/O here, and
 no clock is read.
 """
 
@@ -9,7 +9,7 @@ from collections import deque
 from dataclasses import replace
 from enum import Enum, auto
 
-from apportion.model.result import ClusterResult
+from apportion.model.result import Result
 from apportion.model.scenario import LossPolicy
 from apportion.protocol.presence import quiet_seconds
 from apportion.protocol.wire.control import Roster
@@ -21,8 +21,8 @@ LEAST_MUTE_SECONDS = 1.8  # just before the orchestrator would be called down
 LOG_ENTRIES = 50
 
 
-class Doubt(Enum):
-    """Why the picture is stale."""
+class Staleness(Enum):
+    """Why the snapshot is stale."""
 
     CONNECTING = auto()  # the first attempt has not ended
     DISCONNECTED = auto()
@@ -31,8 +31,8 @@ class Doubt(Enum):
     MUTE = auto()  # connected, but nothing arrives
 
 
-class Picture:
-    """The cluster as it was at the time `seen`, which is now unless there is a `doubt`.
+class Snapshot:
+    """The cluster as it was at the time `seen`, which is now unless there is a `staleness`.
 
     `result`, `roster` and `curves` stay the same objects until they change, so `is` finds a change.
     The age of a feed is in whole seconds, so that it does not make every look a change.
@@ -43,12 +43,12 @@ class Picture:
         self._watcher = watcher
         # Of the latest look:
         self.time = 0.0
-        self.doubt: Doubt | None = Doubt.CONNECTING
+        self.staleness: Staleness | None = Staleness.CONNECTING
         self.trouble: str | None = None
         self.news: list[Incident] = []
-        # Of the latest look without a doubt:
+        # Of the latest look that was not stale:
         self.seen = 0.0
-        self.result: ClusterResult | None = None
+        self.result: Result | None = None
         self.roster: Roster | None = None
         self.curves: Curves | None = None
         self.members: list[str] = []
@@ -58,27 +58,29 @@ class Picture:
 
     @property
     def connected(self) -> bool:
-        return self.doubt not in (Doubt.CONNECTING, Doubt.DISCONNECTED)
+        return self.staleness not in (Staleness.CONNECTING, Staleness.DISCONNECTED)
 
     @property
     def why_stale(self) -> str | None:
-        """The doubt in a few words."""
+        """The staleness in a few words."""
         reasons = {
-            Doubt.CONNECTING: "connecting",
-            Doubt.DISCONNECTED: self.trouble or "lost the connection to the broker",
-            Doubt.LISTENING: "connected; listening for the cluster",
-            Doubt.NO_CLUSTER: f"the broker knows of no cluster named {self.cluster!r}",
-            Doubt.MUTE: "nothing arrives: the broker hangs, or all parts of the cluster are down",
+            Staleness.CONNECTING: "connecting",
+            Staleness.DISCONNECTED: self.trouble or "lost the connection to the broker",
+            Staleness.LISTENING: "connected; listening for the cluster",
+            Staleness.NO_CLUSTER: f"the broker knows of no cluster named {self.cluster!r}",
+            Staleness.MUTE: (
+                "nothing arrives: the broker hangs, or all parts of the cluster are down"
+            ),
         }
-        return None if self.doubt is None else reasons[self.doubt]
+        return None if self.staleness is None else reasons[self.staleness]
 
     def look(self, time: float, trouble: str | None = None) -> None:
-        """Renew the picture at this Unix time. `trouble` is why there is no connection."""
+        """Renew the snapshot at this Unix time. `trouble` is why there is no connection."""
         watcher = self._watcher
         result = watcher.result() if watcher.informed else None
         self.time, self.trouble, self.news = time, trouble, []
-        self.doubt = self._doubt(result)
-        if result is None or self.doubt is not None:
+        self.staleness = self._staleness(result)
+        if result is None or self.staleness is not None:
             return
         if result.feed is not None and result.feed.age is not None:
             result = replace(result, feed=replace(result.feed, age=result.feed.age // 1))
@@ -97,18 +99,18 @@ class Picture:
             return False
         return self.news[0].kind == self.log[-1][1].kind in ("settled", "short")
 
-    def _doubt(self, result: ClusterResult | None) -> Doubt | None:
+    def _staleness(self, result: Result | None) -> Staleness | None:
         watcher = self._watcher
         if not watcher.connected:
-            return Doubt.DISCONNECTED if self.trouble or self.result else Doubt.CONNECTING
+            return Staleness.DISCONNECTED if self.trouble or self.result else Staleness.CONNECTING
         if not watcher.informed:
-            return Doubt.LISTENING
+            return Staleness.LISTENING
         if result is None:
-            return Doubt.NO_CLUSTER
+            return Staleness.NO_CLUSTER
         # Every running part beats. Without any message, a broker that hangs cannot be told from a
         # cluster that is down, so we vouch for neither.
         plan = watcher.monitor.plan
         beat_and_a_half = quiet_seconds(plan.grace) / 2 if plan else 0.0
         if watcher.mute_seconds >= max(LEAST_MUTE_SECONDS, beat_and_a_half):
-            return Doubt.MUTE
+            return Staleness.MUTE
         return None

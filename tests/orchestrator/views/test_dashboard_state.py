@@ -7,18 +7,18 @@ from itertools import combinations
 
 import pytest
 
-from apportion.model.result import Allocation, ClusterResult, FeedResult
+from apportion.model.result import Allocation, FeedResult, Result
 from apportion.model.topology import shape_links
 from apportion.protocol import machine as m
 from apportion.protocol.wire.codec import Stamp
 from apportion.protocol.wire.control import Roster, Status
 from apportion_orchestrator.client.curves import Curves
-from apportion_orchestrator.client.picture import Picture
+from apportion_orchestrator.client.snapshot import Snapshot
 from apportion_orchestrator.client.watcher import Watcher
 from apportion_orchestrator.views.dashboard import series
-from apportion_orchestrator.views.dashboard.board import MAX_LOG_ENTRIES, Board
 from apportion_orchestrator.views.dashboard.drawing import MAX_DRAWN_LINKS, GraphDrawing
 from apportion_orchestrator.views.dashboard.health import SLOW_SECONDS, health_of
+from apportion_orchestrator.views.dashboard.page_state import MAX_LOG_ENTRIES, PageState
 from apportion_orchestrator.views.dashboard.placement import place
 
 FIGURES = {
@@ -29,7 +29,7 @@ FIGURES = {
     "price": 10.0,
     "missing": [],
 }
-SETTLED = ClusterResult(
+SETTLED = Result(
     state="settled", unit="kW", agents={"a": Allocation(5.0, None, 0.0, 9.0, 10.0)}, **FIGURES
 )
 
@@ -78,33 +78,33 @@ def test_a_negotiation_that_does_not_end_is_a_warning():
 def connected():
     watcher = Watcher("x")
     watcher.handle(m.Connected(), 0.0)
-    return watcher, Board(Picture(watcher, "default"), "x", "mqtt://broker")
+    return watcher, PageState(Snapshot(watcher, "default"), "x", "mqtt://broker")
 
 
-def hear_status(watcher, board, now, total, **more):
+def hear_status(watcher, page_state, now, total, **more):
     fields = FIGURES | {"total": total, "silent": [], "shortfall": 0, "dropped": 0, **more}
     watcher.handle(m.Received("status", Status(state="waiting", **fields).encode(), False), now)
-    board.picture.look(now)
-    board.refresh(now)
+    page_state.snapshot.look(now)
+    page_state.refresh(now)
 
 
 def test_a_connection_that_brings_nothing_is_stale():
-    watcher, board = connected()
-    hear_status(watcher, board, 5.0, total=1)
-    assert board.health.level != "stale"
+    watcher, page_state = connected()
+    hear_status(watcher, page_state, 5.0, total=1)
+    assert page_state.health.level != "stale"
     watcher.handle(m.Tick(), 60.0)
-    board.picture.look(60.0)
-    board.refresh(60.0)
-    assert board.health.headline == "This data is stale"
-    assert board.to_dict([], None)["fresh_at"] == 5.0
+    page_state.snapshot.look(60.0)
+    page_state.refresh(60.0)
+    assert page_state.health.headline == "This data is stale"
+    assert page_state.to_dict([], None)["fresh_at"] == 5.0
 
 
 def test_the_log_keeps_the_newest_entries_and_trouble_before_routine():
-    watcher, board = connected()
-    hear_status(watcher, board, 4.0, total=4, missing=["b"])
+    watcher, page_state = connected()
+    hear_status(watcher, page_state, 4.0, total=4, missing=["b"])
     for total in range(5, 1001):
-        hear_status(watcher, board, float(total), total)
-    log = board.to_dict([], None)["parts"]["log"]
+        hear_status(watcher, page_state, float(total), total)
+    log = page_state.to_dict([], None)["parts"]["log"]
     assert len(log) == MAX_LOG_ENTRIES
     assert "missing: b" in [text for *_, text in log[:2]]
     assert log[-1][2] == "the total changed from 999 to 1000"
