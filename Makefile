@@ -1,37 +1,60 @@
 # Needs only make and Python 3.11 or newer. Everything else is installed into .venv.
 
 PYTHON ?= python3
+STORMS ?= 20000
 PYTEST_ARGS ?= -n $(WORKERS) --dist worksteal
 
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# The tests start thousands of processes. Without cached bytecode, each compiles the source anew.
+TIER = PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --tier $(1) \
+  --junitxml test-results/$(1).xml -o junit_suite_name=$(1) --durations 10 $(PYTEST_ARGS)
 
-.PHONY: help demo install test test-slow lint bench images clean
+.PHONY: help demo install test test-slow test-browser test-docker test-all soak lint bench images clean
 .NOTPARALLEL:
 
 help:
-	@echo "make demo       run the paper's six agents as six processes over a local broker"
-	@echo "make install    install the command as $(BIN)/apportion"
-	@echo "make test       run the quick tests"
-	@echo "make test-slow  run the others: Docker, a browser, long runs"
-	@echo "make lint       check style, formatting and types"
-	@echo "make bench      measure everything in docs/benchmarks.md (Linux, on an idle machine)"
-	@echo "make images     redraw the pictures in docs/images"
-	@echo "make clean      remove $(VENV) and the caches"
+	@echo "make demo          run the paper's six agents as six processes over a local broker"
+	@echo "make install       install the command as $(BIN)/apportion"
+	@echo "make test          run the quick tests"
+	@echo "make test-slow     run the tests of live clusters, installs and large inputs"
+	@echo "make test-browser  run the tests that drive Chromium"
+	@echo "make test-docker   run the tests in containers and network namespaces (as root)"
+	@echo "make test-all      run those four, one after the other, as CI does"
+	@echo "make soak          run what CI does not: $(STORMS) storms of each kind, and NATS's recovery"
+	@echo "make lint          check style, formatting and types"
+	@echo "make bench         measure everything in docs/benchmarks.md (Linux, on an idle machine)"
+	@echo "make images        redraw the pictures in docs/images"
+	@echo "make clean         remove $(VENV), the caches and the tests' results"
 
 demo: install
 	$(BIN)/apportion run examples/paper-quadratic-6.yaml
 
 install: $(VENV)/.installed
 
+# The workers suit two cores. A tier has more of them where its tests mostly wait.
 test: WORKERS = 3
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -m 'not slow' $(PYTEST_ARGS)
+	$(call TIER,quick)
 
-test-slow: WORKERS = 4  # many of these wait for leases to end
+test-slow: WORKERS = 5
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -m slow $(PYTEST_ARGS)
+	$(call TIER,slow)
+
+test-browser: WORKERS = 2
+test-browser: $(VENV)/.installed-dev
+	$(call TIER,browser)
+
+test-docker: WORKERS = 3
+test-docker: $(VENV)/.installed-dev
+	$(call TIER,docker)
+
+test-all: test test-slow test-browser test-docker
+
+soak: WORKERS = 2
+soak: $(VENV)/.installed-dev
+	$(call TIER,soak) --storms $(STORMS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -47,7 +70,7 @@ images: $(VENV)/.installed-dev
 	$(BIN)/python -m docs.images.make_garage
 
 clean:
-	rm -rf $(VENV) dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) dist test-results .hypothesis .mypy_cache .pytest_cache .ruff_cache
 	find . -name .git -prune -o -name __pycache__ -type d -prune -exec rm -rf {} +
 
 $(VENV)/.created:

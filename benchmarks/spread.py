@@ -18,8 +18,8 @@ from benchmarks.figures import Figure, duration
 from benchmarks.instances import random_scenario
 from benchmarks.launched import Launched
 from benchmarks.live import totals
-from tests.deployments import free_port
 from tests.live import wait_for
+from tests.ports import reserved_port
 from tests.three_hosts import admits, nats_config
 
 
@@ -35,7 +35,7 @@ class Spread(Launched):
 
 @contextlib.contextmanager
 def three_servers(folder: Path) -> Iterator[SimpleNamespace]:
-    ports, routes = [free_port() for _ in range(3)], [free_port() for _ in range(3)]
+    ports, routes = [reserved_port() for _ in range(3)], [reserved_port() for _ in range(3)]
     with contextlib.ExitStack() as stack:
         for k, (port, route) in enumerate(zip(ports, routes, strict=True)):
             everyone, config = [f"127.0.0.1:{each}" for each in routes], folder / f"{k}.conf"

@@ -12,6 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.conftest import need
 from tests.live import PATIENCE_S, wait_for
+from tests.tiers import only_in
 
 MARKUP = "<img src=x onerror=alert(1)>"
 
@@ -77,6 +78,7 @@ def serve(cluster, *flags, port=0):
 
 @contextlib.contextmanager
 def chromium():
+    only_in("browser")
     program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
     need(program, "chromium")
     expect.set_options(timeout=1000 * PATIENCE_S)
@@ -100,12 +102,7 @@ class Tab:
         page.on("request", lambda sent: sent.url.startswith(url) or self._complain(sent.url))
         if withheld:  # before the page loads, or another request may hang as well
             page.route(withheld, lambda _: None)
-        # Chromium drops its requests when an interface changes, as Docker's do in other tests.
-        for _ in range(3):
-            self.complaints.clear()
-            page.goto(url, wait_until="domcontentloaded" if withheld else "load")
-            if not any("ERR_NETWORK_CHANGED" in text for text in self.complaints):
-                break
+        page.goto(url, wait_until="domcontentloaded" if withheld else "load")
         page.on("framenavigated", lambda _: self._complain("a reload"))
 
     def close(self):

@@ -1,4 +1,4 @@
-"""Fixtures for every test: a clean environment, real brokers on free ports, and the releases."""
+"""Fixtures for every test: a clean environment, real brokers, and the releases."""
 
 import os
 
@@ -73,8 +73,3 @@ def release(request, tmp_path_factory):
     if hasattr(request.config, "workerinput"):  # each of xdist's workers has a subfolder
         folder = folder.parent
     return installed(commit, folder / f"release-{commit[:7]}")
-
-
-def pytest_collection_modifyitems(items):
-    """Building the images takes minutes, so it starts first, beside the other tests."""
-    items.sort(key=lambda item: item.path.name != "test_compose.py")

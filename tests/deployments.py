@@ -4,8 +4,6 @@ import asyncio
 import contextlib
 import json
 import os
-import secrets
-import socket
 import subprocess
 import sysconfig
 from functools import partial
@@ -19,6 +17,7 @@ from apportion_broker import find_mosquitto, find_nats
 from apportion_orchestrator.deploy.deployment import Options, deploy
 from tests.conftest import need
 from tests.live import PATIENCE_S, Part, Recorder, equal_agents, scenario, shares_of, wait_for
+from tests.ports import reserved_port
 
 AWKWARD_IDS = (
     *("orchestrator", "broker", "observer", "authority", "pump", "Pump", "nul", "-x", "1e3", "no"),
@@ -27,20 +26,10 @@ AWKWARD_IDS = (
 )
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as actuator:
-        return actuator.getsockname()[1]
-
-
 def ports_for_three():
     """Options for three servers on this machine, which take six ports in a row."""
-    while True:
-        # Below those that the kernel hands to connections, which could take one meanwhile.
-        first = 20000 + secrets.randbelow(10000)
-        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
-            for port in range(first, first + 6):
-                stack.enter_context(socket.create_server(("127.0.0.1", port)))
-            return {"port": first, "route_port": first + 3}
+    first = reserved_port(6)
+    return {"port": first, "route_port": first + 3}
 
 
 def deployed(out, *names, now=None, orchestrators=1, **options):

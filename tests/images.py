@@ -1,6 +1,6 @@
 """The project's images, built from the real Dockerfiles once for a whole test run.
 
-    pytestmark = [pytest.mark.slow, TIME_TO_BUILD]
+    pytestmark = [pytest.mark.docker, TIME_TO_BUILD]
 
     def test_help():
         assert "usage" in docker("run", "--rm", built_images().apportion, "--help")
@@ -24,6 +24,7 @@ from typing import NamedTuple
 import pytest
 
 from tests.conftest import need
+from tests.tiers import only_in
 
 ROOT = Path(__file__).parents[1]
 PREFIX = "test-"
@@ -82,9 +83,14 @@ def public_base():
     return base
 
 
-@functools.cache
 def built_images():
     """Skips the test for a user without Docker, and fails it in CI."""
+    only_in("docker", "soak")
+    return _built_images()
+
+
+@functools.cache
+def _built_images():
     need(succeeds("docker", "info"), "a Docker engine that this user can reach")
     this_run = os.environ.get("PYTEST_XDIST_TESTRUNUID")
     with Path(tempfile.gettempdir(), f"apportion-images-{os.getuid()}.lock").open("a+") as lock:

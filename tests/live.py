@@ -9,6 +9,7 @@ traceback. Whatever fails, the logs of all parts are printed.
 """
 
 import contextlib
+import functools
 import json
 import math
 import os
@@ -59,11 +60,26 @@ def shares_of(result):
     return {name: entry["share"] for name, entry in result["agents"].items()}
 
 
+@functools.cache
+def _group_leader():
+    """Leads the process group of all parts, and kills it when this process ends, however it does.
+
+    In our own group, a frozen part would be woken by the exit of the shell that started the tests:
+    the kernel sends SIGHUP and SIGCONT to a group that is orphaned while a member is stopped.
+    """
+    script = "trap '' HUP; read -r _; kill -KILL 0"
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    return subprocess.Popen(["sh", "-c", script], stdin=subprocess.PIPE, process_group=0, **quiet)
+
+
 class Part:
     """A process whose output goes to a file."""
 
     def __init__(self, command, log_path, **options):
         self.log_path = log_path
+        options.setdefault("stdin", subprocess.DEVNULL)
+        if not options.get("start_new_session"):
+            options.setdefault("process_group", _group_leader().pid)
         with log_path.open("wb") as log:
             self.process = subprocess.Popen(
                 [str(word) for word in command], stdout=log, stderr=subprocess.STDOUT, **options

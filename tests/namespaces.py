@@ -18,6 +18,7 @@ from pathlib import Path
 
 from tests.conftest import need
 from tests.live import wait_for
+from tests.tiers import only_in
 
 _CLONE_NEWNET = 0x40000000
 
@@ -100,6 +101,7 @@ class Host(Namespace):
 
 class Network:
     def __init__(self):
+        only_in("docker", "soak")
         self._prefix = f"apportion-{secrets.token_hex(4)}"
         self._hosts, self._processes = [], []
 

@@ -22,8 +22,8 @@ import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.deployments import free_port
 from tests.live import APPORTION, PATIENCE_S, Part, wait_for
+from tests.ports import reserved_port
 
 ROOT = Path(__file__).parent.parent
 STEP = re.compile(
@@ -33,7 +33,7 @@ IN_A_TERMINAL = re.compile(r"^(.+?) +# terminal (\d)$", re.MULTILINE)
 VARYING = re.compile(r"[\d.]+ s\b|revision \d+|after \d+ rounds|[\d,]+ link messages")
 WITH_CANDIDATES = re.compile(r"^agent .* replicator\n(?:\w.*\n)+", re.MULTILINE)
 
-# The pages rely on the default ports. These stand in for the commands, and add free ones.
+# The pages rely on the default ports. These stand in for the commands, and add reserved ones.
 APPORTION_ON_FREE_PORTS = """#!/bin/sh
 case $1 in
   broker) set -- "$@" --port {broker} ;;
@@ -75,7 +75,7 @@ def _steady(output):
 class Reader:
     def __init__(self, folder):
         self.folder, self.terminals, self._parts = folder, {}, []
-        self.broker_port, self.dashboard_port = free_port(), free_port()
+        self.broker_port, self.dashboard_port = reserved_port(), reserved_port()
         commands = folder / "bin"
         commands.mkdir()
         for name, script in (

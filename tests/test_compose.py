@@ -5,7 +5,6 @@ import os
 import re
 import secrets
 import shlex
-import socket
 from contextlib import closing
 
 import pytest
@@ -25,8 +24,9 @@ from tests.images import (
     succeeds,
 )
 from tests.live import PATIENCE_S, Recorder, shares_of, wait_for
+from tests.ports import reserved_port
 
-pytestmark = [pytest.mark.slow, TIME_TO_BUILD]
+pytestmark = [pytest.mark.docker, TIME_TO_BUILD]
 
 SERVICES = yaml.safe_load((ROOT / "compose.yaml").read_text())["services"]
 EXAMPLE = apportion.load(ROOT / "examples" / "paper-quadratic-6.yaml")
@@ -41,11 +41,7 @@ class Project:
         override = folder / "images.yaml"
         override.write_text(json.dumps({"services": renamed}))
         self.name = f"apportion-test-{secrets.token_hex(4)}"
-        with (
-            socket.create_server(("127.0.0.1", 0)) as free,
-            socket.create_server(("127.0.0.1", 0)) as another,
-        ):
-            self.port, self.dashboard_port = free.getsockname()[1], another.getsockname()[1]
+        self.port, self.dashboard_port = reserved_port(), reserved_port()
         self._environment = {
             **{key: value for key, value in os.environ.items() if not key.startswith("COMPOSE_")},
             "APPORTION_BASE": built_images().base,

@@ -9,8 +9,9 @@ import venv
 import pytest
 from openpyxl import Workbook
 
-from tests.deployments import Machines, deployed, free_port
+from tests.deployments import Machines, deployed
 from tests.images import ROOT, output_of
+from tests.ports import reserved_port
 
 MOST_BYTES = 40e6
 
@@ -61,7 +62,7 @@ def test_it_is_small_and_runs_deployed_nodes_by_exec_and_by_join(environment, tm
     assert sum(path.lstat().st_blocks * 512 for path in environment.rglob("*")) < MOST_BYTES
 
     out, variables = tmp_path / "out", outside(environment)
-    deployed(out, "a", "b", port=free_port(), program=["echo", "share"], program_for=["a"])
+    deployed(out, "a", "b", port=reserved_port(), program=["echo", "share"], program_for=["a"])
     with Machines(out, tmp_path) as machines:
         for folder in ("broker", "orchestrator"):
             machines.start(folder)

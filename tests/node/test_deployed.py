@@ -8,14 +8,15 @@ from apportion import Polynomial, Scenario
 from apportion_node import InputError, join
 from apportion_node.api.deployed import read_folder
 from apportion_orchestrator.deploy.deployment import Options, deploy
-from tests.deployments import Machines, deployed, free_port
+from tests.deployments import Machines, deployed
 from tests.live import PATIENCE_S, agent, scenario, wait_for
+from tests.ports import reserved_port
 
 
 @pytest.mark.slow
 def test_a_program_joins_with_the_folders_agent_and_identity(tmp_path, monkeypatch):
     site = scenario(30, [agent("a1"), agent("a3", fallback=1), {"id": "own"}], grace=10)
-    options = Options(cluster="Hall 2", port=free_port())
+    options = Options(cluster="Hall 2", port=reserved_port())
     deploy(Scenario.model_validate(site), tmp_path / "site", options, None)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("APPORTION_BROKER", "mqtt://127.0.0.1:1")  # as for `start`, it has no say

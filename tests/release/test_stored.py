@@ -7,8 +7,9 @@ import pytest
 
 from apportion_orchestrator.cli import main
 from apportion_orchestrator.recording.reader import read_recording
-from tests.deployments import Machines, free_port
+from tests.deployments import Machines
 from tests.live import LiveCluster, agent, equal_agents, scenario, wait_for
+from tests.ports import reserved_port
 from tests.simulated import equals
 from tests.watched import Watched
 
@@ -76,7 +77,7 @@ def out(release, tmp_path):
     """A folder that the release deployed."""
     file, out = tmp_path / "scenario.json", tmp_path / "out"
     file.write_text(json.dumps(scenario(20, equal_agents("a", "b"))))
-    flags = ("--out", out, "--cluster", "plant", "--broker-port", free_port())
+    flags = ("--out", out, "--cluster", "plant", "--broker-port", reserved_port())
     ((status, _, err),) = release.outputs([["deploy", file, *flags]])
     assert status == 0, err
     return out

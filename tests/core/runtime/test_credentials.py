@@ -13,9 +13,9 @@ from apportion.runtime.mqtt import BrokerError, Connection
 from apportion_broker import find_mosquitto
 from apportion_orchestrator.deploy.authority import Authority
 from tests.conftest import need
-from tests.deployments import free_port
 from tests.live import APPORTION, PATIENCE_S, Part
 from tests.namespaces import tool
+from tests.ports import reserved_port
 
 PASSWORD, WRONG = "s3cret phrase", "wr0ng phrase"
 LISTENERS = {
@@ -64,9 +64,7 @@ def ports(folder):
     lines = ["user root", "allow_anonymous false", "password_file passwords", "acl_file acl"]
     ports = {}
     for name, certificate in LISTENERS.items():
-        while (port := free_port()) in ports.values():
-            pass
-        ports[name] = port
+        ports[name] = port = reserved_port()
         lines.append(f"listener {port} 127.0.0.1")
         if certificate:
             lines += ["cafile ca", f"certfile {certificate}", f"keyfile {certificate}"]

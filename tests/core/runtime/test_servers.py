@@ -15,9 +15,9 @@ from apportion.runtime.mqtt import BrokerError, Connection
 from apportion.runtime.pool import ConnectionPool
 from apportion_broker import Broker
 from apportion_orchestrator.cli import main
-from tests.deployments import free_port
 from tests.devices import Devices
 from tests.live import PATIENCE_S, LiveCluster, Proxy, scenario, wait_for
+from tests.ports import reserved_port
 
 
 def test_a_list_names_servers_in_their_order():
@@ -209,7 +209,7 @@ def test_a_server_that_is_put_aside_keeps_its_connection_only_if_it_answers(answ
 def test_parts_pass_over_a_dead_server_and_leave_a_frozen_one(mosquitto, tmp_path):
     with LiveCluster(mosquitto, tmp_path) as cluster:
         proxy = cluster.proxy()
-        urls = f"mqtt://127.0.0.1:{free_port()},{proxy.url},{mosquitto.url}"
+        urls = f"mqtt://127.0.0.1:{reserved_port()},{proxy.url},{mosquitto.url}"
         devices = Devices(cluster)
         devices.start("a", broker=urls)
         cluster.orchestrate(scenario(10, [{"id": "a"}], lease="orchestrator", grace=4))
@@ -221,7 +221,7 @@ def test_parts_pass_over_a_dead_server_and_leave_a_frozen_one(mosquitto, tmp_pat
 
 
 def test_set_says_at_once_that_no_server_runs(capsys):
-    urls = [f"mqtt://127.0.0.1:{free_port()}" for _ in range(2)]
+    urls = [f"mqtt://127.0.0.1:{reserved_port()}" for _ in range(2)]
     assert main(["set", "total", "1", "--broker", ",".join(urls), "--timeout", "1000"]) == 1
     error = capsys.readouterr().err
     assert all(f"cannot connect to {url}" in error for url in urls)

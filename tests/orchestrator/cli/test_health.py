@@ -10,6 +10,7 @@ from apportion_broker import find_mosquitto
 from apportion_orchestrator.cli import main
 from tests.conftest import need
 from tests.live import APPORTION, LiveCluster, Part, equal_agents, scenario, wait_for
+from tests.ports import reserved_port
 
 BRIEFLY = ("--timeout", "0.5")
 
@@ -83,8 +84,7 @@ def test_only_an_online_beat_counts(cluster, payload, status, message):
 @pytest.mark.slow
 def test_it_needs_no_right_but_to_read_that_one_topic(tmp_path, health):
     need(find_mosquitto(), "mosquitto")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = reserved_port()
     (tmp_path / "acl").write_text(
         "user node\ntopic readwrite #\nuser check\ntopic read apportion/default/agent/a/beat\n"
     )

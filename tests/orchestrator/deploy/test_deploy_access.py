@@ -17,10 +17,10 @@ from tests.deployments import (
     connect,
     deployed,
     endpoint,
-    free_port,
     ports_for_three,
 )
 from tests.live import PATIENCE_S, wait_for
+from tests.ports import reserved_port
 from tests.sites import chargers
 
 LEAVES = ("beat", "presence", "memory", "share", "report", "trace", "seat", "set", "reply")
@@ -48,7 +48,7 @@ def own(key, leaves):
 def traffic(request, tmp_path_factory):
     """Every identity sends on every topic, and listens to all. Who was heard, and who heard?"""
     folder, nats = tmp_path_factory.mktemp("access"), request.param == "nats"
-    options = {"orchestrators": 3, **ports_for_three()} if nats else {"port": free_port()}
+    options = {"orchestrators": 3, **ports_for_three()} if nats else {"port": reserved_port()}
     port, paths = options["port"], {"orchestrator": "orchestrator-2"} if nats else {}
     deployed(folder / "out", "a", "orchestrator", "c", **options)
     filters = ["#", "$SYS/#"]
@@ -117,7 +117,7 @@ def test_the_orchestrator_steers_but_sees_no_link_and_no_agents_memory(traffic):
 
 
 def test_no_certificate_a_foreign_one_and_a_revoked_one_are_refused(machines, tmp_path):
-    out, port = machines.out, free_port()
+    out, port = machines.out, reserved_port()
     deployed(tmp_path / "foreign", "a")
     deployed(out, "a", "b", port=port)
     old = shutil.copytree(out / "agents/b", tmp_path / "old")
@@ -139,7 +139,7 @@ def test_no_certificate_a_foreign_one_and_a_revoked_one_are_refused(machines, tm
 
 
 def test_a_renewal_can_reach_the_machines_in_any_order(machines, tmp_path):
-    out, port = machines.out, free_port()
+    out, port = machines.out, reserved_port()
     deployed(out, "a", port=port)
     old = shutil.copytree(out / "agents/a", tmp_path / "old")
     broker = machines.start("broker")
@@ -153,7 +153,7 @@ def test_a_renewal_can_reach_the_machines_in_any_order(machines, tmp_path):
 
 @pytest.mark.slow
 def test_the_folders_run_a_cluster_that_only_the_orchestrator_steers(machines):
-    port, names = free_port(), ("-x", "../$(id) '#+\"", "l" * 100)
+    port, names = reserved_port(), ("-x", "../$(id) '#+\"", "l" * 100)
     outcome = deployed(machines.out, *names, port=port, cluster="Werk #1/+")
     broker, _, _, first, *others = (each.path for each in outcome.folders)
     broker = machines.start(broker)
@@ -179,7 +179,7 @@ def test_the_folders_run_a_cluster_that_only_the_orchestrator_steers(machines):
 
 @pytest.mark.slow
 def test_the_folders_of_a_site_keep_its_groups_which_only_the_orchestrator_sets(machines):
-    port = free_port()
+    port = reserved_port()
     agents = [*chargers(2, group="row"), *chargers(1, 3)]
     site = Scenario(total=40, total_is="ceiling", groups=[Group(id="row", max=16)], agents=agents)
     deploy(site, machines.out, Options(port=port))

@@ -8,8 +8,9 @@ import pytest
 
 from apportion import Scenario
 from apportion_orchestrator.deploy.deployment import Options, deploy
-from tests.deployments import client, free_port
+from tests.deployments import client
 from tests.live import PATIENCE_S, agent, scenario, wait_for
+from tests.ports import reserved_port
 
 pytestmark = pytest.mark.usefixtures("without_source")
 
@@ -29,7 +30,7 @@ def site(wiring=WIRING, feed=METER):
 
 
 def test_each_topic_goes_from_its_one_writer_to_its_one_reader(machines):
-    port = free_port()
+    port = reserved_port()
     outcome = deploy(Scenario.model_validate(site()), machines.out, Options(port=port))
     folders = [each.path for each in outcome.folders if each.path != "broker"]
     equipment = ["meter", "devices/a", "devices/meter", "devices/mute"]
@@ -94,7 +95,7 @@ def test_equipment_that_the_scenario_loses_is_revoked_and_the_rest_keeps_its_key
 
 @pytest.mark.slow
 def test_a_reading_of_the_meter_reaches_the_device_and_its_answer_the_node(machines):
-    port = free_port()
+    port = reserved_port()
     agents = [agent("a", device=WIRING["a"]), agent("b")]
     document = scenario(0, agents, feed={"topic": METER})
     deploy(Scenario.model_validate(document), machines.out, Options(port=port))

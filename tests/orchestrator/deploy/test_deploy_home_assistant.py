@@ -6,9 +6,10 @@ import paho.mqtt.client as paho
 import pytest
 
 from apportion_orchestrator.cli import main
-from tests.deployments import free_port, secure
+from tests.deployments import secure
 from tests.home_assistant import HomeAssistant
 from tests.live import PATIENCE_S, equal_agents, scenario, wait_for
+from tests.ports import reserved_port
 
 pytestmark = pytest.mark.usefixtures("without_source")
 
@@ -44,7 +45,7 @@ def test_what_it_may_write_is_chosen_kept_and_taken_back(machines, deploy, capsy
 
 @pytest.mark.slow
 def test_it_sees_the_cluster_sets_its_total_and_learns_of_the_orchestrators_death(machines, deploy):
-    port, assistant = free_port(), HomeAssistant()
+    port, assistant = reserved_port(), HomeAssistant()
     deploy("--home-assistant-controls", "--broker-port", str(port))
     *_, orchestrator = map(machines.start, ("broker", "agents/a", "orchestrator"))
     heard = []

@@ -13,7 +13,7 @@ from tests.deployments import Machines
 from tests.live import PATIENCE_S, Recorder, wait_for
 from tests.namespaces import Network, tool
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.docker
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "paper-exponential-3.yaml"
 FOLDERS = ("broker", "orchestrator", "observer", "agents/a1", "agents/a2", "agents/a3")

@@ -21,7 +21,6 @@ from tests.conftest import need
 from tests.deployments import (
     Machines,
     deployed,
-    free_port,
     ports_for_three,
     shares_with_nobody_missing,
 )
@@ -36,6 +35,7 @@ from tests.images import (
     succeeds,
 )
 from tests.live import equal_agents, scenario, shares_of, wait_for
+from tests.ports import reserved_port
 
 NOBODY = 65534
 
@@ -74,7 +74,7 @@ def hand_over(out):
 
 
 def of_its_own():
-    return {"port": free_port(), "cluster": f"test-{secrets.token_hex(4)}"}
+    return {"port": reserved_port(), "cluster": f"test-{secrets.token_hex(4)}"}
 
 
 @pytest.fixture
@@ -90,7 +90,7 @@ def fresh_images():
         succeeds("docker", "rmi", "--no-prune", image)
 
 
-@pytest.mark.slow
+@pytest.mark.docker
 @TIME_TO_BUILD
 def test_two_commands_lead_to_containers_that_are_not_root_and_a_dashboard(
     tmp_path, monkeypatch, fresh_images
@@ -101,7 +101,7 @@ def test_two_commands_lead_to_containers_that_are_not_root_and_a_dashboard(
     monkeypatch.chdir(tmp_path)
     Path("site.yaml").write_text(json.dumps(scenario(20, equal_agents("broker", "Kessel $Süd"))))
     Path("drive").write_text('#!/bin/sh\necho "user $(id -u) gives $1 the share $2"\n')
-    own, port = of_its_own(), free_port()
+    own, port = of_its_own(), reserved_port()
     flags = ("--broker-port", str(own["port"]), "--cluster", own["cluster"])
     assert main([*deploy[1:], *flags, "--for", "broker", "--exec", "./drive", "${HOME}"]) == 0
     hand_over(tmp_path / "site")
@@ -134,9 +134,10 @@ def test_two_commands_lead_to_containers_that_are_not_root_and_a_dashboard(
         ]
 
 
-@pytest.mark.slow
+@pytest.mark.docker
+@pytest.mark.parametrize("kill", [False, pytest.param(True, marks=pytest.mark.soak)])
 @TIME_TO_BUILD
-def test_three_hosts_in_containers_go_on_when_the_acting_one_is_killed(tmp_path, fresh_images):
+def test_three_hosts_in_containers_settle_and_outlast_the_acting_one(tmp_path, fresh_images, kill):
     """The walk-through of docs/redundancy.md, with a short grace."""
     out, file, ports = tmp_path / "site", tmp_path / "site.yaml", ports_for_three()
     file.write_text(json.dumps(scenario(20, equal_agents("a", "b"), orchestrators=3, grace=5)))
@@ -177,17 +178,17 @@ def test_three_hosts_in_containers_go_on_when_the_acting_one_is_killed(tmp_path,
         assert {line.split()[1] for line in listing if "nats-server -c" in line} == {str(NOBODY)}
         assert docker("port", killed[0]).split()[2:] == [f"127.0.0.1:{ports['port'] + lost - 1}"]
 
-        compose("kill", *host)
-        wait_for(partial(ctl, other, "set", "total", 30), "a new total to be acknowledged")
-        assert acting(other, intact=False, a=15, b=15) != lost
-
-        compose("start", *host)
+        if kill:
+            compose("kill", *host)
+            wait_for(partial(ctl, other, "set", "total", 30), "a new total to be acknowledged")
+            assert acting(other, intact=False, a=15, b=15) != lost
+            compose("start", *host)
         for each in killed:
             check = docker("inspect", "-f", "{{json .Config.Healthcheck.Test}}", each)
             wait_for(partial(succeeds, "docker", "exec", each, *json.loads(check)[1:]), "health")
 
 
-@pytest.mark.slow
+@pytest.mark.docker
 @TIME_TO_BUILD
 def test_each_folder_has_a_compose_file_of_its_own(tmp_path):
     out = tmp_path / "out"
@@ -205,7 +206,7 @@ def test_each_folder_has_a_compose_file_of_its_own(tmp_path):
 def test_a_unit_lists_every_file_that_its_part_needs(tmp_path):
     """Does what the unit asks of systemd: read-only copies, a state folder, and no root."""
     out = tmp_path / "out"
-    deployed(out, "a", port=free_port())
+    deployed(out, "a", port=reserved_port())
     with tempfile.TemporaryDirectory() as scratch, Machines(out, tmp_path) as machines:
         Path(scratch).chmod(0o755)
         parts = {}

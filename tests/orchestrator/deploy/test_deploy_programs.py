@@ -11,8 +11,9 @@ import pytest
 
 from apportion_orchestrator.cli import build_parser
 from tests.conftest import need
-from tests.deployments import AWKWARD_IDS, free_port, snapshot
+from tests.deployments import AWKWARD_IDS, snapshot
 from tests.live import agent, equal_agents, scenario, wait_for
+from tests.ports import reserved_port
 
 pytestmark = pytest.mark.usefixtures("without_source")
 
@@ -136,7 +137,7 @@ def test_the_deployed_node_gives_its_program_the_share_and_at_last_the_fallback(
         return [json.loads(line) for line in lines if line.endswith("\n")]
 
     (tmp_path / "calls").touch()
-    flags = ("--broker-port", str(free_port()), "--exec", f"./{script}", *WORDS)
+    flags = ("--broker-port", str(reserved_port()), "--exec", f"./{script}", *WORDS)
     command(scenario(7, [agent("-x")]), *flags)
     out.rename(machines.out)
     script.unlink()

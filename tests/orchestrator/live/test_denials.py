@@ -9,8 +9,8 @@ from apportion.runtime.permission import denies_writing
 from apportion_broker import find_mosquitto
 from apportion_orchestrator.cli import main
 from tests.conftest import need
-from tests.deployments import free_port
 from tests.live import Part
+from tests.ports import reserved_port
 
 RULES = "user reader\ntopic read #\nuser writer\ntopic write #\n"
 FOR_EVER = "3600"
@@ -19,7 +19,7 @@ FOR_EVER = "3600"
 @pytest.fixture(scope="module")
 def url(tmp_path_factory):
     need(find_mosquitto(), "mosquitto")
-    folder, port = tmp_path_factory.mktemp("denials"), free_port()
+    folder, port = tmp_path_factory.mktemp("denials"), reserved_port()
     (folder / "acl").write_text(RULES)
     (folder / "conf").write_text(
         f"listener {port} 127.0.0.1\nallow_anonymous true\nuser root\nacl_file acl\n"

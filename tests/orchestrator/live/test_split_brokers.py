@@ -9,9 +9,9 @@ import pytest
 
 from apportion_broker import find_mosquitto, find_nats
 from tests.conftest import need
-from tests.deployments import free_port
 from tests.devices import Devices
 from tests.live import LiveCluster, Part, Proxy, scenario, wait_for
+from tests.ports import reserved_port
 from tests.three_hosts import admits
 
 pytestmark = pytest.mark.slow
@@ -32,7 +32,7 @@ def start(cluster, lease, urls):
 @pytest.mark.parametrize(("lease", "peak"), [("broker", 40), ("orchestrator", 30)])
 def test_a_bridge_that_goes_silent(mosquitto, tmp_path, lease, peak):
     with LiveCluster(mosquitto, tmp_path) as cluster:
-        bridge, port = cluster.proxy(), free_port()
+        bridge, port = cluster.proxy(), reserved_port()
         (tmp_path / "far.conf").write_text(
             f"listener {port} 127.0.0.1\nallow_anonymous true\nuser root\nset_tcp_nodelay true\n"
             f"connection near\naddress 127.0.0.1:{bridge.port}\ntopic apportion/# both 1\n"
@@ -52,7 +52,7 @@ def test_a_bridge_that_goes_silent(mosquitto, tmp_path, lease, peak):
 @contextlib.contextmanager
 def three_nats_servers(folder):
     """Yields their MQTT ports, and the proxies through which all routes of the third pass."""
-    mqtt, routes = [free_port() for _ in range(3)], [free_port() for _ in range(3)]
+    mqtt, routes = [reserved_port() for _ in range(3)], [reserved_port() for _ in range(3)]
     with contextlib.ExitStack() as stack:
         proxies = [stack.enter_context(contextlib.closing(Proxy(port))) for port in routes[:2]]
         # Servers tell each other of their peers. What they advertise leads nowhere, so the only
@@ -83,6 +83,7 @@ def three_nats_servers(folder):
         yield mqtt, proxies
 
 
+@pytest.mark.soak
 def test_one_of_three_nats_servers_is_cut_off(tmp_path):
     need(find_nats(), "nats")
     with three_nats_servers(tmp_path) as (ports, routes):

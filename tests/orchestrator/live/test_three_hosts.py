@@ -11,7 +11,7 @@ from tests.live import wait_for
 from tests.three_hosts import ROW, three_hosts
 from tests.wired import device_of
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
+pytestmark = [pytest.mark.soak, pytest.mark.timeout(600)]
 
 
 def outlast(hosts, number, fault, total):

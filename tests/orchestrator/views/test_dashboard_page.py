@@ -12,9 +12,10 @@ from apportion_orchestrator.views.dashboard.routes import PAGE
 from tests.browser import MARKUP, Tab, chromium, serve
 from tests.live import APPORTION, LiveCluster, agent, equal_agents, scenario
 from tests.orchestrator.control.test_redundancy import Hosts
+from tests.ports import reserved_port
 from tests.watched import watched_trio
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.browser
 
 CHART_MARKUP = "<b>%{x}<br>&amp;"
 FREE, AT_MAX = "the total", "its own max"
@@ -100,7 +101,7 @@ def test_it_follows_a_cluster_and_shows_names_as_text(browser, cluster):
 
 
 def test_it_says_when_it_is_stale_and_recovers(browser, cluster):
-    dashboard = serve(cluster)
+    dashboard = serve(cluster, port=reserved_port())
     # None of this waits for the chart library.
     with opened(browser, dashboard, withheld="**/plotly.js", color_scheme="dark") as tab:
         tab.reads("#details", "knows of no cluster named “default”")
