@@ -5,20 +5,22 @@ import os
 import shutil
 import tempfile
 import time
+import weakref
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 from apportion.model.errors import ClusterError, InputError
 from apportion_broker.child import Child
-from apportion_broker.listener import accepts_mqtt, resolve, vacant
+from apportion_broker.listener import accepts_mqtt, reserve, resolve
 from apportion_broker.programs import Kind, programs_for
 
 log = logging.getLogger("apportion.broker")
 
 START_TIMEOUT_S = 30.0
 STOP_TIMEOUT_S = 5.0
-_PORT_ATTEMPTS = 5
+_PORT_ATTEMPTS = 5  # only Linux can reserve a port
 
 
 class Broker:
@@ -50,6 +52,8 @@ class Broker:
         self._owner_pid = os.getpid()
         self._folder: Path | None = None
         self._last_log = ""
+        self._reservation = ExitStack()  # outlasts a stop, so that a restart finds its port free
+        weakref.finalize(self, self._reservation.close)
 
     @property
     def kind(self) -> Kind:
@@ -94,7 +98,7 @@ class Broker:
         attempts_left = _PORT_ATTEMPTS
         try:
             while True:
-                self._address = vacant(wanted)
+                self._address = reserve(wanted, self._reservation)
                 self._launch()
                 if self._becomes_ready():
                     self._spares = []

@@ -3,6 +3,8 @@
 import errno
 import secrets
 import socket
+import sys
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
@@ -41,15 +43,21 @@ def resolve(host: str, port: int) -> Address:
     return Address(min(ips, key=lambda ip: ip.version), port)
 
 
-def vacant(address: Address) -> Address:
-    """The address if it can be bound just now, with a free port in place of port 0."""
+def reserve(address: Address, until: ExitStack) -> Address:
+    """The address if it can be bound just now, with a free port in place of port 0.
+
+    On Linux a free port stays bound, by a socket that never listens, until the stack is closed.
+    The kernel then gives it to nobody who asks for any port, while a broker can still listen there.
+    """
     family = socket.AF_INET6 if address.ip.version == 6 else socket.AF_INET
     try:
-        with socket.socket(family) as probe:
+        with socket.socket(family) as holder:
             # As the brokers do, so that a restart need not wait.
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            probe.bind((str(address.ip), address.port))
-            return replace(address, port=probe.getsockname()[1])
+            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            holder.bind((str(address.ip), address.port))
+            if not address.port and sys.platform == "linux":
+                until.enter_context(holder.dup())
+            return replace(address, port=holder.getsockname()[1])
     except OSError as error:
         if error.errno == errno.EADDRNOTAVAIL:
             raise InputError(f"cannot listen on {address.ip}: not this machine's address") from None

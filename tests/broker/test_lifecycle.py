@@ -1,5 +1,6 @@
 """Choosing, starting and ending a broker, and what is said when that fails."""
 
+import contextlib
 import os
 import signal
 import socket
@@ -141,11 +142,20 @@ def test_a_port_in_use_is_named(broker_kind, taken_port):
         Broker(broker_kind, port=taken_port).start()
 
 
+@linux_only
+def test_a_free_port_stays_reserved_for_a_server():
+    with contextlib.ExitStack() as until:
+        address = ("127.0.0.1", listener.reserve(listener.resolve("127.0.0.1", 0), until).port)
+        socket.create_server(address).close()
+        with socket.socket() as other, pytest.raises(OSError, match="in use"):
+            other.bind(address)
+
+
 def test_a_free_port_lost_to_another_broker_is_replaced(any_broker, monkeypatch):
     lost = [any_broker.port]
     monkeypatch.setattr(
-        "apportion_broker.broker.vacant",
-        lambda address: replace(address, port=lost.pop()) if lost else listener.vacant(address),
+        "apportion_broker.broker.reserve",
+        lambda at, until: replace(at, port=lost.pop()) if lost else listener.reserve(at, until),
     )
     with Broker(any_broker.kind) as broker:
         assert not lost
