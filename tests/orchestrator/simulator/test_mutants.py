@@ -143,27 +143,6 @@ MUTANTS = {
         "was taken|overshoot",
     ),
 }
-# Where a storm that shows it is rare, the search begins near one that is known to.
-FIRST_SEEDS = {
-    "takes the broker's word for its share": 90,
-    "trusts an echo on a broker that splits": 50,
-    "replans before a lease has ended": 50,
-    "minds no difference of scenarios": 30,
-}
-QUICK = ("raises early, as if forced", "settles on the root's word")
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in MUTANTS]
-)
-@pytest.mark.timeout(600)
-def test_the_storms_catch_a_product_that(name, monkeypatch):
-    place, fault, finding = MUTANTS[name]
-    monkeypatch.setattr(*place, fault)
-    with pytest.raises(Violation, match=finding) as caught:
-        for seed in range(first := FIRST_SEEDS.get(name, 0), first + 1000):
-            weather_the_storm(seed)
-    print(name, "->", caught.value)
 
 
 def go_on_acting(self, now, expire=Election.expire):
@@ -202,19 +181,59 @@ TRIO_MUTANTS = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", TRIO_MUTANTS)
-@pytest.mark.timeout(600)
-def test_the_storms_catch_one_of_three_orchestrators_that(name, monkeypatch):
-    place, fault, finding = TRIO_MUTANTS[name]
+# A storm that catches each. When storms change their course, the search below finds new ones.
+SEEDS = {
+    "raises early": 0,
+    "raises early, as if forced": 0,
+    "does not wait for its device": 7,
+    "raises ahead of its topic": 0,
+    "ignores its max": 19,
+    "keeps its share when lost": 12,
+    "takes the broker's word for its share": 95,
+    "counts a stuck device as lowered": 27,
+    "claims to be stuck": 0,
+    "never gives up on a device": 14,
+    "trusts an echo on a broker that splits": 56,
+    "replans before a lease has ended": 56,
+    "reserves nothing for the missing": 18,
+    "ignores its group's max": 4,
+    "reserves nothing in a group": 17,
+    "ignores the resolution": 4,
+    "settles on the root's word": 0,
+    "forgets its changes": 10,
+    "takes a retained request twice": 1,
+    "ignores a retained request": 21,
+    "drops the total on any edit": 10,
+    "acts without a majority": 4,
+    "gives a share away early": 10,
+    "confirms what it has not kept": 3,
+    "minds no difference of scenarios": 35,
+}
+
+
+def catch(name, seeds, monkeypatch):
+    place, fault, finding = (MUTANTS | TRIO_MUTANTS)[name]
     monkeypatch.setattr(*place, fault)
     with pytest.raises(Violation, match=finding) as caught:
-        for seed in range(first := FIRST_SEEDS.get(name, 0), first + 400):
-            weather_the_storm(seed, redundant=True)
+        for seed in seeds:
+            weather_the_storm(seed, redundant=name in TRIO_MUTANTS)
     print(name, "->", caught.value)
 
 
-def test_the_audit_catches_a_pass_from_an_unfinished_hand_over(monkeypatch):
+@pytest.mark.parametrize("name", MUTANTS | TRIO_MUTANTS)
+def test_a_known_storm_catches_a_product_that(name, monkeypatch):
+    catch(name, [SEEDS[name]], monkeypatch)
+
+
+@pytest.mark.soak
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("name", MUTANTS | TRIO_MUTANTS)
+def test_a_search_catches_a_product_that(name, monkeypatch):
+    """`make soak PYTEST_ARGS="-k a_search_catches -rP"` prints the seeds."""
+    catch(name, range(400 if name in TRIO_MUTANTS else 1000), monkeypatch)
+
+
+def test_the_checker_catches_a_pass_from_an_unfinished_hand_over(monkeypatch):
     """Few storms raise the total at just this moment, so this one is laid out by hand."""
 
     def raise_the_total_while_a_slow_device_makes_room():
@@ -235,7 +254,7 @@ def test_the_audit_catches_a_pass_from_an_unfinished_hand_over(monkeypatch):
         raise_the_total_while_a_slow_device_makes_room()
 
 
-def test_the_audit_imports_nothing_of_the_parts_that_it_judges():
+def test_the_checker_imports_nothing_of_the_parts_that_it_judges():
     for name in ("checker", "excuses", "ledger", "settings", "subjects"):
         tree = ast.parse((Path(simulator.__file__).parent / f"{name}.py").read_bytes())
         modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]

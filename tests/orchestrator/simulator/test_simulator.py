@@ -12,21 +12,28 @@ SIX = str(EXAMPLES / "paper-quadratic-6.yaml")
 THREE = str(EXAMPLES / "paper-exponential-3.yaml")
 
 
-@pytest.mark.parametrize(
-    "first", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(25, 400, 25))]
-)
-def test_storms_keep_every_guarantee(first):
+def pytest_generate_tests(metafunc):
+    """CI runs the first seeds, and the soak as many as `--storms` says, a hundred to a test."""
+    if "seeds" not in metafunc.fixturenames:
+        return
+    step = 10 if "three" in metafunc.function.__name__ else 25
+    batches = [(range(step), ())]
+    batches += [(range(k, k + step), pytest.mark.slow) for k in range(step, 3 * step, step)]
+    soak = (pytest.mark.soak, pytest.mark.timeout(1200))
+    batches += [(range(k, k + 100), soak) for k in range(0, metafunc.config.option.storms, 100)]
+    cases = [pytest.param(run, marks=marks, id=f"{run[0]}-{run[-1]}") for run, marks in batches]
+    metafunc.parametrize("seeds", cases)
+
+
+def test_storms_keep_every_guarantee(seeds):
     """A failure names its seed: `apportion simulate --faults --seed N --verbose` replays it."""
-    results = [weather_the_storm(seed) for seed in range(first, first + 25)]
+    results = [weather_the_storm(seed) for seed in seeds]
     assert any(result.state == "settled" and result.revision > 3 for result in results)
 
 
-@pytest.mark.parametrize(
-    "first", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(10, 100, 10))]
-)
-def test_so_do_storms_with_three_orchestrators(first):
+def test_so_do_storms_with_three_orchestrators(seeds):
     log = []
-    for seed in range(first, first + 10):
+    for seed in seeds:
         weather_the_storm(seed, on_log=log.append, redundant=True)
     assert all(any(f"orchestrator {k}: acts" in line for line in log) for k in (1, 2))
 
