@@ -87,8 +87,8 @@ def _check_orchestrator(args: argparse.Namespace) -> int:
     from apportion.model.result import FeedResult
     from apportion.protocol.wire import topics
     from apportion_orchestrator.client import replicas
+    from apportion_orchestrator.client.explain import feed_in_words
     from apportion_orchestrator.client.liveness import BeatListener
-    from apportion_orchestrator.client.reasons import feed_in_words
 
     listener = BeatListener(topics.orchestrator(topics.BEAT), with_replicas=True)
 
@@ -102,7 +102,7 @@ def _check_orchestrator(args: argparse.Namespace) -> int:
     if (beat := listener.beat) is not None:
         print("the orchestrator is alive")
     if redundancy is not None:
-        print(f"redundancy: {replicas.condition(redundancy)}")
+        print(f"redundancy: {replicas.in_words(redundancy)}")
     if beat is None:
         why = listener.trouble
         if redundancy is not None and replicas.having(redundancy, "waiting", "differs"):

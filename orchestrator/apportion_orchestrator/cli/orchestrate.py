@@ -9,6 +9,7 @@ from apportion_orchestrator.cli.options import values
 from apportion_orchestrator.cli.options.connection import (
     add_connection_options,
     add_state_option,
+    check_servers,
     connection_from,
 )
 from apportion_orchestrator.cli.options.scenario import (
@@ -114,14 +115,12 @@ def main(args: argparse.Namespace) -> int:
 
 def _check_redundancy(args: argparse.Namespace, scenario: "Scenario", endpoint: "Endpoint") -> None:
     from apportion.model.scenario import REDUNDANT_GRACE
-    from apportion.protocol.roaming import ONE_SERVER_ONLY
 
     if args.replica and scenario.orchestrators == 1:
         raise InputError(f"--replica: {args.file} needs `orchestrators: 3` for that")
     if not args.replica and scenario.orchestrators > 1:
         raise InputError(f"{args.file}: orchestrators: start each with --replica 1, 2 or 3")
-    if endpoint.others and scenario.lease == "broker":
-        raise InputError(ONE_SERVER_ONLY)
+    check_servers(endpoint, scenario)
     if args.replica and scenario.grace < REDUNDANT_GRACE:
         logging.getLogger("apportion").warning(
             "%s: grace: with less than %g s, agents may take their fallbacks when a host is lost",

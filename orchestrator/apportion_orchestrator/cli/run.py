@@ -14,12 +14,12 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from apportion.model.errors import InputError
 from apportion_orchestrator.cli.dashboard import add_dashboard_options, beside_run, check_dashboard
 from apportion_orchestrator.cli.options import values
 from apportion_orchestrator.cli.options.connection import (
     add_connection_options,
     broker_given,
+    check_servers,
     connection_from,
 )
 from apportion_orchestrator.cli.options.csv import add_csv_option, check_csv, write_csv
@@ -51,7 +51,6 @@ def main(args: argparse.Namespace) -> int:
 
     from apportion.model.result import Result
     from apportion.model.scenario import without_devices
-    from apportion.protocol.roaming import ONE_SERVER_ONLY
     from apportion_orchestrator.client.curves import Curves
     from apportion_orchestrator.local.cluster import LocalCluster, with_longer_grace
     from apportion_orchestrator.local.curves import live_curves
@@ -68,8 +67,7 @@ def main(args: argparse.Namespace) -> int:
         )
     check_csv(args)
     endpoint, cluster = connection_from(args)
-    if endpoint.others and scenario.lease == "broker":
-        raise InputError(ONE_SERVER_ONLY)
+    check_servers(endpoint, scenario)
     endpoint = replace(endpoint, others=())  # a trial has one orchestrator, on the first server
     processes = _count_processes(args.processes, len(scenario.agents))
     logging.getLogger("apportion").setLevel(logging.ERROR)  # the result says all that they would

@@ -6,9 +6,19 @@ from functools import partial
 
 from apportion.model.result import Allocation, GroupResult, Result
 from apportion.model.wording import some
-from apportion_orchestrator.client import reasons, replicas
+from apportion_orchestrator.client import explain, replicas
+from apportion_orchestrator.client.conditions import (
+    MISSED_LIMITS,
+    NAMED,
+    STOP_ADVICE,
+    Condition,
+    by_reason,
+    conditions,
+)
 
-NAMED_AGENTS = 4  # an incident about more agents than this counts the rest
+# The conditions that this file words itself, or leaves out. Any other gets a line as it begins.
+_WORDED_HERE = {*MISSED_LIMITS, "election", "orchestrator", "redundancy", "feed", "warning"}
+_WORDED_HERE |= {"missing", "silent", "stuck", "kept_out"}
 
 
 @dataclass(frozen=True)
@@ -26,11 +36,13 @@ class Incident:
 
 def incidents(before: Result | None, after: Result) -> list[Incident]:
     """A first look, with nothing `before` it, tells only how things stand."""
+    present = conditions(after, partial(_amount, result=after))
     found = [*_orchestrator(before, after), *_redundancy(before, after)]
     found += _membership(before, after)
     found += _devices(before, after)
     found += _kept_out(before, after)
-    found += _feed(before, after)
+    found += _feed(before, after, present)
+    found += _others(before, present)
     if before is not None:
         if after.total != before.total and not (is_metered(before) and is_metered(after)):
             change = f"from {before.total:.10g} to {_amount(after.total, after)}"
@@ -39,7 +51,7 @@ def incidents(before: Result | None, after: Result) -> list[Incident]:
         found += _groups(before, after)
         found += _switches(before, after)
     if before is None or (before.state, before.revision) != (after.state, after.revision):
-        found += _outcome(after)
+        found += _outcome(after, present)
     return found
 
 
@@ -79,12 +91,13 @@ def _redundancy(before: Result | None, after: Result) -> Iterator[Incident]:
         yield Incident("differs", f"{replicas.fault(now, 'differs')}: {advice}")
 
 
-def _feed(before: Result | None, after: Result) -> Iterator[Incident]:
+def _feed(before: Result | None, after: Result, present: list[Condition]) -> Iterator[Incident]:
     was_stale = before is not None and before.feed is not None and before.feed.stale
     if after.feed is None or after.feed.stale == was_stale:
         return
     if after.feed.stale:
-        yield Incident("feed_stale", f"the feed is {reasons.feed_condition(after)}")
+        (why,) = (each.text for each in present if each.kind == "feed")
+        yield Incident("feed_stale", f"the feed is stale: {why}")
     else:
         yield Incident("feed_fresh", "the total follows the meter")
 
@@ -93,51 +106,48 @@ def _membership(before: Result | None, after: Result) -> Iterator[Incident]:
     was_silent, missing = set(before.silent if before else ()), set(after.missing)
     if before is None:
         if after.missing:
-            yield Incident("loss", f"missing: {some(after.missing, NAMED_AGENTS)}")
+            yield Incident("loss", f"missing: {some(after.missing, NAMED)}")
     else:
         # For a moment, the orchestrator's status and its roster may disagree on an agent.
         was_missing = set(before.missing)
         was = dict.fromkeys(name for name in before.agents if name not in was_missing)
         now = dict.fromkeys(name for name in after.agents if name not in missing)
         if lost := [name for name in was if name not in now]:
-            yield Incident("loss", f"lost {some(lost, NAMED_AGENTS)}")
+            yield Incident("loss", f"lost {some(lost, NAMED)}")
         if joined := [name for name in now if name not in was]:
-            yield Incident("join", f"{some(joined, NAMED_AGENTS)} joined")
+            yield Incident("join", f"{some(joined, NAMED)} joined")
         still = set(after.silent)
         if back := [name for name in before.silent if name in now and name not in still]:
-            yield Incident("heard", f"heard from {some(back, NAMED_AGENTS)} again")
+            yield Incident("heard", f"heard from {some(back, NAMED)} again")
     if silent := [name for name in after.silent if name not in was_silent]:
-        yield Incident("silent", f"no word from {some(silent, NAMED_AGENTS)}")
+        yield Incident("silent", f"no word from {some(silent, NAMED)}")
     known = set(before.repairs if before else ())
     if repairs := [f"{a} – {b}" for a, b in after.repairs if (a, b) not in known]:
-        yield Incident("repair", f"repaired the graph with {some(repairs, NAMED_AGENTS)}")
+        yield Incident("repair", f"repaired the graph with {some(repairs, NAMED)}")
 
 
 def _devices(before: Result | None, after: Result) -> Iterator[Incident]:
     was, now = set(before.stuck if before else ()), set(after.stuck)
     if stuck := [name for name in after.stuck if name not in was]:
-        yield Incident("stuck", f"the device of {some(stuck, NAMED_AGENTS)} is stuck")
+        yield Incident("stuck", f"the device of {some(stuck, NAMED)} is stuck")
     moved = was - now - {*after.missing, *after.silent}
     if freed := [name for name in after.agents if name in moved]:
-        yield Incident("unstuck", f"the device of {some(freed, NAMED_AGENTS)} follows again")
+        yield Incident("unstuck", f"the device of {some(freed, NAMED)} follows again")
 
 
 def _kept_out(before: Result | None, after: Result) -> Iterator[Incident]:
     known = before.kept_out if before else {}
     new = {name: why for name, why in after.kept_out.items() if known.get(name) != why}
-    for names, why in by_reason(new):
-        yield Incident("kept_out", f"kept out {names}: {why}")
+    for who, why in by_reason(new):
+        yield Incident("kept_out", f"kept out {some(who, NAMED)}: {why}")
 
 
-def by_reason(kept_out: Mapping[str, str]) -> list[tuple[str, str]]:
-    """Who is kept out and why, in a few lines however many they are."""
-    groups: dict[str, list[str]] = {}
-    for name, why in kept_out.items():
-        groups.setdefault(why, []).append(name)
-    lines = [(some(names, NAMED_AGENTS), why) for why, names in groups.items()]
-    if rest := [name for names in list(groups.values())[NAMED_AGENTS:] for name in names]:
-        lines[NAMED_AGENTS:] = [(some(rest, NAMED_AGENTS), "each node's log says why")]
-    return lines
+def _others(before: Result | None, present: list[Condition]) -> Iterator[Incident]:
+    for each in present:
+        if each.kind not in _WORDED_HERE:
+            known = conditions(before) if before else []
+            if not any(old.kind == each.kind and {*each.who} <= {*old.who} for old in known):
+                yield Incident(each.kind, f"{each.label}: {each.text}")
 
 
 def _with_new_limits(
@@ -152,8 +162,8 @@ def _with_new_limits(
 
 def _limits(before: Result, after: Result) -> Iterator[Incident]:
     changed = _with_new_limits(before.agents, after.agents)
-    if len(changed) > NAMED_AGENTS:
-        yield Incident("limits", f"the limits of {some(changed, NAMED_AGENTS)} changed")
+    if len(changed) > NAMED:
+        yield Incident("limits", f"the limits of {some(changed, NAMED)} changed")
         return
     for name in changed:
         agent = after.agents[name]
@@ -163,8 +173,8 @@ def _limits(before: Result, after: Result) -> Iterator[Incident]:
 
 def _groups(before: Result, after: Result) -> Iterator[Incident]:
     changed = _with_new_limits(before.groups, after.groups)
-    if len(changed) > NAMED_AGENTS:
-        yield Incident("group", f"the limits of groups {some(changed, NAMED_AGENTS)} changed")
+    if len(changed) > NAMED:
+        yield Incident("group", f"the limits of groups {some(changed, NAMED)} changed")
         return
     for name in changed:
         group = after.groups[name]
@@ -175,26 +185,26 @@ def _groups(before: Result, after: Result) -> Iterator[Incident]:
 def _switches(before: Result, after: Result) -> Iterator[Incident]:
     both = [(n, was, now) for n, now in after.agents.items() if (was := before.agents.get(n))]
     if stopped := [name for name, was, now in both if was.share and now.limit == "off"]:
-        yield Incident("stopped", f"switched off {some(stopped, NAMED_AGENTS)}")
+        yield Incident("stopped", f"switched off {some(stopped, NAMED)}")
     if started := [name for name, was, now in both if was.limit == "off" and now.share]:
-        yield Incident("started", f"switched on {some(started, NAMED_AGENTS)}")
+        yield Incident("started", f"switched on {some(started, NAMED)}")
 
 
-def _outcome(result: Result) -> Iterator[Incident]:
+def _outcome(result: Result, present: list[Condition]) -> Iterator[Incident]:
     if result.state == "settled":
         cost = "" if result.cost is None else f" at a cost of {result.cost:.7g}"
         text = f"revision {result.revision} settled{cost}"
         if result.gap:
-            text += f", at most {reasons.rounded_up(result.gap)} above the least"
-        if reasons.why_spare(result):
+            text += f", at most {explain.rounded_up(result.gap)} above the least"
+        if explain.why_spare(result):
             text += f", with {_amount(result.spare, result)} to spare"
         yield Incident("settled", text)
     elif result.state == "short":
         amount = partial(_amount, result=result)
-        missed = reasons.total_missed(result, amount) or reasons.state_word(result)
-        parts = [f"revision {result.revision} is {missed}", *reasons.breaches(result, amount)]
-        if reasons.stopping_would_help(result):
-            parts.append(reasons.STOP_ADVICE)
+        missed = explain.total_missed(result, amount) or explain.state_word(result)
+        parts = [f"revision {result.revision} is {missed}"]
+        parts += [each.text for each in present if each.kind == "limits"]
+        parts += [STOP_ADVICE for each in present if each.kind == "hint"]
         yield Incident("short", "; ".join(parts))
 
 

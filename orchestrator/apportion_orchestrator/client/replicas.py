@@ -32,7 +32,7 @@ def why_none_acts(redundancy: RedundancyResult) -> str:
     return "a takeover is under way" if has_majority(redundancy) else "there is no majority"
 
 
-def condition(redundancy: RedundancyResult) -> str:
+def in_words(redundancy: RedundancyResult) -> str:
     """Whether it is intact, who acts, and what is wrong."""
     acts = "none acts" if redundancy.acting is None else f"replica {redundancy.acting} acts"
     if redundancy.intact:

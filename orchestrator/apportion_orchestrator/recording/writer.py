@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 
 from apportion.model.result import Allocation, Result
-from apportion_orchestrator.client import reasons
+from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.curves import Curves
 from apportion_orchestrator.client.snapshot import Snapshot, Staleness
 from apportion_orchestrator.recording import lines as r
 
 ALIVE_SECONDS = 5.0
+
+_OWN = {"type", "time", "agents", "groups", "over", "feed", "redundancy"}
+_COPIED = r.StateLine.model_fields.keys() - _OWN  # as they are in a result
 
 
 class RecordingWriter:
@@ -65,26 +68,13 @@ def _state_line(result: Result) -> r.StateLine:
     """Without a time or an age, so that two of them are equal unless something has changed."""
     return r.StateLine(
         time=0.0,
-        state=result.state,
-        revision=result.revision or 0,
-        total=result.total,
-        allocated=result.allocated,
-        cost=result.cost,
-        price=result.price,
-        unit=result.unit,
-        orchestrator=result.orchestrator,
-        missing=result.missing,
-        silent=result.silent,
-        stuck=result.stuck,
-        kept_out=result.kept_out,
+        **{name: getattr(result, name) for name in _COPIED},
         agents={name: _entry(agent) for name, agent in result.agents.items()},
         groups={
             name: r.GroupEntry(**vars(group), over=group.over, under=group.under)
             for name, group in result.groups.items()
         },
-        over=reasons.excess(result) > 0,
-        spare=result.spare,
-        gap=result.gap,
+        over=explain.excess(result) > 0,
         feed=r.FeedEntry(age=None, stale=result.feed.stale) if result.feed else None,
         redundancy=r.RedundancyEntry(**result.redundancy.to_dict()) if result.redundancy else None,
     )

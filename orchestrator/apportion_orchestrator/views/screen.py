@@ -4,14 +4,20 @@ import textwrap
 from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime
+from functools import partial
 from typing import Literal, NamedTuple
 
 from apportion.model.result import GroupResult, Result
-from apportion.model.wording import some
-from apportion_orchestrator.client import reasons, replicas
-from apportion_orchestrator.client.incidents import NAMED_AGENTS, by_reason
+from apportion_orchestrator.client import explain
+from apportion_orchestrator.client.conditions import Condition, Severity, by_agent, conditions
+from apportion_orchestrator.client.groups import group_state, indented_groups
 from apportion_orchestrator.client.snapshot import Snapshot
-from apportion_orchestrator.views.text import format_column, format_number, format_table
+from apportion_orchestrator.views.text import (
+    format_amount,
+    format_column,
+    format_number,
+    format_table,
+)
 
 Tone = Literal["plain", "strong", "faint", "good", "warning", "alarm"]
 
@@ -19,6 +25,7 @@ _NAME_CHARS = 24
 _BAR_CELLS = 30
 _LEAST_BAR_CELLS = 6
 _STATE_TONES: dict[str, Tone] = {"settled": "good", "negotiating": "strong", "short": "alarm"}
+_TONES: dict[Severity, Tone] = {"info": "plain", "warning": "warning"}
 
 
 class ScreenLine(NamedTuple):
@@ -39,7 +46,8 @@ def frame(snapshot: Snapshot, columns: int, lines: int, footnote: str = "") -> l
         top += [ScreenLine(text, "alarm") for text in banner]
     body: list[ScreenLine] = []
     if (result := snapshot.result) is not None:
-        body = _summary(result, columns)
+        found = conditions(result, partial(format_amount, result=result))
+        body = _summary(result, found, columns)
         room = lines - len(top) - len(body) - 1
         wanted = len(result.agents) + len(result.missing) + 2
         groups = _groups(result, columns, max(room * 2 // 3 - wanted, room // 3))
@@ -47,7 +55,7 @@ def frame(snapshot: Snapshot, columns: int, lines: int, footnote: str = "") -> l
         for_log = min(max(room - wanted, room // 3), len(snapshot.log) + 1)
         log = [ScreenLine(f"{_clock(at)}  {incident.text}") for at, incident in snapshot.log]
         log = [ScreenLine(""), *log[1 - for_log :]] if for_log > 1 else []
-        body += [*_agents(result, columns, room - len(log)), *log]
+        body += [*_agents(result, found, columns, room - len(log)), *log]
     if snapshot.staleness is not None:
         body = [ScreenLine(row.text, "faint") for row in body]
     rows = [*top, *body]
@@ -56,35 +64,17 @@ def frame(snapshot: Snapshot, columns: int, lines: int, footnote: str = "") -> l
     return [ScreenLine(_shorten(row.text, columns), row.tone) for row in rows[:lines]]
 
 
-def _summary(result: Result, columns: int) -> list[ScreenLine]:
-    unit = f" {result.unit}" if result.unit else ""
-
-    def amount(number: float) -> str:
-        return format_number(number) + unit
-
-    state = f"{reasons.state_word(result).upper()}, revision {result.revision}"
-    if missed := reasons.total_missed(result, amount):
+def _summary(result: Result, found: list[Condition], columns: int) -> list[ScreenLine]:
+    amount = partial(format_amount, result=result)
+    state = f"{explain.state_word(result).upper()}, revision {result.revision}"
+    if missed := explain.total_missed(result, amount):
         state += f": {missed}"
     rows = [ScreenLine(state, _STATE_TONES.get(result.state, "warning"))]
-    rows += [ScreenLine(f"LIMIT: {text}", "alarm") for text in reasons.breaches(result, amount)]
-    if reasons.stopping_would_help(result):
-        advice = textwrap.wrap(f"Hint: {reasons.STOP_ADVICE}", max(columns, 1))[:2]
-        rows += [ScreenLine(text, "warning") for text in advice]
-    rows += _orchestrators(result, columns)
-    if result.feed is not None:
-        tone: Tone = "alarm" if result.feed.stale else "warning" if result.feed.trouble else "plain"
-        feed = f"feed: {reasons.feed_condition(result)}".replace("feed: stale", "FEED STALE", 1)
-        rows += [ScreenLine(text, tone) for text in textwrap.wrap(feed, max(columns, 1))[:3]]
-    for title, names in (("MISSING", result.missing), ("SILENT", result.silent)):
-        if names:
-            rows.append(ScreenLine(f"{title}: {some(names, NAMED_AGENTS)}", "warning"))
-    if result.stuck:
-        stuck = some(result.stuck, NAMED_AGENTS)
-        rows.append(ScreenLine(f"STUCK: {stuck}: the device does not follow its share", "alarm"))
-    for who, why in by_reason(result.kept_out):
-        wrapped = textwrap.wrap(f"KEPT OUT: {who}: {why}", max(columns, 1))[:2]
-        rows += [ScreenLine(text, "warning") for text in wrapped]
-    rows += [ScreenLine(f"Warning: {warning}", "warning") for warning in result.warnings]
+    for each in found:
+        if each.kind not in ("over", "short"):  # the state has said it
+            text = f"{each.label if each.severity == 'info' else each.label.upper()}: {each.text}"
+            tone = _TONES.get(each.severity, "alarm")
+            rows += [ScreenLine(part, tone) for part in textwrap.wrap(text, max(columns, 1))[:3]]
     facts = [
         f"total {amount(result.total)}",
         f"allocated {amount(result.allocated)}",
@@ -97,35 +87,18 @@ def _summary(result: Result, columns: int) -> list[ScreenLine]:
         rows.append(ScreenLine(one_line))
     else:
         rows += [ScreenLine("   ".join(facts[:2])), ScreenLine("   ".join(facts[2:]))]
-    if why_spare := reasons.why_spare(result):
+    if why_spare := explain.why_spare(result):
         rows.append(ScreenLine(f"spare {amount(result.spare)} (fine: {why_spare})"))
-    if staleness := reasons.gap_in_words(result):
-        rows.append(ScreenLine(f"gap: {staleness}"))
-    return rows
-
-
-def _orchestrators(result: Result, columns: int) -> list[ScreenLine]:
-    down, redundancy = result.orchestrator == "down", result.redundancy
-    if redundancy is None:
-        text = "ORCHESTRATOR DOWN: a new total, a join or a loss must wait for it"
-        return [ScreenLine(text, "alarm")] if down else []
-    text = f"redundancy {replicas.condition(redundancy)}".replace(
-        "redundancy lost", "REDUNDANCY LOST"
-    )
-    tone: Tone = "plain" if redundancy.intact else "warning"
-    rows = [ScreenLine(part, tone) for part in textwrap.wrap(text, max(columns, 1))[:3]]
-    if down:
-        rows.insert(
-            0, ScreenLine(f"NO ORCHESTRATOR ACTS: {replicas.why_none_acts(redundancy)}", "alarm")
-        )
+    if gap := explain.gap_in_words(result):
+        rows.append(ScreenLine(f"gap: {gap}"))
     return rows
 
 
 def _groups(result: Result, columns: int, room: int) -> list[ScreenLine]:
     """Every group, nested, if they fit. Else those off or on a limit first, and a count."""
-    nested, count = reasons.indented_groups(result), []
+    nested, count = indented_groups(result), []
     if nested and len(nested) > room - 2:
-        kinds = Counter(reasons.group_condition(each.group) or "with room" for each in nested)
+        kinds = Counter(group_state(each.group) or "with room" for each in nested)
         shown = max(room - 3, 0)
         count = [_tally(f"{shown} shown of {len(nested):,} groups", kinds)]
         nested.sort(key=lambda each: (not _is_off_limits(each.group), each.group.limit is None))
@@ -136,7 +109,7 @@ def _groups(result: Result, columns: int, room: int) -> list[ScreenLine]:
     table = [
         ["group", *(_shorten("  " * each.depth + each.name, chars) for each in nested)],
         ["sum", *format_column([group.allocated for group in groups])],
-        ["", *map(reasons.group_condition, groups)],
+        ["", *map(group_state, groups)],
         ["min", *format_column([group.min for group in groups])],
         ["max", *format_column([group.max for group in groups])],
     ]
@@ -158,14 +131,13 @@ def _tally(title: str, kinds: Counter[str]) -> ScreenLine:
     return ScreenLine(f"{title}: {told}", "faint")
 
 
-def _agents(result: Result, columns: int, room: int) -> list[ScreenLine]:
+def _agents(result: Result, found: list[Condition], columns: int, room: int) -> list[ScreenLine]:
     """Every agent if they fit. Else those in trouble, then the largest shares, and a count."""
     missing = set(result.missing)
-    troubles = dict.fromkeys(result.stuck, "STUCK") | dict.fromkeys(result.silent, "SILENT")
-    troubles |= {name: "KEPT OUT" if name in result.kept_out else "MISSING" for name in missing}
+    troubles = {name: each.label.upper() for name, each in by_agent(found).items()}
     agents = {name: agent for name, agent in result.agents.items() if name not in missing}
     names = [*agents, *result.missing]
-    notes = {name: troubles.get(name) or reasons.binding(agents[name], result) for name in names}
+    notes = {name: troubles.get(name) or explain.binding(agents[name], result) for name in names}
     count = []
     if len(names) > room - 2:
         kinds = Counter(map(_kind, notes.values()))

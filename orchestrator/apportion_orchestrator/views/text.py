@@ -4,11 +4,13 @@ import json
 import sys
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 
 from apportion.model.result import Result
 from apportion.model.wording import some
-from apportion_orchestrator.client import reasons, replicas
-from apportion_orchestrator.client.incidents import by_reason
+from apportion_orchestrator.client import explain, replicas
+from apportion_orchestrator.client.conditions import MISSED_LIMITS, conditions
+from apportion_orchestrator.client.groups import group_state, indented_groups
 
 _MAX_NAMED = 20
 _DIGITS = 6
@@ -32,15 +34,12 @@ def print_json(document: Mapping[str, object]) -> None:
 def format_result(result: Result, beside: Mapping[str, Mapping[str, float]] | None = None) -> str:
     """The agents, the groups and the summary. `beside` adds columns of other shares, by title."""
     columns = dict(beside or {})
-    facts = _totals(result)
-    if result.revision is not None:
-        facts = [*_state(result), *facts, *_absences(result), *_negotiation(result)]
-        if result.replicator:
-            columns["replicator"] = result.replicator.shares
+    if result.replicator:
+        columns["replicator"] = result.replicator.shares
     blocks = [_agent_table(result, columns)] if result.agents else []
     if result.groups:
         blocks.append(_group_table(result))
-    return "\n\n".join([*blocks, format_table(facts, left={0, 1})])
+    return "\n\n".join([*blocks, format_table(_facts(result), left={0, 1})])
 
 
 def format_table(rows: Sequence[Sequence[str]], left: Collection[int] = ()) -> str:
@@ -84,10 +83,10 @@ def _width(text: str) -> int:
 
 def _agent_table(result: Result, beside: Mapping[str, Mapping[str, float]]) -> str:
     names, agents = list(result.agents), list(result.agents.values())
-    stuck = set(_stuck(result))
+    stuck = set(result.stuck)
     share_title = f"share ({result.unit})" if result.unit else "share"
     limits = [
-        "stuck" if name in stuck else reasons.binding(agent, result)
+        "stuck" if name in stuck else explain.binding(agent, result)
         for name, agent in result.agents.items()
     ]
     columns = [
@@ -106,7 +105,7 @@ def _agent_table(result: Result, beside: Mapping[str, Mapping[str, float]]) -> s
 
 
 def _group_table(result: Result) -> str:
-    nested = reasons.indented_groups(result)
+    nested = indented_groups(result)
     groups = [each.group for each in nested]
     title = f"allocated ({result.unit})" if result.unit else "allocated"
     columns = [
@@ -114,81 +113,52 @@ def _group_table(result: Result) -> str:
         [title, *format_column([group.allocated for group in groups])],
         ["min", *format_column([group.min for group in groups])],
         ["max", *format_column([group.max for group in groups])],
-        ["limit", *map(reasons.group_condition, groups)],
+        ["limit", *map(group_state, groups)],
     ]
     return format_table(list(zip(*columns, strict=True)), left={0, 4})
 
 
-def _stuck(result: Result) -> list[str]:
-    return result.stuck
-
-
-def _amount(number: float, result: Result) -> str:
+def format_amount(number: float, result: Result) -> str:
     return f"{format_number(number)} {result.unit or ''}".rstrip()
 
 
-def _totals(result: Result) -> list[tuple[str, str]]:
-    facts = [("total", _amount(result.total, result))]
-    if feed := reasons.feed_condition(result):
-        facts.append(("feed", feed))
-    why_spare = reasons.why_spare(result)
+def _facts(result: Result) -> list[tuple[str, str]]:
+    """Some conditions stand beside the figure that they explain, and the rest below the price."""
+    amount = partial(format_amount, result=result)
+    left = conditions(result, amount, _MAX_NAMED)
+
+    def take(*kinds: str) -> list[tuple[str, str]]:
+        taken = [each for each in left if each.kind in kinds]
+        left[:] = [each for each in left if each.kind not in kinds]
+        return [(each.subject, f"{each.state}: {each.text}".removeprefix(": ")) for each in taken]
+
+    facts = []
+    take("election", "orchestrator", "warning")  # the state and standard error have these
+    if result.revision is not None:
+        state = f"{explain.state_word(result)}, revision {result.revision}"
+        outage = replicas.outage(result)
+        facts.append(("state", f"{state}; {outage}" if outage else state))
+    facts += [*take("redundancy"), ("total", amount(result.total)), *take("feed")]
+    why_spare = explain.why_spare(result)
     if result.state != "settled" or why_spare:
-        facts.append(("allocated", _amount(result.allocated, result)))
+        facts.append(("allocated", amount(result.allocated)))
     if why_spare:
-        facts.append(("spare", f"{_amount(result.spare, result)} (fine: {why_spare})"))
-    facts += _misses(result)
+        facts.append(("spare", f"{amount(result.spare)} (fine: {why_spare})"))
+    facts += take(*MISSED_LIMITS)
     if result.cost is not None:
         facts.append(("cost", format_number(result.cost)))
-    if doubt := reasons.gap_in_words(result):
-        facts.append(("gap", doubt))
+    if gap := explain.gap_in_words(result):
+        facts.append(("gap", gap))
     if result.price is not None:
         per_unit = f" per {result.unit}" if result.unit else ""
         facts.append(("price", format_number(result.price) + per_unit))
     elif result.state == "settled":
-        facts.append(("price", f"none: {reasons.why_no_price(result)}"))
-    return facts
-
-
-def _misses(result: Result) -> list[tuple[str, str]]:
-    facts = []
-    bounds = "the limits and the stuck devices" if _stuck(result) else "the limits"
-    difference = _amount(result.total - result.allocated, result)
-    if excess := reasons.excess(result):
-        if result.state == "short":
-            facts.append(("shortfall", f"{difference} (over the total: {bounds} allow no less)"))
-        else:
-            facts.append(("over", f"{_amount(excess, result)} over the total"))
-    elif reasons.lack(result) or (result.state == "short" and not result.site):
-        facts.append(("shortfall", f"{difference} ({bounds} allow no more)"))
-    facts += [("limits", text) for text in reasons.breaches(result, lambda x: _amount(x, result))]
-    if reasons.stopping_would_help(result):
-        facts.append(("hint", f"the minimums do not fit: {reasons.STOP_ADVICE}"))
-    return facts
-
-
-def _state(result: Result) -> list[tuple[str, str]]:
-    state = f"{reasons.state_word(result)}, revision {result.revision}"
-    outage = replicas.outage(result)
-    facts = [("state", f"{state}; {outage}" if outage else state)]
-    if result.redundancy is not None:
-        facts.append(("redundancy", replicas.condition(result.redundancy)))
-    return facts
-
-
-def _absences(result: Result) -> list[tuple[str, str]]:
-    def with_reserve(name: str) -> str:
-        share = result.reserved.get(name)
-        return f"{name} ({_amount(share, result)} reserved)" if share else name
-
-    stuck = some(result.stuck, _MAX_NAMED)
-    lists = {
-        "missing": some(map(with_reserve, result.missing), _MAX_NAMED),
-        "silent": some(result.silent, _MAX_NAMED),
-        "stuck": stuck and f"{stuck}: the device does not follow, and counts as fixed",
-        "repairs": some((f"{a} linked to {b}" for a, b in result.repairs), _MAX_NAMED),
-    }
-    kept_out = [("kept out", f"{names}: {why}") for names, why in by_reason(result.kept_out)]
-    return [*((title, text) for title, text in lists.items() if text), *kept_out]
+        facts.append(("price", f"none: {explain.why_no_price(result)}"))
+    kept_out = take("kept_out")
+    facts += take(*(each.kind for each in left))
+    if repairs := some((f"{a} linked to {b}" for a, b in result.repairs), _MAX_NAMED):
+        facts.append(("repairs", repairs))
+    return [*facts, *kept_out, *_negotiation(result)]
 
 
 def _negotiation(result: Result) -> list[tuple[str, str]]:

@@ -167,7 +167,7 @@ def test_every_view_names_a_stuck_device_until_it_follows(watched):
     lines = watched.after(5)
     assert [line for line in lines if line.type == "state"][-1].stuck == ["a2"]
     assert "the device of a2 is stuck" in [line.text for line in lines if line.type == "event"]
-    assert "STUCK: a2: the device does not follow its share" in watched.screen()
+    assert "STUCK: a2: the device does not follow, and counts as fixed" in watched.screen()
     assert "a2: the device does not follow" in format_result(watched.snapshot.result)
     assert watched.page_state.health.headline == "1 device is stuck"
     assert watched.page_state.to_dict([], None)["parts"]["agents"][1][:3] == ("a2", "stuck", 6)

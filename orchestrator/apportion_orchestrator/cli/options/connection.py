@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from apportion.model.errors import InputError
 from apportion_orchestrator.cli.options import values
 
 if TYPE_CHECKING:
+    from apportion.model.scenario import Scenario
     from apportion.runtime.endpoint import Endpoint
 
 
@@ -59,6 +61,13 @@ def connection_from(args: argparse.Namespace) -> "tuple[Endpoint, str]":
         key_file=args.key_file,
     )
     return endpoint, cluster_from(args.cluster)
+
+
+def check_servers(endpoint: "Endpoint", scenario: "Scenario") -> None:
+    from apportion.protocol.roaming import ONE_SERVER_ONLY
+
+    if endpoint.others and scenario.lease == "broker":
+        raise InputError(ONE_SERVER_ONLY)
 
 
 def broker_given(args: argparse.Namespace) -> bool:

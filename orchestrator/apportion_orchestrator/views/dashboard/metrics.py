@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple, get_args
 
 from apportion.model.result import FeedResult, RedundancyResult, ReplicaState, Result, State
-from apportion_orchestrator.client import reasons
+from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.snapshot import Snapshot
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -52,7 +52,7 @@ def _cluster(result: Result) -> list[_Gauge]:
         _Gauge("target", "The total that is to be split.", result.total),
         _Gauge("allocated", "The sum of the shares.", result.allocated),
         _Gauge("spare", "The part of the total that nobody holds.", result.spare),
-        _Gauge("over", "1 if the shares exceed the total.", reasons.excess(result) > 0),
+        _Gauge("over", "1 if the shares exceed the total.", explain.excess(result) > 0),
         _Gauge("gap", "The most by which the cost may exceed the least.", result.gap),
         _Gauge("cost", "The cost of the settled shares.", result.cost),
         _Gauge("price", "The marginal cost of the total.", result.price),

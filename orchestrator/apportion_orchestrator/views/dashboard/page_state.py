@@ -14,7 +14,7 @@ from apportion.model.names import key_of
 from apportion.model.result import Result
 from apportion.optimum.decimals import add_shares
 from apportion.protocol.wire.control import Roster
-from apportion_orchestrator.client import reasons
+from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.curves import Curves
 from apportion_orchestrator.client.snapshot import Snapshot, Staleness
 from apportion_orchestrator.views.dashboard.drawing import GraphDrawing
@@ -121,7 +121,7 @@ class PageState:
         shares = {row.name: math.nan if row.share is None else row.share for row in self._rows}
         self._history.take(time, shares)
         unfed = result.feed is not None and result.feed.stale
-        self._trend.take(time, Level(result.allocated, result.total, reasons.excess(result), unfed))
+        self._trend.take(time, Level(result.allocated, result.total, explain.excess(result), unfed))
 
     def _lose_sight(self, time: float) -> None:
         self._history.lose_sight(time)
@@ -204,17 +204,17 @@ def _summary(result: Result) -> dict[str, Any]:
         "site",
         "ceiling",
     )
-    staleness = reasons.gap_in_words(result)
+    gap = explain.gap_in_words(result)
     return {name: getattr(result, name) for name in names} | {
-        "word": reasons.state_word(result),
+        "word": explain.state_word(result),
         "reserved": add_shares(list(result.reserved.values())),
         "feed": result.feed and asdict(result.feed),
         "redundancy": result.redundancy and result.redundancy.to_dict(),
-        "cost_doubt": staleness and staleness.removeprefix("the cost is "),
-        "lack": reasons.lack(result),
-        "excess": reasons.excess(result),
-        "spare": result.spare if reasons.why_spare(result) else 0.0,
-        "why_no_price": reasons.why_no_price(result),
+        "cost_doubt": gap and gap.removeprefix("the cost is "),
+        "lack": explain.lack(result),
+        "excess": explain.excess(result),
+        "spare": result.spare if explain.why_spare(result) else 0.0,
+        "why_no_price": explain.why_no_price(result),
         "seconds": result.stats.seconds,
         "messages": result.stats.messages,
     }

@@ -1,13 +1,14 @@
 """The page's rows: each agent with what binds its share, and each group with what it holds."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from apportion.model.names import key_of
 from apportion.model.result import Result
 from apportion.optimum.decimals import add_shares
-from apportion_orchestrator.client import reasons
+from apportion_orchestrator.client import explain
+from apportion_orchestrator.client.conditions import by_agent, conditions
+from apportion_orchestrator.client.groups import constraints_in, group_state, indented_groups
 
 
 class PageAgent(NamedTuple):
@@ -47,32 +48,31 @@ def agent_rows(
     result: Result, members: Iterable[str], homes: Mapping[str, str], *, holding: bool
 ) -> list[PageAgent]:
     """`homes` names each agent's group. With `holding`, a lost agent keeps its share."""
-    silent, missing, stuck = set(result.silent), set(result.missing), set(result.stuck)
-
-    def absent(name: str, condition: str, why: str) -> PageAgent:
-        share = (
-            result.reserved.get(name, 0.0) if name in missing or name in result.kept_out else None
-        )
-        return PageAgent(name, condition, share, group=homes.get(name), why=why)
+    troubles = by_agent(conditions(result))
+    counted = "what it may still hold" if holding else "its fallback"
+    meanings = {
+        "missing": f"counted at {counted}",
+        "silent": "its last known share",
+        "stuck": "its device does not follow, and may hold this much",
+    }
 
     def row(name: str) -> PageAgent:
-        if name in result.kept_out:
-            return absent(name, "kept-out", f"kept out: {result.kept_out[name]}")
-        if name in missing:
-            counted = "what it may still hold" if holding else "its fallback"
-            return absent(name, "missing", f"missing: counted at {counted}")
-        if (agent := result.agents.get(name)) is None:
-            condition = "silent" if name in silent else "joining"
-            return absent(name, condition, f"{condition}: no share is known")
-        binding = None
-        if name in silent:
-            condition, why = "silent", "silent: its last known share"
-        elif name in stuck:
-            condition, why = "stuck", "stuck: its device does not follow, and may hold this much"
-        else:
+        agent, binding = result.agents.get(name), None
+        condition = label = "joining"
+        if trouble := troubles.get(name):
+            condition, label = trouble.kind.replace("_", "-"), trouble.label
+        meaning = result.kept_out.get(name, meanings.get(condition))
+        why = f"{label}: {meaning}" if meaning else label
+        if condition in ("missing", "kept-out"):
+            share = result.reserved.get(name, 0.0)
+            return PageAgent(name, condition, share, group=homes.get(name), why=why)
+        if agent is None:
+            why = f"{label}: no share is known"
+            return PageAgent(name, condition, group=homes.get(name), why=why)
+        if trouble is None:
             condition = agent.limit or ("free" if agent.bound_by is None else "held")
-            binding = reasons.binding(agent, result) if result.site else None
-            why = reasons.binding_in_full(agent, result)
+            binding = explain.binding(agent, result) if result.site else None
+            why = explain.binding_in_full(agent, result)
         figures = agent.share, agent.min, agent.max, agent.marginal
         return PageAgent(name, condition, *figures, agent.group, binding, why)
 
@@ -80,24 +80,11 @@ def agent_rows(
 
 
 def group_rows(result: Result, homes: Mapping[str, str]) -> list[PageGroup]:
-    nested = reasons.indented_groups(result)
-    reserved: dict[str, list[float]] = defaultdict(list)
-    for name in result.missing:
-        if name in homes:
-            reserved[key_of(homes[name])].append(result.reserved.get(name, 0.0))
-    for name, depth, group in reversed(nested):  # the inner ones first
-        if depth and group.group:
-            reserved[key_of(group.group)] += reserved[key_of(name)]
-    return [
-        PageGroup(
-            name,
-            depth,
-            reasons.group_condition(group),
-            group.allocated,
-            group.min,
-            group.max,
-            add_shares(reserved[key_of(name)]),
-            len(reserved[key_of(name)]),
-        )
-        for name, depth, group in nested
-    ]
+    rows = constraints_in(result, {name: homes.get(name) for name in result.missing})
+    reserves = {key_of(name): result.reserved.get(name, 0.0) for name in result.missing}
+    found = []
+    for name, depth, group in indented_groups(result):
+        reserved = rows[key_of(name)].terms(reserves)
+        figures = group.allocated, group.min, group.max, add_shares(reserved), len(reserved)
+        found.append(PageGroup(name, depth, group_state(group), *figures))
+    return found

@@ -8,7 +8,7 @@ from apportion.model.names import key_of
 from apportion.model.result import Result
 from apportion.model.scenario import Scenario
 from apportion.protocol.wire import topics
-from apportion_orchestrator.client.reasons import is_decided
+from apportion_orchestrator.client.explain import is_decided
 from apportion_orchestrator.control.orchestrator import Orchestrator
 from apportion_orchestrator.control.record import MemberState
 

@@ -1,25 +1,10 @@
 """Why the shares are what they are, in the words that every view uses."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from decimal import ROUND_UP, Context
-from typing import NamedTuple
 
-from apportion.model.groups import MAX_NESTING
-from apportion.model.names import key_of
-from apportion.model.result import Allocation, FeedResult, GroupResult, Result
+from apportion.model.result import Allocation, FeedResult, Result
 from apportion.optimum.decimals import tidy
-
-STOP_ADVICE = "give `can_stop: true` to agents that may be switched off"
-NAMED_GROUPS = 4  # beyond so many that are off their limits, the rest are counted
-
-Amount = Callable[[float], str]
-
-
-class IndentedGroup(NamedTuple):
-    name: str
-    depth: int
-    group: GroupResult
 
 
 def is_decided(result: Result) -> bool:
@@ -45,8 +30,7 @@ def lack(result: Result) -> float:
     """By how much the shares miss a total that they must meet, or 0."""
     if result.state != "short" or result.ceiling:
         return 0.0
-    told = result.shortfall
-    return told if told > 0 else result.spare
+    return result.shortfall if result.shortfall > 0 else result.spare
 
 
 def why_spare(result: Result) -> str | None:
@@ -58,15 +42,6 @@ def why_spare(result: Result) -> str | None:
 
 def why_no_price(result: Result) -> str:
     return "there is room to spare" if why_spare(result) else "no agent can move"
-
-
-def feed_condition(result: Result) -> str | None:
-    """How the meter is doing, if there is one."""
-    if result.feed is not None and result.orchestrator == "down":
-        if result.redundancy is not None:  # those on standby do read it
-            return "stale: the total does not follow the meter while no orchestrator acts"
-        return "stale: nobody reads the meter while the orchestrator is down"
-    return None if result.feed is None else feed_in_words(result.feed)
 
 
 def feed_in_words(feed: FeedResult) -> str:
@@ -125,71 +100,7 @@ def binding_in_full(agent: Allocation, result: Result) -> str:
     return f"off, by {limit}" if own == "off" else f"{own}, and {limit}" if own else limit
 
 
-def group_condition(group: GroupResult) -> str:
-    if group.over or group.under:
-        return "over" if group.over else "under"
-    return f"at {group.limit}" if group.limit else ""
-
-
-def breaches(result: Result, amount: Amount) -> list[str]:
-    """The groups that are off their limits, those above their max first.
-
-    One that is below its min is left out until the shares are decided, as it is on its way up.
-    """
-    found = []
-    for name, group in result.groups.items():
-        if group.over:
-            by = amount(tidy(group.allocated - group.max, abs(group.max)))
-            found.append(f"group {name} is {by} over its max")
-    for name, group in result.groups.items():
-        if group.under and group.min is not None and is_decided(result):
-            by = amount(tidy(group.min - group.allocated, abs(group.min)))
-            found.append(f"group {name} is {by} under its min")
-    if len(found) > NAMED_GROUPS + 1:
-        found[NAMED_GROUPS:] = [f"{len(found) - NAMED_GROUPS:,} more groups are off their limits"]
-    return found
-
-
-def total_missed(result: Result, amount: Amount) -> str | None:
+def total_missed(result: Result, amount: Callable[[float], str]) -> str:
     if over := excess(result):
         return f"{amount(over)} over the total"
-    return f"{amount(short)} short of the total" if (short := lack(result)) else None
-
-
-def stopping_would_help(result: Result) -> bool:
-    """Whether some agent's min keeps the total or a group over, and no group's min needs it."""
-    if state_word(result) != "over":
-        return False
-    stuck = set(result.stuck)
-    groups, over = {key_of(name): g for name, g in result.groups.items()}, excess(result) > 0
-
-    def could_give_way(inner: str | None) -> bool:
-        for _ in range(MAX_NESTING):
-            if inner is None or (group := groups.get(key_of(inner))) is None:
-                break
-            if group.over or group.limit == "min":
-                return group.over
-            inner = group.group
-        return over
-
-    return any(
-        agent.limit == "min" and agent.min > 0 and name not in stuck and could_give_way(agent.group)
-        for name, agent in result.agents.items()
-    )
-
-
-def indented_groups(result: Result) -> list[IndentedGroup]:
-    """Each group, followed by those inside it."""
-    known = set(map(key_of, result.groups))
-    inside: dict[str | None, list[str]] = defaultdict(list)
-    for name, group in result.groups.items():
-        outer = group.group and key_of(group.group)
-        inside[outer if outer in known else None].append(name)
-
-    def walk(outer: str | None, depth: int) -> Iterator[IndentedGroup]:
-        for name in inside.pop(outer, []):
-            yield IndentedGroup(name, depth, result.groups[name])
-            if depth < MAX_NESTING:
-                yield from walk(key_of(name), depth + 1)
-
-    return list(walk(None, 0))
+    return f"{amount(short)} short of the total" if (short := lack(result)) else ""

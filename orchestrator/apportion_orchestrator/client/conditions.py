@@ -1,0 +1,253 @@
+"""What is amiss in a result, as one list that `status`, `watch`, the page and the log all show.
+
+To add a condition, give it a place in `Kind`, and yield it from `conditions`.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Literal, NamedTuple, get_args
+
+from apportion.model.names import key_of
+from apportion.model.result import Result
+from apportion.model.wording import some
+from apportion.optimum.decimals import tidy
+from apportion_orchestrator.client import explain, replicas
+from apportion_orchestrator.client.groups import constraints_in, indented_groups
+
+NAMED = 4  # of more agents, groups or reasons than this, the rest are counted
+STOP_ADVICE = "give `can_stop: true` to agents that may be switched off"
+
+Amount = Callable[[float], str]
+Severity = Literal["info", "warning", "error", "critical"]
+Kind = Literal[  # the most urgent first
+    "election",
+    "over",
+    "limits",
+    "short",
+    "hint",
+    "feed",
+    "stuck",
+    "silent",
+    "kept_out",
+    "missing",
+    "redundancy",
+    "orchestrator",
+    "warning",
+]
+MISSED_LIMITS = ("over", "limits", "short", "hint")
+
+
+class Condition(NamedTuple):
+    """A terminal shows the `subject`, its `state` if it has several, and the `text`.
+
+    The page shows those that have a `headline`, with their `details` if it has more to say than the
+    text. It adds capitals and full stops. `who` names the agents that it is about.
+    """
+
+    kind: Kind
+    severity: Severity
+    subject: str
+    text: str
+    headline: str = ""
+    details: Sequence[str] = ()
+    who: Sequence[str] = ()
+    state: str = ""
+
+    @property
+    def label(self) -> str:
+        return f"{self.subject} {self.state}".rstrip()
+
+    @property
+    def urgency(self) -> int:
+        return -get_args(Kind).index(self.kind)
+
+
+def conditions(result: Result, amount: Amount = str, named: int = NAMED) -> list[Condition]:
+    """In the order of reading. `amount` words a quantity, and a text has up to `named` agents."""
+    return [
+        *_total(result, amount),
+        *_groups(result, amount),
+        *_hint(result),
+        *_orchestrators(result, amount),
+        *_feed(result, amount),
+        *_missing(result, amount, named),
+        *_silent(result, named),
+        *_stuck(result, named),
+        *_kept_out(result),
+        *(
+            Condition("warning", "warning", "warning", text, "Settled, with a warning", [text])
+            for text in result.warnings
+        ),
+    ]
+
+
+def by_agent(found: Iterable[Condition]) -> dict[str, Condition]:
+    """One for each agent that has any. One that is kept out is missing too, but that says less."""
+    ranked = sorted(found, key=lambda each: (each.kind == "kept_out", -each.urgency))
+    return {name: each for each in ranked for name in each.who}
+
+
+def by_reason(kept_out: Mapping[str, str]) -> list[tuple[list[str], str]]:
+    """Who is kept out and why, in a few entries however many they are."""
+    names: dict[str, list[str]] = {}
+    for name, why in kept_out.items():
+        names.setdefault(why, []).append(name)
+    entries = [(who, why) for why, who in names.items()]
+    if rest := [name for who, _ in entries[NAMED:] for name in who]:
+        entries[NAMED:] = [(rest, "each node's log says why")]
+    return entries
+
+
+def _total(result: Result, amount: Amount) -> Iterator[Condition]:
+    missed, over = explain.total_missed(result, amount), explain.excess(result) > 0
+    if result.state != "short":  # the shares are on their way down, or wait for somebody
+        if missed:
+            yield Condition("over", "error", "over", missed, missed, [f"the shares are {missed}"])
+        return
+    if result.site and not missed:
+        return
+    bounds = "the limits and the stuck devices" if result.stuck else "the limits"
+    why = f"over the total: {bounds} allow no less" if over else f"{bounds} allow no more"
+    text = f"{amount(result.total - result.allocated)} ({why})"
+    details = [_why_missed(result, over)]
+    yield Condition("over" if over else "short", "critical", "shortfall", text, missed, details)
+
+
+def _why_missed(result: Result, over: bool) -> str:
+    side, stuck = "min" if over else "max", set(result.stuck)
+    movable = [a for name, a in result.agents.items() if name not in stuck and a.min != a.max]
+    if all(agent.limit == side for agent in movable):
+        who = "every other member" if stuck else "every member"
+        return f"the limits cannot meet the total: {who} is at its {side}"
+    return f"the limits allow no {'less' if over else 'more'}. Each share says what binds it"
+
+
+def _groups(result: Result, amount: Amount) -> list[Condition]:
+    """One that is below its min is left out until the shares are decided: it is on its way up."""
+    texts = []
+    for name, group in result.groups.items():
+        if group.over:
+            by = amount(tidy(group.allocated - group.max, abs(group.max)))
+            texts.append(f"group {name} is {by} over its max")
+    for name, group in result.groups.items():
+        if group.under and group.min is not None and explain.is_decided(result):
+            by = amount(tidy(group.min - group.allocated, abs(group.min)))
+            texts.append(f"group {name} is {by} under its min")
+    if len(texts) > NAMED + 1:
+        texts[NAMED:] = [f"{len(texts) - NAMED:,} more groups are off their limits"]
+    severity: Severity = "critical" if result.state == "short" else "error"
+    return [Condition("limits", severity, "limits", text, text, [text]) for text in texts]
+
+
+def _hint(result: Result) -> Iterator[Condition]:
+    """If some agent's min keeps the total or a group over, and no group's min needs it."""
+    if explain.state_word(result) != "over":
+        return
+    at_min = {name: a.group for name, a in result.agents.items() if a.limit == "min" and a.min > 0}
+    for name in result.stuck:
+        at_min.pop(name, None)
+    helps = dict.fromkeys(map(key_of, at_min), explain.excess(result) > 0)
+    rows = constraints_in(result, at_min)
+    for name, _, group in indented_groups(result):  # the innermost has the last word
+        if group.over or group.limit == "min":
+            helps |= dict.fromkeys(rows[key_of(name)].weights, group.over)
+    if any(helps.values()):
+        text = f"the minimums do not fit: {STOP_ADVICE}"
+        yield Condition("hint", "warning", "hint", text, "Over", [text])
+
+
+def _orchestrators(result: Result, amount: Amount) -> Iterator[Condition]:
+    down, redundancy = result.orchestrator == "down", result.redundancy
+    if redundancy is None:
+        if down:
+            text = "a new total, a join or a loss must wait for it"
+            detail = "without the orchestrator, the total and the members cannot change"
+            if result.feed:
+                detail += f". Nobody reads the meter. The last total was {amount(result.total)}"
+            headline = "The orchestrator is down"
+            yield Condition("orchestrator", "error", "orchestrator down", text, headline, [detail])
+        return
+    faults = replicas.faults(redundancy)
+    if down:
+        severity: Severity = "error"
+        headline = "A takeover is under way"
+        detail = "until an orchestrator acts again, the total and the members cannot change"
+        if not replicas.has_majority(redundancy):
+            severity, headline = "critical", "The orchestrators have no majority"
+            detail = (
+                "none acts until two with the same scenario hear each other. After `grace` "
+                "without one, the agents take their fallbacks"
+            )
+        why, details = replicas.why_none_acts(redundancy), [*faults, detail]
+        yield Condition("election", severity, "no orchestrator acts", why, headline, details)
+    state, _, text = replicas.in_words(redundancy).partition(": ")
+    severity = "info" if redundancy.intact else "warning"
+    headline = "" if redundancy.intact or down else "Redundancy is lost"
+    details = [*faults, "the cluster goes on, but may not outlast the loss of a host"]
+    yield Condition("redundancy", severity, "redundancy", text, headline, details, state=state)
+
+
+def _feed(result: Result, amount: Amount) -> Iterator[Condition]:
+    if (feed := result.feed) is None:
+        return
+    text = explain.feed_in_words(feed)
+    severity: Severity = "error" if feed.stale else "warning" if feed.trouble else "info"
+    headline, details = "", []
+    if result.orchestrator == "down" and result.redundancy is None:
+        text = "stale: nobody reads the meter while the orchestrator is down"
+    elif result.orchestrator == "down":  # those on standby do read it
+        text = "stale: the total does not follow the meter while no orchestrator acts"
+    elif feed.stale:
+        since = "yet" if feed.age is None else f"for {explain.duration(feed.age)}"
+        headline, total = "The meter is stale", amount(result.total)
+        details = [f"no reading {since}, so the scenario's own total of {total} is in force"]
+        if feed.trouble:
+            details.append(f"the meter's latest message was no reading: {feed.trouble}")
+    state = "stale" if text.startswith("stale: ") else ""
+    text = text.removeprefix("stale: ")
+    yield Condition("feed", severity, "feed", text, headline, details, state=state)
+
+
+def _missing(result: Result, amount: Amount, named: int) -> Iterator[Condition]:
+    def with_reserve(name: str) -> str:
+        share = result.reserved.get(name)
+        return f"{name} ({amount(share)} reserved)" if share else name
+
+    if who := result.missing:
+        text = some(map(with_reserve, who), named)
+        detail = f"missing: {some(who, named)}"
+        if result.state == "settled" and not explain.why_spare(result):
+            detail += f". The others meet {'the rest of ' if result.reserved else ''}the total"
+        if result.reserved:
+            detail += f". {amount(sum(result.reserved.values()))} is reserved for the missing"
+        headline = f"{_count(len(who))} missing"
+        yield Condition("missing", "warning", "missing", text, headline, [detail], who)
+
+
+def _silent(result: Result, named: int) -> Iterator[Condition]:
+    if who := result.silent:
+        text, headline = some(who, named), f"{_count(len(who))} silent"
+        yield Condition(
+            "silent", "warning", "silent", text, headline, [f"no word from {text}"], who
+        )
+
+
+def _stuck(result: Result, named: int) -> Iterator[Condition]:
+    if who := result.stuck:
+        text = f"{some(who, named)}: the device does not follow, and counts as fixed"
+        headline = f"{_count(len(who), 'device')} stuck"
+        detail = (
+            f"stuck: {some(who, named)}. A device that does not follow its share counts as fixed "
+            "at the most that it may hold"
+        )
+        yield Condition("stuck", "error", "stuck", text, headline, [detail], who)
+
+
+def _kept_out(result: Result) -> Iterator[Condition]:
+    headline = f"{_count(len(result.kept_out))} kept out"
+    for who, why in by_reason(result.kept_out):
+        text = f"{some(who, NAMED)}: {why}"
+        yield Condition("kept_out", "warning", "kept out", text, headline, who=who)
+
+
+def _count(number: int, noun: str = "agent") -> str:
+    return f"1 {noun} is" if number == 1 else f"{number:,} {noun}s are"
