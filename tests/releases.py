@@ -4,7 +4,8 @@
         with LiveCluster(mosquitto, tmp_path) as cluster:
             cluster.node("a", by=release.command)
 
-They run on this environment's dependencies.
+It runs once for each release. `@having("site")` or `@lacking("site")` narrows that to the releases
+that can do a thing, or cannot. They run on this environment's dependencies.
 """
 
 import fcntl
@@ -20,8 +21,37 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 LAUNCHER = ROOT / "tests" / "release" / "launch.py"
 
-# Every released commit, oldest first. Add to these; never remove one.
-RELEASES = ("eb18cf5ac3b258e74482a7b6bfcbe793148330c2",)
+# Every released commit, oldest first, and what it was the first to do. Never remove one.
+RELEASES = {
+    "eb18cf5ac3b258e74482a7b6bfcbe793148330c2": (),  # 0.1.0
+    "26e0f5a3f6392934c62f4a65025917fd30a63a64": (  # 0.2.0
+        "device",
+        "feed",
+        "forget",
+        "lease",
+        "replicas",
+        "site",
+    ),
+}
+
+
+def having(*abilities):
+    """Marks a test for the releases that can do all of these."""
+    return _only(list(RELEASES)[max(map(_first_with, abilities)) :])
+
+
+def lacking(ability):
+    """Marks a test for the releases that cannot do this."""
+    return _only(list(RELEASES)[: _first_with(ability)])
+
+
+def _first_with(ability):
+    [place] = [place for place, new in enumerate(RELEASES.values()) if ability in new]
+    return place
+
+
+def _only(commits):
+    return pytest.mark.parametrize("release", commits, indirect=True, ids=lambda each: each[:7])
 
 
 class Release(NamedTuple):
@@ -38,6 +68,10 @@ class Release(NamedTuple):
         batch = json.dumps([[str(word) for word in command] for command in commands])
         printed = _output(*self.command, "--batch", input=batch.encode())
         return [tuple(each) for each in json.loads(printed)]
+
+    def surface(self):
+        """What tests/release/surface.py finds in it."""
+        return json.loads(_output(*self.command, "--surface"))
 
 
 def in_history(commit):
@@ -77,6 +111,16 @@ def assert_keeps(new, old, place="the document"):
         assert new == pytest.approx(old, rel=1e-12, abs=1e-12), place
     else:
         assert new == old, place
+
+
+def key_paths(document, place=""):
+    """Every key of a JSON document, with the keys that lead to it."""
+    if isinstance(document, list):
+        return {path for item in document for path in key_paths(item, f"{place}[]")}
+    if isinstance(document, dict):
+        inner = (key_paths(value, f"{place}/{name}") for name, value in document.items())
+        return {f"{place}/{name}" for name in document}.union(*inner)
+    return set()
 
 
 def _output(*command, **options):

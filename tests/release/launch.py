@@ -2,15 +2,17 @@
 
     python launch.py SITE ARGUMENT...
     python launch.py SITE --batch <commands.json
+    python launch.py SITE --surface
 
 A batch is a list of argument lists. It saves starting Python for each, and prints a list of
-[status, stdout, stderr].
+[status, stdout, stderr]. `--surface` prints what surface.py finds.
 """
 
 import contextlib
 import io
 import json
 import os
+import runpy
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -39,5 +41,7 @@ if __name__ == "__main__":
 
     if sys.argv[1:] == ["--batch"]:
         json.dump([captured(main, arguments) for arguments in json.load(sys.stdin)], sys.stdout)
+    elif sys.argv[1:] == ["--surface"]:
+        runpy.run_path(str(Path(__file__).with_name("surface.py")), run_name="__main__")
     else:
         sys.exit(main(sys.argv[1:]))

@@ -4,6 +4,7 @@ import pytest
 
 from tests.devices import Devices
 from tests.live import LiveCluster, agent, equal_agents, scenario, wait_for
+from tests.releases import lacking
 
 pytestmark = pytest.mark.slow
 
@@ -14,6 +15,7 @@ def cluster(mosquitto, tmp_path):
         yield cluster
 
 
+@lacking("lease")
 def test_its_node_is_kept_out_where_the_orchestrator_grants_leases(release, cluster):
     cluster.node("new")
     cluster.node("old", by=release.command)
@@ -69,6 +71,7 @@ def test_a_retained_request_that_it_had_seen_does_not_count_again(release, clust
     cluster.settles(a=5, b=7)
 
 
+@lacking("forget")
 def test_its_node_takes_a_waiting_request_and_its_orchestrator_cannot_forget(release, cluster):
     cluster.node("a", "b", by=release.command)
     cluster.orchestrate(scenario(30, equal_agents("a", "b")), by=release.command)

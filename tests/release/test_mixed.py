@@ -3,6 +3,7 @@
 import pytest
 
 from tests.live import APPORTION, LiveCluster, equal_agents, scenario, shares_of
+from tests.releases import lacking
 
 
 @pytest.mark.parametrize("orchestrator", ["old", "new"])
@@ -43,6 +44,7 @@ def test_it_settles_through_changes_and_losses(release, mosquitto, tmp_path, orc
 
 
 @pytest.mark.slow
+@lacking("site")
 def test_set_group_says_that_a_released_orchestrator_knows_none(release, mosquitto, tmp_path):
     with LiveCluster(mosquitto, tmp_path) as cluster:
         cluster.node("a")

@@ -1,10 +1,11 @@
-"""Released parts beside a site, which they know nothing of."""
+"""Parts from before there were sites, beside a site."""
 
 import pytest
 
 from tests.live import APPORTION, LiveCluster, agent, equal_agents, scenario, shares_of, wait_for
+from tests.releases import lacking
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, lacking("site")]
 
 
 def why_out(cluster, name):

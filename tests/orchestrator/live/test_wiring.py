@@ -4,6 +4,7 @@ import pytest
 
 from tests.devices import Devices
 from tests.live import LiveCluster, agent, scenario, wait_for
+from tests.releases import lacking
 from tests.wired import MqttDevice, device_of, exec_flags
 
 pytestmark = pytest.mark.slow
@@ -82,6 +83,7 @@ def test_a_trial_run_commands_no_device(mosquitto, tmp_path):
         assert cluster.run("simulate", file).returncode == 0
 
 
+@lacking("device")
 def test_a_released_node_is_kept_out_of_an_agent_with_a_device(release, mosquitto, tmp_path):
     with LiveCluster(mosquitto, tmp_path) as cluster, MqttDevice(mosquitto, tmp_path, "m", 0):
         cluster.node("m", "c", by=release.command)
