@@ -1,6 +1,7 @@
 """What is amiss in a result, as one list that `status`, `watch`, the page and the log all show.
 
-To add a condition, give it a place in `Kind`, and yield it from `conditions`.
+To add a condition, give it a place in `Kind`, and yield it from `conditions`. If it names agents,
+it also needs a symbol in the page's graph.js.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
