@@ -1,11 +1,9 @@
-"""One MQTT connection. Only this module, `pump` and `internals` know the MQTT client."""
+"""One MQTT connection: a `Connector` opens it, and a `Pump` then moves its messages."""
 
 import asyncio
 import contextlib
-import logging
 import math
 import socket
-import ssl
 from collections.abc import AsyncIterator, Callable, Sequence
 
 import aiomqtt
@@ -13,20 +11,17 @@ import aiomqtt
 from apportion.model.errors import ClusterError
 from apportion.protocol.machine import Publish, Received
 from apportion.protocol.wire import topics
-from apportion.runtime.client_ids import client_id_for
+from apportion.runtime.connector import CONNECT_SECONDS, Connector, HungUp
 from apportion.runtime.endpoint import Endpoint
-from apportion.runtime.internals import HungUp, Internals
 from apportion.runtime.pump import Pump
 from apportion.runtime.refusals import why_failed, why_hung_up, why_refused
 
-CONNECT_SECONDS = 5.0
 FAILOVER_SECONDS = 2.0  # for TCP and for TLS, where there is another server to try
 CLOSE_SECONDS = 2.0
 KEEPALIVE_SECONDS = 10
 FILTERS_AT_ONCE = 8  # AWS IoT takes no more in one SUBSCRIBE
 
 _REFUSALS = range(0x80, 0x100)  # of a subscription
-_SILENT = logging.Logger("aiomqtt", level=logging.CRITICAL)  # every failure is raised as well
 
 
 class BrokerError(ClusterError):
@@ -35,14 +30,6 @@ class BrokerError(ClusterError):
 
 class Recovering(BrokerError):
     """One of several servers runs, and hangs up: so does NATS while its cluster has no leader."""
-
-
-class _BriskSocket(ssl.SSLSocket):
-    """A frozen server's kernel still accepts, and paho would wait for a whole keepalive."""
-
-    def do_handshake(self, block: bool = False) -> None:
-        self.settimeout(FAILOVER_SECONDS)
-        super().do_handshake(block)
 
 
 class Connection:
@@ -66,41 +53,31 @@ class Connection:
         self._endpoint = endpoint
         self._prefix = topics.prefix(cluster)
         self._pump: Pump | None = None
-        context = endpoint.ssl_context()
-        if context is not None and endpoint.one_of_several:
-            context.sslsocket_class = _BriskSocket
-        self._client = aiomqtt.Client(
-            endpoint.host,
-            endpoint.port,
-            username=endpoint.username,
-            password=endpoint.password,
-            identifier=client_id_for(client_id),
+        self._connector = Connector(
+            endpoint,
+            client_id,
             will=aiomqtt.Will(self._prefix + will.topic, will.payload, 1, True) if will else None,
-            tls_context=context,
             keepalive=self._keepalive,
-            timeout=CONNECT_SECONDS,
-            max_inflight_messages=0,  # with a limit, QoS 0 would overtake queued QoS 1
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            logger=_SILENT,
         )
-        self._internals = Internals(self._client)
         if endpoint.one_of_several:
-            self._internals.paho.connect_timeout = FAILOVER_SECONDS
+            self._connector.paho.connect_timeout = FAILOVER_SECONDS
 
     async def open(self, subscriptions: Sequence[str]) -> None:
         try:
-            await self._client.__aenter__()
-            self._internals.stop_pinging()
-            self._pump = Pump(self._internals.paho, self._prefix, self._keepalive)
+            stream = await self._connector.connect()
+            self._pump = pump = Pump(stream, self._connector.close, self._prefix, self._keepalive)
             for first in range(0, len(subscriptions), FILTERS_AT_ONCE):
                 batch = subscriptions[first : first + FILTERS_AT_ONCE]
-                filters = [topics.on_broker(self._prefix, topic) for topic in batch]
-                codes = await self._client.subscribe([(each, 0) for each in filters])
+                if pump.ended:
+                    raise HungUp
+                async with asyncio.timeout(CONNECT_SECONDS):
+                    codes = await pump.subscribe_all(batch)
                 for topic, code in zip(batch, codes, strict=True):
-                    if getattr(code, "value", code) in _REFUSALS and topic not in topics.OPTIONAL:
+                    if code in _REFUSALS and topic not in topics.OPTIONAL:
                         denied = topics.on_broker("", topic)
                         raise BrokerError(f"its access rules (ACL) deny reading {denied}")
-        except (aiomqtt.MqttError, HungUp, BrokerError, UnicodeError) as error:
+        except (aiomqtt.MqttError, HungUp, TimeoutError, BrokerError, UnicodeError) as error:
             self.abort()
             raise await self._explain(error) from None
         except BaseException:
@@ -186,12 +163,17 @@ class Connection:
         """Send what is pending, and disconnect so that no will is published."""
         try:
             await self.flush()
-            with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
-                async with asyncio.timeout(CLOSE_SECONDS):
-                    await self._client.__aexit__(None, None, None)
+            if self._pump is not None:
+                self._pump.disconnect()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(CLOSE_SECONDS):
+                        await self._pump.over.wait()
         finally:
             self.abort()
 
     def abort(self) -> None:
         """Drop the socket and whatever it has not sent."""
-        self._internals.abort()
+        self._connector.discard_unsent()
+        if self._pump is not None:
+            self._pump.end()
+        self._connector.close()

@@ -1,26 +1,38 @@
-"""The bytes of the MQTT 3.1.1 packets that make up nearly all traffic. paho knows the others."""
+"""The bytes of the MQTT 3.1.1 packets that follow the CONNACK."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-PUBLISH, PUBACK = 0x30, 0x40
-RETAINED = 0x01
-PING = b"\xc0\x00"
+PUBLISH, PUBACK, PUBREC, PUBREL, PUBCOMP = 0x30, 0x40, 0x50, 0x62, 0x70  # first bytes
+SUBSCRIBE, SUBACK, UNSUBSCRIBE, UNSUBACK, PINGRESP = 0x82, 0x90, 0xA2, 0xB0, 0xD0
+KIND, QOS_2, QOS_1, RETAINED = 0xF0, 0x04, 0x02, 0x01  # masks of the first byte
+PING, DISCONNECT = b"\xc0\x00", b"\xe0\x00"
+
+
+def packet(first: int, body: bytes) -> bytes:
+    head, length = [first], len(body)
+    while length > 0x7F:  # seven bits a byte, the low ones first
+        head.append(length & 0x7F | 0x80)
+        length >>= 7
+    head.append(length)
+    return bytes(head) + body
 
 
 def publish_packet(topic: bytes, payload: bytes, packet_id: int | None, retain: bool) -> bytes:
     """One with an id is of QoS 1."""
     number = b"" if packet_id is None else packet_id.to_bytes(2)
-    head = [PUBLISH | len(number) | retain]  # QoS 1 is the bit of value 2
-    length = 2 + len(topic) + len(number) + len(payload)
-    while length > 0x7F:  # seven bits a byte, the low ones first
-        head.append(length & 0x7F | 0x80)
-        length >>= 7
-    head.append(length)
-    return b"".join((bytes(head), len(topic).to_bytes(2), topic, number, payload))
+    body = b"".join((len(topic).to_bytes(2), topic, number, payload))
+    return packet(PUBLISH | len(number) | retain, body)  # an id has 2 bytes, and QOS_1 is 2
+
+
+def filter_packet(first: int, filters: Sequence[bytes], packet_id: int) -> bytes:
+    """A SUBSCRIBE at QoS 0, or an UNSUBSCRIBE."""
+    qos = b"\x00" if first == SUBSCRIBE else b""
+    listed = b"".join(len(each).to_bytes(2) + each + qos for each in filters)
+    return packet(first, packet_id.to_bytes(2) + listed)
 
 
 def topic_and_payload(body: bytes) -> tuple[str, bytes]:
-    """Of a PUBLISH of QoS 0. Raises ValueError if it is none."""
+    """Of a PUBLISH, or raises ValueError. Above QoS 0, the packet's id leads the payload."""
     middle = 2 + int.from_bytes(body[:2])
     if middle > len(body):
         raise ValueError("the topic is longer than its packet")
@@ -28,7 +40,7 @@ def topic_and_payload(body: bytes) -> tuple[str, bytes]:
 
 
 class Splitter:
-    """Cuts a stream into packets, however it was cut on its way."""
+    """Splits a stream into packets, in whatever pieces it comes."""
 
     def __init__(self) -> None:
         self._pieces: list[bytes] = []  # of a packet that is not whole yet

@@ -2,30 +2,29 @@
 
 aiomqtt makes a task and several turns of the loop for each message, and paho locks and objects,
 which cost more than all the protocol's logic. So once they have connected, the pump reads and
-writes everyday packets itself, many to a system call, and hands the others to paho.
+writes the socket itself, many packets to a system call.
 """
 
 import asyncio
-import contextlib
+import socket
 import ssl
-import struct
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
-
-from paho.mqtt.client import Client, MQTTMessage
 
 from apportion.protocol.machine import Publish, Received
 from apportion.protocol.wire.topics import from_broker, on_broker
 from apportion.runtime import packets
-from apportion.runtime.internals import Bypass, close_socket
+from apportion.runtime.connector import has_decrypted_bytes
 
 LARGE_BYTES = 64_000  # half of the least that a well-known broker takes
 SUSPECT_SECONDS = 10.0  # for a large message to cross a slow link, and the broker to hang up
 
 _MOST_UNACKNOWLEDGED = 60_000  # MQTT has 65,535 packet ids
 _MOST_SILENT_CHECKS = 3
+_READ_BYTES = 16_384  # at a time, so that one busy connection cannot starve the others
+_WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
 class LargeMessage(NamedTuple):
@@ -38,55 +37,39 @@ class LargeMessage(NamedTuple):
 
 
 class Pump:
-    def __init__(self, paho: Client, prefix: str, keepalive: float) -> None:
+    def __init__(
+        self, stream: socket.socket, close: Callable[[], None], prefix: str, keepalive: float
+    ) -> None:
+        """`close` closes the stream, and is called once, when the pump ends."""
         self.inbox: deque[Received] = deque()
         self.on_read: Callable[[], None] | None = None  # may empty the inbox as soon as it fills
         self.ended = False
         self.over = asyncio.Event()  # set when it has ended
         self.flushing = False  # somebody waits for writes, and not only for reads
-        self._paho, self._prefix = paho, prefix
+        self._stream, self._descriptor, self._close = stream, stream.fileno(), close
+        self._prefix = prefix
         self._loop = asyncio.get_running_loop()
         self._splitter = packets.Splitter()
-        self._outgoing: list[bytes] = []
+        self._outgoing = bytearray()
         self._unacknowledged: deque[tuple[int, Callable[[], None] | None]] = deque()
         self._open_ids: set[int] = set()
-        self._acknowledged = 0
-        self._held: deque[Callable[[], None]] = deque()  # waits for packet ids, in order
+        self._last_id = self._acknowledged = 0
+        self._subscribing: dict[int, asyncio.Future[bytes]] = {}
+        self._held: deque[Callable[[], object]] = deque()  # waits for packet ids, in order
         self._large: LargeMessage | None = None
         self._waiting: list[asyncio.Future[None]] = []
-        self._blocked = self._reading = self._has_written = False
+        self._blocked = self._reading = self._has_written = self._leaving = False
         self._check_seconds, self._silent_checks = keepalive / 2, 0
-        socket = paho.socket()
-        if socket is None:
-            self.ended = True
-            self.over.set()
-            return
-        self._descriptor = socket.fileno()
-        self._bypass = Bypass(paho)
-        paho.on_message = self._on_message
-        paho.on_socket_register_write = self._write_soon
-        paho.on_socket_unregister_write = lambda *_: self._unblock()
-        close = paho.on_socket_close
-
-        def on_close(*arguments: object) -> None:
-            self.ended = True
-            self._check_timer.cancel()
-            self.over.set()
-            self._wake()
-            if close is not None:
-                close(*arguments)  # type: ignore[arg-type]
-
-        paho.on_socket_close = on_close
         self._loop.add_reader(self._descriptor, self._read)
         self._check_timer = self._loop.call_later(self._check_seconds, self._keep_alive)
+        self._read()
 
     @property
     def backlog(self) -> int:
         """How many messages are held or unacknowledged, and 1 more if any is unsent."""
         if self.ended:
             return 0
-        unsent = bool(self._outgoing) or self._paho.want_write()
-        return len(self._held) + len(self._unacknowledged) + unsent
+        return len(self._held) + len(self._unacknowledged) + bool(self._outgoing)
 
     @property
     def suspect(self) -> LargeMessage | None:
@@ -104,14 +87,34 @@ class Pump:
 
     def subscribe(self, topic: str) -> None:
         if self._congested:
-            self._held.append(partial(self._subscribe, topic))
+            self._held.append(partial(self._send_filters, packets.SUBSCRIBE, [topic]))
         else:
-            self._subscribe(topic)
+            self._send_filters(packets.SUBSCRIBE, [topic])
+
+    def subscribe_all(self, topics: Sequence[str]) -> asyncio.Future[bytes]:
+        """In one packet, before anything is published. The answer is a return code for each."""
+        answer = self._loop.create_future()
+        self._subscribing[self._send_filters(packets.SUBSCRIBE, topics)] = answer
+        return answer
 
     def unsubscribe(self, topic: str) -> None:
-        if not self.ended and not self._congested:  # it only spares us messages
-            self._send_outgoing()
-            self._paho.unsubscribe(on_broker(self._prefix, topic))
+        if not self._congested:  # it only spares us messages
+            self._send_filters(packets.UNSUBSCRIBE, [topic])
+
+    def disconnect(self) -> None:
+        """End once all that is queued has been written, and a DISCONNECT after it."""
+        self._queue(packets.DISCONNECT)
+        self._leaving = True
+
+    def end(self) -> None:
+        if not self.ended:
+            self.ended = True
+            self._loop.remove_reader(self._descriptor)
+            self._loop.remove_writer(self._descriptor)
+            self._check_timer.cancel()
+            self._close()
+            self.over.set()
+            self._wake()
 
     def progress(self) -> asyncio.Future[None]:
         """Done when something has next been read, or the connection ends."""
@@ -132,19 +135,30 @@ class Pump:
             self._large = LargeMessage(topic, size, self._loop.time(), before)
         packet_id = None
         if message.qos:
-            packet_id = self._bypass.next_id()
-            while packet_id in self._open_ids:
-                packet_id = self._bypass.next_id()
+            packet_id = self._next_id()
             self._open_ids.add(packet_id)
             self._unacknowledged.append((packet_id, delivered))
         self._queue(
             packets.publish_packet(topic.encode(), message.payload, packet_id, message.retain)
         )
 
+    def _send_filters(self, first: int, topics: Sequence[str]) -> int:
+        filters = [on_broker(self._prefix, topic).encode() for topic in topics]
+        self._queue(packets.filter_packet(first, filters, self._next_id()))
+        return self._last_id
+
+    def _next_id(self) -> int:
+        while True:
+            self._last_id = self._last_id % 0xFFFF + 1
+            if self._last_id not in self._open_ids:
+                return self._last_id
+
     def _queue(self, packet: bytes) -> None:
-        if not self._outgoing:
-            self._write_soon()
-        self._outgoing.append(packet)
+        if self.ended or self._leaving:
+            return
+        if not self._outgoing and not self._reading:  # `_read` writes when it is done
+            self._loop.call_soon(self._write)
+        self._outgoing += packet
 
     def _keep_alive(self) -> None:
         """Any byte is a sign of life, since the answer to a ping may be behind a long backlog.
@@ -152,7 +166,7 @@ class Pump:
         Silence is counted in checks, so a process that was itself held up blames no broker.
         """
         if self._silent_checks >= _MOST_SILENT_CHECKS:
-            close_socket(self._paho)
+            self.end()
             return
         ping = self._silent_checks or not self._has_written
         self._silent_checks, self._has_written = self._silent_checks + 1, False
@@ -160,34 +174,22 @@ class Pump:
         if ping:
             self._queue(packets.PING)
 
-    def _subscribe(self, topic: str) -> None:
-        if not self.ended:
-            self._send_outgoing()
-            self._paho.subscribe(on_broker(self._prefix, topic), 0)
-
-    def _write_soon(self, *_: object) -> None:
-        if not self._reading:  # or it is written as soon as all that was read is handled
-            self._loop.call_soon(self._write)
-
     def _wake(self) -> None:
         for future in self._waiting:
             if not future.done():
                 future.set_result(None)
         self._waiting.clear()
 
-    def _on_message(self, _client: Client, _data: object, message: MQTTMessage) -> None:
-        with contextlib.suppress(UnicodeDecodeError):  # no topic of ours
-            topic = from_broker(self._prefix, message.topic)
-            self.inbox.append(Received(topic, bytes(message.payload), bool(message.retain)))
-
     def _read(self) -> None:
         self._reading = True
         try:
-            self._take(self._bypass.fetch())
-            while isinstance(socket := self._paho.socket(), ssl.SSLSocket) and socket.pending():
-                self._take(self._bypass.fetch())
-        except (ValueError, KeyError, struct.error):  # the broker does not speak MQTT
-            close_socket(self._paho)
+            self._take(self._stream.recv(_READ_BYTES))
+            while has_decrypted_bytes(self._stream):
+                self._take(self._stream.recv(_READ_BYTES))
+        except _WOULD_BLOCK:
+            pass
+        except (OSError, ValueError):  # the latter if the broker does not speak MQTT
+            self.end()
         while self._unacknowledged and self._unacknowledged[0][0] not in self._open_ids:
             self._acknowledged += 1
             if (delivered := self._unacknowledged.popleft()[1]) is not None:
@@ -201,36 +203,48 @@ class Pump:
         self._wake()
 
     def _take(self, data: bytes) -> None:
-        if data:
-            self._silent_checks = 0
+        if not data:
+            raise ConnectionResetError
+        self._silent_checks = 0
         for head, body in self._splitter.split(data):
-            if head[0] & ~packets.RETAINED == packets.PUBLISH:
+            first = head[0]
+            if first & packets.KIND == packets.PUBLISH:
                 topic, payload = packets.topic_and_payload(body)
-                retained = head[0] != packets.PUBLISH
+                if first & (packets.QOS_1 | packets.QOS_2):  # although we asked for QoS 0
+                    answer = packets.PUBACK if first & packets.QOS_1 else packets.PUBREC
+                    self._queue(packets.packet(answer, payload[:2]))
+                    payload = payload[2:]
+                retained = bool(first & packets.RETAINED)
                 self.inbox.append(Received(from_broker(self._prefix, topic), payload, retained))
-            elif head[0] == packets.PUBACK:
+            elif first == packets.PUBACK:
                 self._open_ids.discard(int.from_bytes(body))
-            else:
-                self._bypass.give(head + body)
-
-    def _send_outgoing(self) -> None:
-        if self._outgoing:
-            outgoing, self._outgoing, self._has_written = self._outgoing, [], True
-            self._bypass.send(b"".join(outgoing))
+            elif first == packets.SUBACK:
+                waiting = self._subscribing.pop(int.from_bytes(body[:2]), None)
+                if waiting is not None and not waiting.done():
+                    waiting.set_result(body[2:])
+            elif first == packets.PUBREL:
+                self._queue(packets.packet(packets.PUBCOMP, body))
+            elif first not in (packets.PINGRESP, packets.UNSUBACK):
+                raise ValueError("no broker sends such a packet")
 
     def _write(self) -> None:
-        if self.ended:
+        if self.ended or not self._outgoing:
             return
-        self._send_outgoing()
-        if self._paho.want_write():
-            self._paho.loop_write()
-        if not self.ended and self._paho.want_write() and not self._blocked:
-            self._blocked = True
-            self._loop.add_writer(self._descriptor, self._write)
+        self._has_written = True
+        try:
+            while self._outgoing:
+                del self._outgoing[: self._stream.send(self._outgoing)]
+        except _WOULD_BLOCK:
+            if not self._blocked:
+                self._blocked = True
+                self._loop.add_writer(self._descriptor, self._write)
+        except OSError:
+            self.end()
+        else:
+            if self._blocked:
+                self._blocked = False
+                self._loop.remove_writer(self._descriptor)
+            if self._leaving:
+                self.end()
         if self.flushing:
             self._wake()
-
-    def _unblock(self) -> None:
-        if self._blocked:
-            self._blocked = False
-            self._loop.remove_writer(self._descriptor)

@@ -20,11 +20,12 @@ def why_failed(error: BaseException, endpoint: Endpoint, waited_s: float) -> str
         return "nothing listens there (is the broker running?)"
     if isinstance(cause, ssl.SSLError | ConnectionError) and endpoint.tls:
         return _explain_tls(cause, endpoint)
-    if "timed out" in str(error) and endpoint.one_of_several:
+    timed_out = isinstance(error, TimeoutError) or "timed out" in str(error)
+    if timed_out and endpoint.one_of_several:
         return "no answer in time"
     if "handshake operation timed out" in str(error):
         return "no answer to the TLS handshake: if that port is not for TLS, use mqtt://"
-    if "timed out" in str(error):
+    if timed_out:
         return f"no answer in {waited_s:g} s"
     return str(error)
 

@@ -11,8 +11,9 @@ from apportion.protocol.presence import new_incarnation, quiet_seconds
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, decode
 from apportion.protocol.wire.control import Beat, Roster
+from apportion.runtime.connector import CONNECT_SECONDS
 from apportion.runtime.endpoint import Endpoint
-from apportion.runtime.mqtt import CONNECT_SECONDS, Connection
+from apportion.runtime.mqtt import Connection
 
 _OF_A_CLUSTER = (topics.ROSTER, topics.PLAN, topics.STATUS, topics.orchestrator(topics.PRESENCE))
 _OF_AN_AGENT = (topics.SEAT, topics.SHARE, topics.REPORT, topics.TRACE, topics.PRESENCE)

@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from apportion.protocol.machine import Publish
 from apportion.runtime.endpoint import endpoint_from
 from apportion.runtime.mqtt import BrokerError, Connection
 from apportion_broker import find_mosquitto
@@ -118,6 +119,26 @@ def test_a_refusal_names_its_cause(folder, ports, monkeypatch, listener, changes
     with pytest.raises(BrokerError, match=cause) as refusal:
         connect(f"{settings.pop('scheme')}://127.0.0.1:{ports[listener]}", **settings)
     assert "phrase" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("listener", ["plain", "tls"])
+def test_more_than_the_socket_takes_at_once_arrives_whole(folder, ports, listener):
+    secure = {"ca_file": folder / "ca"} if LISTENERS[listener] else {}
+    url = f"{'mqtts' if secure else 'mqtt'}://127.0.0.1:{ports[listener]}"
+    payloads = [bytes([k]) * 400_000 for k in range(40)]
+
+    async def echo():
+        endpoint = endpoint_from(url, username="ann", password=PASSWORD, **secure)
+        connection = Connection(endpoint, "allowed", "test")
+        await connection.open(["echo"])
+        for payload in payloads:
+            connection.publish(Publish("echo", payload, qos=1))
+        messages = connection.messages()
+        whole = [(await anext(messages)).payload == payload for payload in payloads]
+        await connection.close()
+        return whole
+
+    assert all(asyncio.run(asyncio.wait_for(echo(), PATIENCE_S)))
 
 
 def test_a_server_that_hangs_up_is_not_taken_for_a_silent_one():

@@ -1,4 +1,4 @@
-"""Private members of aiomqtt and paho are used in one module, and only in tested versions."""
+"""Which private members of aiomqtt and paho the source uses, and only in tested versions."""
 
 import ast
 import asyncio
@@ -10,10 +10,8 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.version import Version
 
-from apportion.runtime.internals import Internals
 from tests.cases import ROOT
 
-INTERNALS = ROOT / "core" / "apportion" / "runtime" / "internals.py"
 OURSELVES = ("self", "super()")
 
 
@@ -38,22 +36,23 @@ def members():
 
     async def collect():
         client = aiomqtt.Client("127.0.0.1")  # never connected
-        return {*dir(client), *dir(Internals(client).paho)}
+        return {*dir(client), *dir(client._client)}
 
     return asyncio.run(collect())
 
 
-def test_no_other_module_uses_their_private_members(members):
+def test_one_private_member_is_used_in_one_module(members):
     paths = [
         path
         for folder in ("core", "node", "broker", "orchestrator")
         for path in (ROOT / folder).rglob("*.py")
     ]
-    assert [path for path in paths if foreign_private_members(path) & members] == [INTERNALS]
+    used = {(path.name, name) for path in paths for name in foreign_private_members(path) & members}
+    assert used == {("connector.py", "_client")}
 
 
 def test_those_that_we_use_exist(members):
-    assert foreign_private_members(INTERNALS) <= members
+    assert foreign_private_members(ROOT / "core/apportion/runtime/connector.py") <= members
 
 
 @pytest.mark.parametrize("name", ["aiomqtt", "paho-mqtt"])
