@@ -12,6 +12,7 @@ import aiomqtt
 from apportion import Scenario
 from apportion_broker import Broker
 from apportion_orchestrator.control.links.layout import Layout, lay_out
+from apportion_orchestrator.control.links.source import LinkSource
 from benchmarks.figures import Figure, duration
 from benchmarks.instances import random_scenario, with_rounds
 from benchmarks.live import time_changes
@@ -85,7 +86,8 @@ async def _conduct(port: int, count: int, start: "multiprocessing.synchronize.Ev
 
 def time_floor(scenario: Scenario) -> float:
     count = len(scenario.agents)
-    layout = lay_out(scenario, [True] * count, [()] * count)
+    chains = dict.fromkeys(map(str, range(count)), ())
+    layout = lay_out(LinkSource(scenario).graph(chains, members=chains))
     forking = multiprocessing.get_context("fork")
     start = forking.Event()
 

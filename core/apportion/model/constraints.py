@@ -49,3 +49,23 @@ def constraints_of(
         key: Constraint(group.id, group.min, group.max, weights[key], group.group)
         for key, group in by_key.items()
     }
+
+
+def first_overbooked(rows: Mapping[str, Constraint], key: str) -> tuple[Constraint, float] | None:
+    """The nearest row around this one whose max is below what the mins within it need, and that."""
+    inner: dict[str, list[str]] = {name: [] for name in rows}
+    for name, row in rows.items():
+        if row.within is not None:
+            inner[key_of(row.within)].append(name)
+
+    def need(name: str) -> float:
+        within, low = 0.0, rows[name].min
+        for other in inner[name]:
+            within += need(other)
+        return within if low is None else max(within, low)
+
+    while (outer := rows[key].within) is not None:
+        key = key_of(outer)
+        if (least := need(key)) > rows[key].max:
+            return rows[key], least
+    return None

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal, NamedTuple
 
-from apportion.model.groups import Group
+from apportion.model.constraints import Constraint
 from apportion.model.steps import Steps
 
 State = Literal["waiting", "negotiating", "settled", "short"]
@@ -77,13 +77,13 @@ class GroupResult:
         return self.min is not None and _exceeds(self.min, self.allocated)
 
 
-def group_result(group: Group, allocated: float, steps: Steps) -> GroupResult:
+def group_result(row: Constraint, allocated: float, steps: Steps) -> GroupResult:
     limit: Literal["min", "max"] | None = None
-    if not _exceeds(steps.down(group.max), allocated):
+    if not _exceeds(steps.down(row.max), allocated):
         limit = "max"
-    elif group.min is not None and not _exceeds(allocated, steps.up(group.min)):
+    elif row.min is not None and not _exceeds(allocated, steps.up(row.min)):
         limit = "min"
-    return GroupResult(allocated, group.min, group.max, limit, group.group)
+    return GroupResult(allocated, row.min, row.max, limit, row.within)
 
 
 def spare_of(total: float, allocated: float) -> float:

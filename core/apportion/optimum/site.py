@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 from apportion.model.agent import Agent
+from apportion.model.constraints import constraints_of
+from apportion.model.names import key_of
 from apportion.model.result import Allocation, Result, binding_limit, group_result
 from apportion.model.scenario import Scenario
 from apportion.optimum.commitment.bidder import Bidder
@@ -60,13 +62,10 @@ def solve_site(
     nesting, steps, held = scenario.nesting, scenario.steps, held or {}
     bidders = [Bidder(agent, k, held.get(agent.id, 0.0), steps) for k, agent in enumerate(agents)]
     decision = _negotiate(scenario, bidders, total)
-    sums: dict[str, list[float]] = defaultdict(list)
-    for bidder in bidders:
-        for key in nesting.chain(bidder.agent.group):
-            sums[key].append(bidder.best)
+    shares = {key_of(bidder.agent.id): bidder.best for bidder in bidders}
+    rows = constraints_of(scenario.groups, ((agent.id, agent.group) for agent in agents))
     groups = {
-        group.id: group_result(group, add_shares(sums[key]), steps)
-        for key, group in nesting.groups.items()
+        row.id: group_result(row, add_shares(row.terms(shares)), steps) for row in rows.values()
     }
     short = decision.missed > 0 or (decision.missed < 0 and scenario.total_is == "exact")
     short = short or any(group.over or group.under for group in groups.values())

@@ -80,12 +80,13 @@ class Inbox:
         else:
             self._waiting.append(message)
 
-    def serve(self, take: Taker, now: float, *, ready: bool = True, trusting: bool = True) -> None:
-        """Hand over the requests that count. Call it while the part is live.
+    def serve(self, take: Taker, now: float, *, ready: bool = True, trusting: bool = True) -> bool:
+        """Hand over the requests that count, and say whether there were any. Only while live.
 
         Retained ones wait until the part is `ready`. `trusting` says that the broker keeps all
         its retained messages as of one moment.
         """
+        served = False
         if self._waiting:
             waiting, self._waiting = self._waiting, deque(maxlen=MAX_WAITING)
             for message in waiting:
@@ -94,12 +95,30 @@ class Inbox:
                     continue
                 if not message.retained or self._is_new(message, trusting):
                     self._answer(message, take, now)
+                    served = True
                 if not self._dated:  # a dated one takes no retained request, so it notes none
                     self._note(message)
                     self.deadline = max(self._looked_at + LOOK_SECONDS, now)
         elif ready and self._is_first_look:
             self.deadline = now
-        self._keep_looking(now)
+        self.keep_looking(now)
+        return served
+
+    def keep_looking(self, now: float) -> None:
+        """Call it at the `deadline`, and when a beat has come back. `serve` does so too."""
+        look = self._look
+        if look is not None and self._presence.echoed >= look.beat:
+            self._store.update(seen=list(dict.fromkeys(look.found)))
+            self._look = look = None
+        if now < self.deadline:
+            return
+        if look is not None or self._waiting:
+            self.deadline = now + LOOK_SECONDS
+            return
+        self.deadline, self._looked_at = math.inf, now
+        for topic in self.filters:
+            self._out.add(Subscribe(topic))
+        self._look = _Look(self._presence.beat(now), [])
 
     def current(self, topic: str, fields: Collection[str]) -> list[str]:
         """Those fields of the request in hand that no later one has set. Raises if none is left."""
@@ -185,21 +204,6 @@ class Inbox:
             self._store.update(seen=[*memory.seen, mark])
         if message.retained and mark not in memory.past:
             self._store.update(past=[*memory.past, mark][-_MAX_PAST:])
-
-    def _keep_looking(self, now: float) -> None:
-        look = self._look
-        if look is not None and self._presence.echoed >= look.beat:
-            self._store.update(seen=list(dict.fromkeys(look.found)))
-            self._look = look = None
-        if now < self.deadline:
-            return
-        if look is not None or self._waiting:
-            self.deadline = now + LOOK_SECONDS
-            return
-        self.deadline, self._looked_at = math.inf, now
-        for topic in self.filters:
-            self._out.add(Subscribe(topic))
-        self._look = _Look(self._presence.beat(now), [])
 
 
 def _mark(message: Received) -> str:

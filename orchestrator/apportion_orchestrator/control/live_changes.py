@@ -1,8 +1,11 @@
 """What operators have asked of the orchestrator, and what it must remember across a restart."""
 
+from functools import partial
+
 from pydantic import ValidationError
 
 from apportion.files.diagnosis import explain
+from apportion.model.constraints import constraints_of, first_overbooked
 from apportion.model.errors import InputError
 from apportion.model.groups import Group
 from apportion.model.names import key_of
@@ -16,10 +19,10 @@ from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import check_size, decode, decode_number
 from apportion.protocol.wire.requests import GroupChanges, GroupRequest, GuestsRequest, TotalRequest
 from apportion.protocol.wire.stored import OrchestratorMemory
-from apportion_orchestrator.control.membership import Membership
-from apportion_orchestrator.control.meter import Meter
+from apportion_orchestrator.control.leadership import Leadership
+from apportion_orchestrator.control.leases import LeaseMode
+from apportion_orchestrator.control.membership import Membership, Replan
 from apportion_orchestrator.control.record import MemberState
-from apportion_orchestrator.control.replication.takeover import Leadership
 
 FILTERS = (topics.TOTAL_SET, topics.GUESTS_SET, topics.GROUPS_SET)
 
@@ -37,26 +40,26 @@ class LiveChanges:
         digest: str,
         membership: Membership,
         presence: Presence,
+        leases: LeaseMode,
+        leadership: Leadership,
         out: Outbox,
         saved: OrchestratorMemory | None,
         *,
         remember: bool,
-        leadership: Leadership | None,
     ) -> None:
-        """With a `mandate`, it is the replica that saves the memory and hears the meter."""
         self._total = scenario.total  # the file's, or the last that was set
-        self.meter = leadership.meter if leadership else None
-        if scenario.feed is not None and self.meter is None:
-            self.meter = Meter(scenario.feed, scenario.total, scenario.steps, out)
+        self.meter = leadership.meter(scenario, out)
         self.groups = dict(membership.nesting.groups)  # by key, with their live changes
-        self.groups_changed = False  # since the last plan
         self._changes: dict[str, dict[str, float]] = {}
         self._scenario, self._digest = scenario, digest
-        self._membership, self._out = membership, out
-        memory, shared = saved or blank_memory(scenario, digest), remember and leadership is None
+        self._membership, self._leases, self._out = membership, leases, out
+        memory, shared = (
+            saved or blank_memory(scenario, digest),
+            remember and leadership.saves_memory,
+        )
         topic = topics.orchestrator(topics.MEMORY)
         self.store = StateStore(memory, topic, presence.incarnation, out, shared=shared)
-        self.inbox = Inbox(FILTERS, self.store, presence, out, dated=leadership is not None)
+        self.inbox = Inbox(FILTERS, self.store, presence, out, dated=leadership.dates_requests)
         self.recall()
 
     @property
@@ -74,24 +77,15 @@ class LiveChanges:
             self.meter.connected()
 
     def serve(self, now: float) -> bool:
-        """Take the requests that have come, and follow the meter. Returns whether there is news."""
-        taken = []
+        """Take the requests that have come, and `advance`. Returns whether there is news."""
+        take = partial(self._take, now=now)
+        served = self.inbox.serve(take, now, trusting=self._leases.trusts_broker)
+        return self.advance(now) or served
 
-        def take(message: Received) -> list[str]:
-            taken.append(message)
-            if message.topic == topics.TOTAL_SET:
-                return self._set_total(message)
-            if message.topic == topics.GUESTS_SET:
-                if not self.inbox.is_done(message.topic, "forget"):
-                    self._forget(decode(GuestsRequest, message.payload).forget, now)
-                    self.inbox.taken(message, ["forget"])
-            else:
-                self._set_group(message)
-            return []
-
-        self.inbox.serve(take, now, trusting=self._scenario.lease == "broker")
-        moved = self.meter is not None and self.meter.advance(now)
-        return moved or bool(taken)
+    def advance(self, now: float) -> bool:
+        """Let time pass. Returns whether the meter's total has changed, or its staleness has."""
+        self.inbox.keep_looking(now)
+        return self.meter is not None and self.meter.advance(now)
 
     def recall(self) -> None:
         """A live change holds for as long as the file says of that field what it said then."""
@@ -142,6 +136,16 @@ class LiveChanges:
         if planned:
             self.store.update(held={r.name: r.reserved for r in out if r.reserved != r.fallback})
 
+    def _take(self, message: Received, now: float) -> list[str]:
+        if message.topic == topics.TOTAL_SET:
+            return self._set_total(message)
+        if message.topic != topics.GUESTS_SET:
+            self._set_group(message)
+        elif not self.inbox.is_done(message.topic, "forget"):
+            self._forget(decode(GuestsRequest, message.payload).forget, now)
+            self.inbox.taken(message, ["forget"])
+        return []
+
     def _forget(self, name: str, now: float) -> None:
         self._membership.forget(name, now)
         if (roll := self.store.latest.roll) is not None:  # or a successor would bring it back
@@ -188,22 +192,18 @@ class LiveChanges:
         self.groups[key] = group
         self.inbox.taken(message, fields)
         self._changes[key] = {**self._changes.get(key, {}), **fields}
-        self.groups_changed = True
+        self._membership.require(Replan.LIMITS)
 
     def _check_room(self, group: Group) -> None:
         """A min that breaks a max would set all groups' minimums aside, so it is not taken."""
-        nesting, groups = self._membership.nesting, {**self.groups, key_of(group.id): group}
-        needs = dict.fromkeys(groups, 0.0)
-        for key in nesting.inside_out():
-            low = groups[key].min
-            need = needs[key] if low is None else max(needs[key], low)
-            if key in nesting.chain(group.group) and need > groups[key].max:
-                raise InputError(
-                    f"min: the groups in {quote(groups[key].id)} would need {need:g}, "
-                    f"above its max of {groups[key].max:g}"
-                )
-            if outer := nesting.chain(groups[key].group):
-                needs[outer[-1]] += need
+        key = key_of(group.id)
+        rows = constraints_of({**self.groups, key: group}.values(), ())
+        if (found := first_overbooked(rows, key)) is not None:
+            row, need = found
+            raise InputError(
+                f"min: the groups in {quote(row.id)} would need {need:g}, "
+                f"above its max of {row.max:g}"
+            )
 
     def _check_unit(self, unit: str | None) -> None:
         ours = self._scenario.unit

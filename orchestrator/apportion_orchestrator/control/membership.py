@@ -3,14 +3,14 @@
 An agent goes out in three steps. It falls silent for longer than its lease, measured against the
 orchestrator's own beats coming back, so that the orchestrator's own trouble never looks like an
 agent's. Then its seat is withdrawn: the fence. Last, one more of the orchestrator's beats must
-come back. An agent that returns at any point either is heard before that, or finds the fence
-before it has a new lease. Under `lease: orchestrator` the silence alone is proof, since an agent
-that was not heard was granted nothing.
+come back: the barrier. An agent that returns at any point either is heard before that, or finds the
+fence before it has a new lease. Under `lease: orchestrator` the silence alone is proof, since an
+agent that was not heard was granted nothing.
 """
 
 import math
 from collections.abc import Iterator
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 
 from apportion.model.agent import Placeholder
 from apportion.model.errors import InputError
@@ -23,7 +23,8 @@ from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import Dropped, Stamp, encode_number
 from apportion.protocol.wire.control import Beat, Seat, Terms
 from apportion_orchestrator.control.cleaner import TopicCleaner
-from apportion_orchestrator.control.links.layout import check_size
+from apportion_orchestrator.control.leases import LeaseMode
+from apportion_orchestrator.control.links.source import LinkSource
 from apportion_orchestrator.control.record import AgentRecord, MemberState
 
 _MAX_NAMES_COMPARED = 1000
@@ -35,17 +36,31 @@ def loss_seconds(grace: float) -> float:
 
 
 class Replan(IntEnum):
-    """How badly a new layout is needed."""
+    """What the next plan must bring, besides a new total."""
 
     NONE = 0
-    LAYOUT = 1  # once the running negotiation has ended
-    LAYOUT_NOW = 2  # the running negotiation cannot end
+    LIMITS = 1  # of groups, once the running negotiation has ended
+    LAYOUT = 2  # and a new layout too
+    LAYOUT_NOW = 3  # the running negotiation cannot end
+
+
+class MembershipPhase(Enum):
+    GATHERING = auto()  # until a one-off run's first plan, silence puts nobody out
+    RUNNING = auto()
 
 
 class Membership:
-    def __init__(self, scenario: Scenario, digest: str, presence: Presence, out: Outbox) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        digest: str,
+        presence: Presence,
+        leases: LeaseMode,
+        links: LinkSource,
+        out: Outbox,
+    ) -> None:
         self.replan = Replan.NONE
-        self.patient = False  # wait for ever for agents that have not been heard
+        self.phase = MembershipPhase.RUNNING
         self.records = {
             key_of(entry.id): AgentRecord(
                 entry.id, key_of(entry.id), entry, math.inf, entry.fallback
@@ -54,6 +69,7 @@ class Membership:
         }
         self.cleaner = TopicCleaner(out)
         self._scenario, self._digest, self._presence, self._out = scenario, digest, presence, out
+        self._leases, self._links = leases, links
         self.nesting, self.is_site = scenario.nesting, scenario.is_site
         self._old_members = False  # some node lacks the ability `site`, and may take part
         self._since = math.inf
@@ -90,17 +106,20 @@ class Membership:
             if record.seat and record.seat.why and not self._is_gone(record)
         }
 
-    def require(self, need: Replan) -> None:
-        self.replan = max(self.replan, need)
+    def require(self, replan: Replan) -> None:
+        self.replan = max(self.replan, replan)
 
-    def restart(self, now: float) -> None:
-        """On a new connection nobody has been heard, and the broker may have kept nothing."""
+    def planned(self) -> None:
+        self.replan, self.phase = Replan.NONE, MembershipPhase.RUNNING
+
+    def restart(self, grace: float, now: float) -> None:
+        """On a new connection nobody has been heard, and any lease may be as long as `grace`."""
         self._since = now
         self.require(Replan.LAYOUT_NOW)
         for record in self.records.values():
-            record.heard, record.beat = now, None
+            record.heard, record.grace, record.beat = now, max(record.grace, grace), None
             if record.state is MemberState.OUT:
-                self._publish_reserved(record)
+                self._publish_reserved(record)  # the broker may have kept nothing
             else:
                 record.state, record.left = MemberState.UNHEARD, False
 
@@ -109,7 +128,7 @@ class Membership:
         key = key_of(name)
         if key not in self.records:
             try:
-                check_size(self._scenario, len(self.records) + 1)
+                self._links.check_size(len(self.records) + 1)
             except InputError as error:
                 raise Dropped("stranger", f"{name} cannot join: {error}") from None
             self.records[key] = AgentRecord(name, key, None, self._since)
@@ -132,11 +151,7 @@ class Membership:
     def on_beat(self, key: str, beat: Beat, now: float) -> AgentRecord:
         terms = _terms_of(key, beat)
         record = self.know(terms.name)
-        # A twin beyond a split may still be running, so one granted lease ends before the next.
-        other = record.incarnation not in (None, beat.incarnation) and not record.left
-        granting = self._scenario.lease == "orchestrator"
-        if granting and other and now - record.heard <= self._lease_of(record):
-            raise Dropped("stale")
+        self._leases.admit(record, beat, leased=now - record.heard <= self._lease_of(record))
         if record.terms is not None and self._asks(record.terms) != self._asks(terms):
             self.require(Replan.LAYOUT)
         record.heard, record.grace, record.beat = now, beat.grace, beat
@@ -171,7 +186,7 @@ class Membership:
         # A broker that was killed can come back with a share from long before.
         record.share = share if record.share is None or not retained else max(share, record.share)
         if record.state is MemberState.OUT and share > record.reserved and not retained:
-            self._go_out(record)  # it was on its way when the agent was cut off
+            self._go_out(record)  # it was on its way when the agent was isolated
 
     def review(self, fence: Stamp, now: float) -> None:
         """Move every agent on as far as the evidence allows."""
@@ -236,8 +251,8 @@ class Membership:
         return loss_seconds(max(record.grace, self._scenario.grace))
 
     def _is_gone(self, record: AgentRecord) -> bool:
-        silence = self._presence.proven - record.heard
-        return record.left or (silence > self._lease_of(record) and not self.patient)
+        lapsed = self._presence.proven - record.heard > self._lease_of(record)
+        return record.left or (lapsed and self.phase is MembershipPhase.RUNNING)
 
     def _obstacle(self, record: AgentRecord) -> str | None:
         """What keeps a node that is heard from being a member."""
@@ -254,8 +269,8 @@ class Membership:
             )
         if not record.described:
             return "the scenario gives this id no limits or cost; its node needs --agent FILE"
-        if self._scenario.lease == "orchestrator" and abilities.LEASE not in record.terms.can:
-            return "its node is too old for `lease: orchestrator`; upgrade it"
+        if why := self._leases.obstacle(record.terms):
+            return why
         if self._scenario.orchestrators > 1 and abilities.FAILOVER not in record.terms.can:
             return "its node is too old for several orchestrators; upgrade it"
         if self.is_site and abilities.SITE not in record.terms.can:

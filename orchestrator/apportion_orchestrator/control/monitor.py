@@ -4,9 +4,11 @@ The orchestrator and every observer use this one account, so it does not depend 
 orchestrator being up. Each message costs constant time.
 """
 
-from collections import defaultdict
+import math
+from typing import TypedDict
 
-from apportion.model.groups import MAX_NESTING, Group
+from apportion.model.constraints import constraints_of
+from apportion.model.groups import Group
 from apportion.model.names import key_of
 from apportion.model.result import (
     Allocation,
@@ -21,6 +23,21 @@ from apportion.model.result import (
 from apportion.optimum.decimals import add_shares, tidy
 from apportion.protocol.wire.control import Beat, Outcome, Plan, Replicated, Report, Roster
 from apportion_orchestrator.control.outcome import replicated, warnings
+
+
+class CommonFields(TypedDict):
+    """What the status and the result both say."""
+
+    state: State
+    revision: int
+    total: float
+    allocated: float
+    cost: float | None
+    price: float | None
+    gap: float | None
+    shortfall: float
+    silent: list[str]
+    stuck: list[str]
 
 
 class Monitor:
@@ -41,8 +58,7 @@ class Monitor:
         self._confirmed: set[str] = set()
         self._decided: set[str] = set()
         self._offline: set[str] = set()
-        self._outer: dict[str, str | None] = {}  # by a group's key: the group around it
-        self._names: dict[str, str] = {}  # and its own name
+        self._names: dict[str, str] = {}  # of groups, by key
         self.replicated: Replicated | None = None
         self._missed: bool | None = None  # whether a group is off its limits
 
@@ -54,7 +70,6 @@ class Monitor:
     def take_roster(self, roster: Roster) -> None:
         self.roster = roster
         self.members = {key_of(name): name for name in roster.members}
-        self._outer = {key_of(name): outer for name, outer in roster.groups.items()}
         self._names = {key_of(name): name for name in roster.groups}
         if self._tidy:
             running = {key for key, beat in self.presences.items() if beat.state == "online"}
@@ -137,23 +152,18 @@ class Monitor:
         plan, roster = self.plan, self.roster
         if plan is None or roster is None or not roster.groups:
             return {}
-        shares: dict[str, list[float]] = defaultdict(list)
-        for name, home in roster.homes.items():
-            key, inner = key_of(name), home
-            share = self._share(key) if key in self.members else roster.missing.get(name, 0.0)
-            for _ in range(MAX_NESTING):
-                shares[key_of(inner)].append(share)
-                if (outer := self._outer.get(key_of(inner))) is None:
-                    break
-                inner = outer
-        found, limits = {}, plan.groups
-        for name, outer in roster.groups.items():
-            if (key := key_of(name)) in limits:
-                group = Group.model_construct(
-                    id=name, min=limits[key].min, max=limits[key].max, group=outer
-                )
-                found[name] = group_result(group, add_shares(shares[key]), plan.steps)
-        return found
+        limits = {key: (low, high) for key, (low, high, _) in plan.groups.items()}
+        groups = []
+        for name, outer in roster.groups.items():  # the plan may be of another layout
+            low, high = limits.get(key_of(name), (None, math.inf))
+            groups.append(Group.model_construct(id=name, min=low, max=high, group=outer))
+        shares = {key_of(name): share for name, share in roster.missing.items()}
+        shares |= {key: self._share(key) for key in self.members}
+        return {
+            row.id: group_result(row, add_shares(row.terms(shares)), plan.steps)
+            for key, row in constraints_of(groups, roster.homes.items()).items()
+            if key in limits
+        }
 
     @property
     def outcome(self) -> Outcome | None:
@@ -169,21 +179,36 @@ class Monitor:
         reserved = self.roster.missing.values() if self.roster else ()
         return add_shares([*map(self._share, self.members), *reserved])
 
+    def final_outcome(self, state: State) -> Outcome | None:
+        """The outcome, unless a cluster in this state may still move."""
+        return self.outcome if state in ("settled", "short") else None
+
+    def common_fields(self, state: State, total: float) -> CommonFields:
+        """The orchestrator may know a `state` and a `total` that no plan shows yet."""
+        outcome, allocated = self.final_outcome(state), self.allocated
+        return CommonFields(
+            state=state,
+            revision=self.revision,
+            total=total,
+            allocated=allocated,
+            cost=tidy(outcome.cost) if outcome else None,
+            price=outcome.price if outcome else None,
+            gap=outcome.gap if outcome else None,
+            shortfall=tidy(total - allocated, abs(total)) if state == "short" else 0.0,
+            silent=self.silent,
+            stuck=self.stuck,
+        )
+
     def result(self) -> Result | None:
         """None until there is a plan."""
         plan, roster, state = self.plan, self.roster, self.state
         if plan is None or roster is None:
             return None
-        outcome = self.outcome if state in ("settled", "short") else None
+        outcome = self.final_outcome(state)
         reports = [self.reports[key] for key in self._confirmed]
         names = roster.members
         return Result(
-            state=state,
-            revision=self.revision,
-            total=plan.binding.total,
-            allocated=self.allocated,
-            cost=tidy(outcome.cost) if outcome else None,
-            price=outcome.price if outcome else None,
+            **self.common_fields(state, plan.binding.total),
             unit=plan.unit,
             agents={
                 name: allocation
@@ -191,16 +216,10 @@ class Monitor:
                 if (allocation := self._allocation(key))
             },
             groups=self.groups,
-            gap=outcome.gap if outcome else None,
             site=plan.site is not None,
             ceiling=plan.site is not None and plan.site.ceiling,
             missing=list(roster.missing),
             reserved={name: share for name, share in roster.missing.items() if share},
-            silent=self.silent,
-            stuck=self.stuck,
-            shortfall=tidy(plan.total - self.allocated, abs(plan.total))
-            if state == "short"
-            else 0.0,
             repairs=[(names[i], names[j]) for i, j in roster.repairs if max(i, j) < len(names)],
             warnings=warnings(outcome, plan) if outcome else [],
             replicator=self._replicator() if outcome else None,

@@ -1,18 +1,17 @@
 """Writes plans: the seats and the roster when members change, and the plan itself every time."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
+from apportion.model.constraints import constraints_of
 from apportion.model.groups import Group
 from apportion.model.scenario import ReplicatorSettings, Scenario
 from apportion.model.wording import some
 from apportion.optimum.decimals import tidy
-from apportion.protocol.machine import Outbox, Publish
+from apportion.protocol.machine import Outbox
 from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import Stamp
 from apportion.protocol.wire.control import (
-    Grant,
     GroupLimits,
     Lowered,
     Plan,
@@ -21,37 +20,45 @@ from apportion.protocol.wire.control import (
     SiteLimits,
     Start,
 )
+from apportion_orchestrator.control.leadership import Leadership
+from apportion_orchestrator.control.leases import LeaseMode
 from apportion_orchestrator.control.links.grouping import shared_depth
 from apportion_orchestrator.control.links.layout import lay_out
+from apportion_orchestrator.control.links.source import LinkSource
 from apportion_orchestrator.control.membership import Membership, Replan
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import AgentRecord, MemberState
 
-RESEND_SECONDS = 3.0
-RESEND_SECONDS_PER_MEMBER = 0.005  # a plan that is sent again goes to them all
 # Every member reads a lowered total, so a stream of them is thinned for a large cluster.
-LOWERING_SECONDS_PER_MEMBER = 0.001
-LOWER_AGAIN_SECONDS = 1.0
+CUT_SECONDS_PER_MEMBER = 0.001
+CUT_AGAIN_SECONDS = 1.0
 
 
 class Planner:
     def __init__(
-        self, scenario: Scenario, digest: str, membership: Membership, monitor: Monitor, out: Outbox
+        self,
+        scenario: Scenario,
+        digest: str,
+        membership: Membership,
+        monitor: Monitor,
+        leases: LeaseMode,
+        links: LinkSource,
+        leadership: Leadership,
+        out: Outbox,
     ) -> None:
         self.plan: Plan | None = None
-        self.issued_at = -math.inf
-        self.author: str | None = None  # our name in grants, as one of three orchestrators
-        self.gather: str | None = None
+        self.earlier: Plan | None = None  # what an earlier orchestrator left in force
+        self.cut_at = math.inf  # when to call `cut` again
         self._scenario, self._digest = scenario, digest
         self._membership, self._monitor, self._out = membership, monitor, out
-        self.inherited: Plan | None = None  # what an earlier orchestrator left in force
+        self._leases, self._links, self._leadership = leases, links, leadership
         self._uses: tuple[str, ...] = ()
         self._is_site = False
         self._warm = False  # the replicator has run to its end, and its traces are on the broker
         self._cold: Stamp | None = None  # the latest plan that runs it
-        self._lowered_at = -math.inf
+        self._last_cut = -math.inf
         self._radius = 0
-        self._resent_at = -math.inf
+        self._sent_at = -math.inf  # when the plan was issued, or sent again
 
     def restart(self, *, warm: bool) -> None:
         """The broker may have kept nothing, so the next negotiation is a first one again.
@@ -65,12 +72,12 @@ class Planner:
         if last is not None and last.stamp == self._cold and last.members and self._monitor.decided:
             self._warm = True
         members = list(membership.having(MemberState.IN))
-        if self.plan is None or membership.replan:
+        if self.plan is None or membership.replan >= Replan.LAYOUT:
             layout = stamp
             self._lay_out(members, layout, now)
         else:
             layout = self.plan.layout
-        membership.replan = Replan.NONE
+        membership.planned()
         reserved = math.fsum(record.reserved for record in membership.having(MemberState.OUT))
         to_split = tidy(total - reserved, abs(total)) if reserved else total
         # A scenario that sets the replicator up means it to run, and then it does every time.
@@ -100,23 +107,21 @@ class Planner:
             site=site,
             shortcuts=shortcuts,
             follows=follows and self._monitor.decided,
-            redundant=self.author is not None,
+            redundant=self._leadership.redundant,
         )
-        self.issued_at = now
+        self._sent_at, self.cut_at = now, math.inf
         self._out.retain(topics.PLAN, self.plan)
         self._monitor.take_plan(self.plan)
         if layout == stamp:
             for record in members:
-                self.grant(record)
+                self._leases.grant(record)
 
-    def lower(self, total: float, groups: Mapping[str, Group], now: float) -> float:
-        """Let limits that must wait for their plan bind at once, where they are lower.
-
-        Returns when to be called again.
-        """
-        plan = self.plan or self.inherited
+    def cut(self, total: float, groups: Mapping[str, Group], now: float) -> None:
+        """Let limits that must wait for their plan bind at once, where they are lower."""
+        self.cut_at = math.inf
+        plan = self.plan or self.earlier
         if plan is None or abilities.TRIM not in plan.uses:
-            return math.inf
+            return
         total = min(total, plan.binding.total)
         fallen = {
             key: groups[key].max
@@ -125,11 +130,12 @@ class Planner:
         }
         falling = total < plan.binding.total or bool(fallen)
         if not falling and plan.lowered is None:
-            return math.inf
-        pause = LOWERING_SECONDS_PER_MEMBER * plan.members
-        due = self._lowered_at + (pause if falling else max(pause, LOWER_AGAIN_SECONDS))
+            return
+        pause = CUT_SECONDS_PER_MEMBER * plan.members
+        due = self._last_cut + (pause if falling else max(pause, CUT_AGAIN_SECONDS))
         if now < due:
-            return due
+            self.cut_at = due
+            return
         if falling:
             lowered = Lowered(
                 total=total,
@@ -138,42 +144,19 @@ class Planner:
             )
             plan = plan.model_copy(update={"lowered": lowered})
         if self.plan is None:
-            self.inherited = plan
+            self.earlier = plan
         else:
             self.plan = plan
             self._monitor.take_plan(plan)
-        self._lowered_at = now
+        self._last_cut, self.cut_at = now, now + CUT_AGAIN_SECONDS
         self._out.retain(topics.PLAN, plan)
-        return now + LOWER_AGAIN_SECONDS
-
-    def grant(self, record: AgentRecord, *, report: bool = False) -> None:
-        """Under `lease: orchestrator`, answer an agent's latest beat."""
-        beat, terms, seat, plan = record.beat, record.terms, record.seat, self.plan
-        if (
-            self._scenario.lease == "orchestrator"
-            and beat
-            and terms
-            and abilities.LEASE in terms.can
-        ):
-            seated = plan is not None and seat is not None and seat.member
-            grant = Grant(
-                granted=beat.number,
-                incarnation=beat.incarnation,
-                plan=plan.stamp if plan and seated else None,
-                report=report,
-                by=self.author,
-                gather=self.gather,
-            )
-            self._out.add(Publish(topics.agent(record.key, topics.SEAT), grant.encode()))
 
     def remind(self, record: AgentRecord, now: float) -> None:
         """Send the seat or the plan again to an agent whose beat shows that it lacks them."""
         plan, terms, seat = self.plan, record.terms, record.seat
         if terms is None or seat is None:
             return
-        # Under the broker's lease a missing message is rare, and a late one is not.
-        late = max(RESEND_SECONDS, RESEND_SECONDS_PER_MEMBER * len(self._membership.records))
-        wait = late if self._scenario.lease == "broker" else self._scenario.grace / 8
+        wait = self._leases.resend_seconds(len(self._membership.records))
         if (terms.seat != seat.layout or terms.waiting) and now > record.seated_at + wait:
             self._membership.seat(record, seat, now)
         if (
@@ -183,8 +166,8 @@ class Planner:
         ):
             return
         lacking = terms.plan != plan.stamp or terms.waiting
-        if lacking and now > max(self.issued_at, self._resent_at) + wait:
-            self._resent_at = now
+        if lacking and now > self._sent_at + wait:
+            self._sent_at = now
             self._out.retain(topics.PLAN, plan)
 
     def _is_off(self, record: AgentRecord) -> bool:
@@ -198,13 +181,13 @@ class Planner:
 
     def _site(self, groups: Mapping[str, Group]) -> SiteLimits:
         """What is reserved for a missing agent comes off each of its groups."""
-        reserved: dict[str, list[float]] = defaultdict(list)
-        for record in self._membership.having(MemberState.OUT):
-            for key in self._membership.nesting.chain(record.group):
-                reserved[key].append(record.reserved)
+        missing = list(self._membership.having(MemberState.OUT))
+        reserved = {record.key: record.reserved for record in missing}
+        rows = constraints_of(groups.values(), ((record.name, record.group) for record in missing))
         return SiteLimits(
             groups={
-                k: GroupLimits(g.min, g.max, math.fsum(reserved[k])) for k, g in groups.items()
+                key: GroupLimits(row.min, row.max, math.fsum(row.terms(reserved)))
+                for key, row in rows.items()
             },
             resolution=self._scenario.resolution,
             ceiling=self._scenario.total_is == "ceiling",
@@ -212,10 +195,9 @@ class Planner:
 
     def _lay_out(self, members: list[AgentRecord], stamp: Stamp, now: float) -> None:
         membership = self._membership
-        present = [record.state is MemberState.IN for record in membership.records.values()]
         nesting = membership.nesting
         chains = {key: nesting.chain(record.group) for key, record in membership.records.items()}
-        layout = lay_out(self._scenario, present, list(chains.values()))
+        layout = lay_out(self._links.graph(chains, {record.key for record in members}))
         self._radius = layout.radius
         lists = {record.terms.can for record in members if record.terms}
         self._uses = tuple(name for name in abilities.JOINT if all(name in can for can in lists))

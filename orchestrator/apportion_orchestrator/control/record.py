@@ -19,7 +19,7 @@ class MemberState(Enum):
     OUT = auto()  # it holds at most what is reserved for it
 
 
-@dataclass
+@dataclass(eq=False)
 class AgentRecord:
     name: str
     key: str
@@ -40,7 +40,6 @@ class AgentRecord:
     seat: Seat | None = None  # the last that it was sent
     seated_at: float = 0.0
     barrier_beat: int = 0  # our beat after its fence: once that is back, the broker has the fence
-    refresh_at: float | None = None  # see `Takeover.needs_refresh`
 
     @property
     def terms(self) -> Terms | None:

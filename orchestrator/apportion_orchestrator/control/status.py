@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 from apportion.model.result import GroupResult, spare_of
 from apportion.model.wording import some
-from apportion.optimum.decimals import tidy
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.control import Status
+from apportion_orchestrator.control.leadership import Leadership
 from apportion_orchestrator.control.membership import Membership, Replan
 from apportion_orchestrator.control.meter import Meter
 from apportion_orchestrator.control.monitor import Monitor
@@ -21,13 +21,17 @@ _MAX_KEPT_OUT = 100
 
 class StatusPublisher:
     def __init__(
-        self, monitor: Monitor, membership: Membership, meter: Meter | None, out: Outbox
+        self,
+        monitor: Monitor,
+        membership: Membership,
+        meter: Meter | None,
+        leadership: Leadership,
+        out: Outbox,
     ) -> None:
         self.status: Status | None = None
-        self.inherited: Status | None = None  # the last of the orchestrator that this one follows
         self._monitor, self._membership, self._out = monitor, membership, out
         self._headline: object = None
-        self._meter = meter
+        self._meter, self._leadership = meter, leadership
         self._quiet_until = self._feed_due = 0.0
 
     def restart(self, now: float) -> None:
@@ -42,33 +46,25 @@ class StatusPublisher:
         headline = (state, monitor.revision, total)
         if headline == self._headline and not refresh:
             return
-        outcome = monitor.outcome if state in ("settled", "short") else None
-        allocated = monitor.allocated
+        outcome, common = monitor.final_outcome(state), monitor.common_fields(state, total)
         status = Status(
-            state=state,
-            revision=monitor.revision,
-            total=total,
-            allocated=allocated,
-            cost=tidy(outcome.cost) if outcome else None,
-            price=outcome.price if outcome else None,
+            **common,
             missing=[
                 record.name
                 for record in membership.having(MemberState.OUT, MemberState.UNHEARD)
                 if record.expected
                 and (record.state is MemberState.OUT or record.key not in monitor.members)
             ],
-            silent=monitor.silent,
-            shortfall=tidy(total - allocated, abs(total)) if state == "short" else 0.0,
             dropped=self._out.dropped.total()
             + sum(r.terms.dropped for r in membership.records.values() if r.terms),
-            stuck=monitor.stuck,
-            spare=spare_of(total, allocated),
+            spare=spare_of(total, common["allocated"]),
             replicator=monitor.replicated,
-            gap=outcome.gap if outcome else None,
             kept_out=dict(list(membership.kept_out.items())[:_MAX_KEPT_OUT]),
         )
-        if self.inherited is not None and monitor.plan is None:
-            status = self._before_the_plan(status, self.inherited, now)
+        overdue = membership.having(MemberState.UNHEARD) if now > self._quiet_until else ()
+        unheard = [record.name for record in overdue]
+        if monitor.plan is None:
+            status = self._leadership.before_the_plan(status, unheard)
         if self._meter is not None:
             status = self._with_feed(status, self._meter, now)
         if status != self.status or self._headline is None:
@@ -77,23 +73,9 @@ class StatusPublisher:
             self._out.info(_describe(status, monitor.groups))
             for warning in warnings(outcome, monitor.plan):
                 self._out.warn_rarely(warning, warning, now)
-        unheard = [record.name for record in membership.having(MemberState.UNHEARD)]
-        if unheard and now > self._quiet_until:
+        if unheard:
             self._out.warn_rarely("waiting", f"waiting to hear from {some(unheard)}", now)
         self.status, self._headline = status, headline
-
-    def _before_the_plan(self, status: Status, last: Status, now: float) -> Status:
-        """A successor renews the leases, so the members still hold what they held."""
-        gone = set(last.missing)
-        unheard = (record.name for record in self._membership.having(MemberState.UNHEARD))
-        kept = {
-            "revision": last.revision,
-            "allocated": last.allocated,
-            "spare": spare_of(status.total, last.allocated),
-            "missing": last.missing,
-            "silent": [name for name in unheard if name not in gone and now > self._quiet_until],
-        }
-        return status.model_copy(update=kept)
 
     def _with_feed(self, status: Status, meter: Meter, now: float) -> Status:
         """The last status, if only the age has changed since, and not for long."""

@@ -7,6 +7,7 @@ from scipy.sparse import coo_matrix, csgraph
 
 from apportion import Scenario
 from apportion_orchestrator.control.links.layout import lay_out
+from apportion_orchestrator.control.links.source import LinkSource
 
 
 def random_chains(rng, count):
@@ -26,7 +27,9 @@ def is_connected(agents, links):
 
 def laid_out(topology, present, chains):
     agents = [{"id": str(k)} for k in range(len(chains))]
-    return lay_out(Scenario(total=1, topology=topology, agents=agents), present, chains)
+    source = LinkSource(Scenario(total=1, topology=topology, agents=agents))
+    members = {str(k) for k, here in enumerate(present) if here}
+    return lay_out(source.graph({str(k): chain for k, chain in enumerate(chains)}, members))
 
 
 @pytest.mark.parametrize("topology", ["auto", "path", "ring", "star", "grid"])

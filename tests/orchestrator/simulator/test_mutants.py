@@ -151,10 +151,10 @@ def go_on_acting(self, now, expire=Election.expire):
     expire(self, now)
 
 
-def give_up_the_unheard(self, take_over=Takeover.take_over):
-    take_over(self)
-    self.informed, self.unproven = True, set()
-    for record in self._membership.records.values():
+def give_up_the_unheard(self, records, know, take_over=Takeover.take_over):
+    take_over(self, records, know)
+    self._unproven = set()
+    for record in records:
         record.heard -= self._grace
 
 

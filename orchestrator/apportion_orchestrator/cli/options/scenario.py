@@ -63,11 +63,11 @@ def scenario_from(args: argparse.Namespace) -> "Scenario":
 
 def cluster_scenario_from(args: argparse.Namespace) -> "Scenario":
     """A scenario that is small enough for a cluster."""
-    from apportion_orchestrator.control.links.layout import check_size
+    from apportion_orchestrator.control.links.source import LinkSource
 
     scenario = scenario_from(args)
     try:
-        check_size(scenario, len(scenario.agents))
+        LinkSource(scenario).check_size(len(scenario.agents))
     except InputError as error:
         raise InputError(f"{args.file}: {error}") from None
     return scenario

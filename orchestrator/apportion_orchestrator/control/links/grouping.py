@@ -24,7 +24,7 @@ def shared_depth(one: Chain, other: Chain) -> int:
 def nested_links(chains: Sequence[Chain]) -> list[Link]:
     """`auto` within each group, where an inner group counts as one agent.
 
-    The links of an inner group go to its first members in turn. So no one loss cuts it off, and
+    The links of an inner group go to its first members in turn. So no one loss isolates it, and
     every group survives any one loss as the whole does.
     """
     members = _members(chains)

@@ -17,10 +17,10 @@ from apportion.protocol.wire.election import BeatId, ReplicaBeat, decode_replica
 from apportion.protocol.wire.stored import OrchestratorMemory
 from apportion_orchestrator.control.live_changes import blank_memory
 from apportion_orchestrator.control.meter import Meter
-from apportion_orchestrator.control.orchestrator import Orchestrator, subscriptions_of
+from apportion_orchestrator.control.orchestrator import ControlPhase, Orchestrator, subscriptions_of
 from apportion_orchestrator.control.replication.election import BEATS_PER_LEASE, Election
 from apportion_orchestrator.control.replication.memory import ReplicatedMemory, version_of
-from apportion_orchestrator.control.replication.takeover import REPEAT_GRACES, Leadership
+from apportion_orchestrator.control.replication.takeover import REPEAT_GRACES, Takeover
 
 HOMING_GRACES = 3  # before it tries its own server again, if that took it in and was of no use
 
@@ -61,7 +61,7 @@ class Replica:
             topics.STATUS,
             *subscriptions_of(scenario),
         ]
-        self._leadership = Leadership(self._meter, None)
+        self._takeover: Takeover | None = None  # of our latest term
         self._last_seen: dict[str, bytes] = {}  # the last plan and status that we have seen
         self._replies: deque[tuple[int, m.Publish]] = deque()  # each with the serial it waits for
         self._retained: dict[str, tuple[m.Publish, float]] = {}  # and when to send each again
@@ -71,7 +71,7 @@ class Replica:
         self._announced: object = None
         self._last_beat: bytes | None = None
         self._standby: tuple[int, ...] = ()
-        self._stopped = False
+        self._phase = ControlPhase.CONNECTING
 
     @property
     def deadline(self) -> float:
@@ -89,13 +89,13 @@ class Replica:
         return PATIENCE_GRACES * self._scenario.grace
 
     def handle(self, event: m.Event, now: float) -> list[m.Effect]:
-        if self._stopped or (type(event) is m.Received and self._is_ignored(event)):
+        if self._phase is ControlPhase.STOPPED or self._is_ignored(event):
             return []
         self._election.expire(now)
         if self._election.role != "acting":
             self._step_down("no other orchestrator backs it")
         match event:
-            case m.Received() if self._beat_at < math.inf:
+            case m.Received() if self._phase is ControlPhase.LIVE:
                 try:
                     self._on_message(event, now)
                 except Dropped as dropped:
@@ -114,19 +114,20 @@ class Replica:
                 self._stop(None)
         if self._meter is not None and self.orchestrator is None:
             self._meter.advance(now)
-        if self._beat_at < math.inf and not self._stopped:
-            self._send_beat(now)
+        self._beat_if_due(now)
         return self.out.drain()
 
-    def _is_ignored(self, message: m.Received) -> bool:
+    def _is_ignored(self, event: m.Event) -> bool:
         """Its own beat, and on standby the agents' topics and the orchestrator's beats."""
-        if message.topic.startswith(_FOR_THE_ORCHESTRATOR):
+        if type(event) is not m.Received:
+            return False
+        if event.topic.startswith(_FOR_THE_ORCHESTRATOR):
             return self.orchestrator is None
-        return message.payload == self._last_beat
+        return event.payload == self._last_beat
 
     def _on_connected(self, event: m.Connected, now: float) -> None:
         self._roaming.connected(event, now)
-        self._beat_at = now
+        self._phase, self._beat_at = ControlPhase.LIVE, now
         self._informed_at = now + 2 * self._interval  # by then we have heard whoever is there
         if self._meter is not None:
             self._meter.connected()
@@ -232,11 +233,12 @@ class Replica:
         replicated.lead(memory, backer.term - 1)
         memory = replicated.latest
         self.out.info(f"acts, with the backing of replica {backer.replica}")
-        self._leadership, self._standby = Leadership(self._meter, self._roaming.server), ()
-        name = f"{self._incarnation}-{replicated.term}"
-        self.orchestrator = Orchestrator(
-            self._scenario, name, saved=memory, leadership=self._leadership
+        name, grace = f"{self._incarnation}-{replicated.term}", self._scenario.grace
+        takeover = Takeover(
+            name, self._digest, grace, memory.roll, self._meter, self._roaming.server
         )
+        self.orchestrator = Orchestrator(self._scenario, name, saved=memory, leadership=takeover)
+        self._takeover, self._standby = takeover, ()
         self._run(self._roaming.at, now)
         for topic, payload in self._last_seen.items():
             if topic == topics.PLAN or memory.roll is not None:  # or the shares are long gone
@@ -244,13 +246,14 @@ class Replica:
 
     def _on_agreed(self, now: float) -> None:
         kept = self._memory.kept
-        self._leadership.agreed = kept.serial
+        assert self._takeover is not None
+        self._takeover.agreed = kept.serial
         self.out.retain(_MEMORY, kept)
         self._run(m.Tick(), now)
 
     def _run(self, event: m.Event, now: float) -> None:
         """Hand the orchestrator an event, if we act."""
-        if (orchestrator := self.orchestrator) is None:
+        if (orchestrator := self.orchestrator) is None or (takeover := self._takeover) is None:
             return
         effects = orchestrator.handle(event, now)
         memory = orchestrator.memory
@@ -273,7 +276,7 @@ class Replica:
                     self._step_down("an orchestrator without --replica runs this cluster")
                 case _:
                     self.out.add(effect)
-        while self._replies and self._replies[0][0] <= self._leadership.agreed:
+        while self._replies and self._replies[0][0] <= takeover.agreed:
             self.out.add(self._replies.popleft()[1])
 
     def _send(self, message: m.Publish, now: float) -> None:
@@ -281,8 +284,10 @@ class Replica:
         if message.topic in _REPEATED:
             self._retained[message.topic] = (message, now + REPEAT_GRACES * self._scenario.grace)
 
-    def _send_beat(self, now: float) -> None:
-        """Speak when it is time, and at once when there is news."""
+    def _beat_if_due(self, now: float) -> None:
+        """Beat when it is time, and at once when the last beat is no longer true."""
+        if self._phase is not ControlPhase.LIVE:
+            return
         election, replicated, orchestrator = self._election, self._memory, self.orchestrator
         memory, meter = replicated.latest, self._meter
         news = (
@@ -342,14 +347,14 @@ class Replica:
         """Release our backers, so that they need not wait for the lease to end."""
         self._election.resign(until=now + self._election.lease_seconds)
         self._step_down(why)
-        if self._beat_at < math.inf:
-            self._send_beat(now)
+        self._beat_if_due(now)
 
     def _reconnect(self, effect: m.Reconnect) -> None:
         self._detach("it gives up its connection")
         self.out.add(effect)
 
     def _detach(self, why: str) -> None:
+        self._phase = ControlPhase.CONNECTING
         self._roaming.disconnected()
         self._beat_at = self._informed_at = math.inf
         self._election.resign()
@@ -364,5 +369,5 @@ class Replica:
             self.out.warn(f"no longer acts: {why}")
 
     def _stop(self, error: str | None) -> None:
-        self._stopped, self.orchestrator = True, None
+        self._phase, self.orchestrator = ControlPhase.STOPPED, None
         self.out.add(m.Stop(error))

@@ -7,12 +7,18 @@ Without a roll, or without such an answer, it waits out a whole lease as any new
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
+from apportion.model.result import spare_of
 from apportion.model.scenario import Scenario
+from apportion.protocol.machine import Outbox, Received
 from apportion.protocol.state_store import StateStore
+from apportion.protocol.wire import topics
+from apportion.protocol.wire.codec import decode
+from apportion.protocol.wire.control import Status
 from apportion.protocol.wire.stored import OrchestratorMemory, Roll
-from apportion_orchestrator.control.membership import Membership
+from apportion_orchestrator.control.leadership import Holders, Leadership, Records
 from apportion_orchestrator.control.meter import Meter
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import AgentRecord, MemberState
@@ -23,92 +29,128 @@ REPEAT_GRACES = 0.5  # how often the cluster's state is published again
 REFRESHES_PER_SECOND = 20
 
 
-@dataclass
-class Leadership:
-    """What a replica gives the orchestrator that it runs while it acts."""
+class Takeover(Leadership):
+    """What a replica gives the orchestrator that it runs for one term."""
 
-    meter: Meter | None  # it has listened all along
-    server: str | None
-    agreed: int = -1  # the serial that a majority has, in this term
+    redundant = dates_requests = True
+    saves_memory = False  # the replica does, with the other two
 
-
-class Takeover:
     def __init__(
         self,
-        leadership: Leadership,
-        scenario: Scenario,
+        name: str,
         digest: str,
-        membership: Membership,
-        store: StateStore[OrchestratorMemory],
+        grace: float,
+        roll: Roll | None,
+        meter: Meter | None,
+        server: str | None,
     ) -> None:
-        self._leadership, self._digest, self._grace = leadership, digest, scenario.grace
-        self._membership, self._store = membership, store
-        self._inherited = store.latest.roll
-        self.informed = self._inherited is not None
-        self.unproven: set[str] = set()
+        """`name` is the orchestrator's incarnation, and `roll` that of the last layout, if sure."""
+        self.name = name
+        self.agreed = -1  # the serial that a majority has, in this term
+        self._digest, self._grace, self._meter, self._server = digest, grace, meter, server
+        self._roll = roll  # until it is applied
+        # Who on the roll has not answered a grant of ours yet. Without a roll, nobody can tell.
+        self._unproven: set[str] | None = None if roll is None else set()
+        self._last_status: Status | None = None  # of the orchestrator that this one follows
         self._serial = 0  # of the memory that has our latest roll
+        self._turns: WeakKeyDictionary[AgentRecord, float] = WeakKeyDictionary()  # to refresh
         self._moved_at, self._last_turn = math.inf, -math.inf
 
-    def take_over(self) -> None:
-        """Call it when the orchestrator goes live, and all its agents are unheard."""
-        roll, self._inherited, membership = self._inherited, None, self._membership
+    def meter(self, scenario: Scenario, out: Outbox) -> Meter | None:
+        """The replica's, which has listened all along."""
+        return self._meter
+
+    def on_retained(self, message: Received) -> None:
+        if message.topic == topics.STATUS:
+            self._last_status = decode(Status, message.payload)
+            self.replicated = self._last_status.replicator
+
+    def take_over(self, records: Records, know: Callable[[str], AgentRecord]) -> None:
+        roll, self._roll = self._roll, None
         if roll is None:
             return
         for name in roll.guests:
-            membership.know(name)
+            know(name)
         for name, (reserved, group) in roll.aside.items():
-            record = membership.know(name)
+            record = know(name)
             record.state, record.reserved = MemberState.OUT, reserved
             record.own_group = record.own_group or (None if record.group else group)
             if record.stuck is None:
                 record.fallback = reserved
             if record.expected:  # any other would be dropped as gone, before it could be heard
                 record.heard = -math.inf
-        self.unproven = {record.key for record in membership.having(MemberState.UNHEARD)}
+        self._unproven = {record.key for record in records if record.state is MemberState.UNHEARD}
 
-    def on_beat(self, record: AgentRecord, incarnation: str) -> None:
-        if record.terms is not None and record.terms.granted_by == incarnation:
-            self.unproven.discard(record.key)
+    def on_beat(self, record: AgentRecord) -> None:
+        if self._unproven and record.terms is not None and record.terms.granted_by == self.name:
+            self._unproven.discard(record.key)
 
-    def may_lay_out(self) -> bool:
+    def on_review(self, records: Records, monitor: Monitor, now: float) -> None:
+        """Gather the nodes on our server, if a negotiation stalls although we hear all members.
+
+        Two servers that both reach ours may not reach each other. On ours, all members would.
+        """
+        quiet = now - STALL_GRACES * self._grace
+        members = (record for record in records if record.state is MemberState.IN)
+        if monitor.state != "negotiating" or any(record.heard < quiet for record in members):
+            self._moved_at = now
+        stalled = self._moved_at < quiet - STALL_SECONDS_PER_MEMBER * len(monitor.members)
+        self.gather = self._server if stalled else None
+
+    def on_decided(self, now: float) -> None:
+        self._moved_at = now
+
+    def holders(self, by_the_broker: Holders) -> Holders:
+        if self._unproven is None:
+            return by_the_broker
+        return Holders.UNKNOWN if self._unproven else Holders.KNOWN
+
+    def may_lay_out(self, records: Records, store: StateStore[OrchestratorMemory]) -> bool:
         """Put the next layout's roll into the memory, and say whether a majority has it."""
-        membership, store = self._membership, self._store
         roll = Roll(
             digest=self._digest,
-            guests=[r.name for r in membership.having(MemberState.IN) if r.entry is None],
-            aside={r.name: (r.reserved, r.group) for r in membership.having(MemberState.OUT)},
+            guests=[r.name for r in records if r.state is MemberState.IN and r.entry is None],
+            aside={r.name: (r.reserved, r.group) for r in records if r.state is MemberState.OUT},
         )
         if roll != store.latest.roll:
             store.update(roll=roll)
             self._serial = store.latest.serial
-        return self._leadership.agreed >= self._serial
+        return self.agreed >= self._serial
 
-    def needs_refresh(self, record: AgentRecord, now: float) -> bool:
+    def wants_report(
+        self, record: AgentRecord, monitor: Monitor, now: float, *, lacking: bool
+    ) -> bool:
+        # A deposed orchestrator's late word may have replaced a member's share on its topic.
+        if record.terms and record.terms.done and (report := monitor.reports.get(record.key)):
+            lacking |= monitor.shares.get(record.key) != report.share
+        lacking |= self._needs_refresh(record, now)
+        return lacking and monitor.plan is not None  # or the broker may still be recovering
+
+    def before_the_plan(self, status: Status, unheard: list[str]) -> Status:
+        """A successor renews the leases, so the members still hold what they held."""
+        if (last := self._last_status) is None:
+            return status
+        gone = set(last.missing)
+        kept = {
+            "revision": last.revision,
+            "allocated": last.allocated,
+            "spare": spare_of(status.total, last.allocated),
+            "missing": last.missing,
+            "silent": [name for name in unheard if name not in gone],
+        }
+        return status.model_copy(update=kept)
+
+    def _needs_refresh(self, record: AgentRecord, now: float) -> bool:
         """Whether to have a node publish its state again, for observers who come later.
 
         A clustered broker loses retained messages when it loses a server or a route, and no
         orchestrator need notice that. So this goes on for ever. The nodes of a large cluster queue
         for their turns, so that they do not slow the broker down.
         """
-        turn = record.refresh_at
+        turn = self._turns.get(record)
         if turn is not None and now < turn:
             return False
         soonest = now + REPEAT_GRACES * self._grace
         self._last_turn = max(soonest, self._last_turn + 1 / REFRESHES_PER_SECOND)
-        record.refresh_at = self._last_turn
+        self._turns[record] = self._last_turn
         return turn is not None
-
-    def note_progress(self, now: float) -> None:
-        self._moved_at = now
-
-    def meeting_place(self, monitor: Monitor, now: float) -> str | None:
-        """Our server, if a negotiation is stalled although we hear all its members.
-
-        Two servers that both reach ours may not reach each other. On ours, all members would.
-        """
-        quiet = now - STALL_GRACES * self._grace
-        members = self._membership.having(MemberState.IN)
-        if monitor.state != "negotiating" or any(record.heard < quiet for record in members):
-            self._moved_at = now
-        stalled = self._moved_at < quiet - STALL_SECONDS_PER_MEMBER * len(monitor.members)
-        return self._leadership.server if stalled else None
