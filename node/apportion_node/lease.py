@@ -1,6 +1,9 @@
-"""A node's side of `lease: orchestrator`, which trusts the broker only to deliver some messages.
+"""A node's right to keep its share. Nothing else in a node knows which kind of lease it has.
 
-The lease runs for `grace` from the sending of a beat that the orchestrator has answered. The
+Under `lease: broker`, the echo of a beat is the lease, and `Presence` keeps it. The rest of this
+module is for `lease: orchestrator`, which trusts the broker only to deliver some messages.
+
+That lease runs for `grace` from the sending of a beat that the orchestrator has answered. The
 orchestrator counts from that beat's arrival, so the lease ends first. A plan that the broker has
 retained may be of any age, so only the plan that a grant names, or a later one, is acted on.
 
@@ -20,7 +23,7 @@ from apportion.protocol.wire.control import Grant, Plan, Seat
 BEATS_PER_GRACE, BEATS_IN_A_CROWD, CROWD = 10, 4, 200
 
 
-class Grants:
+class NodeLease:
     def __init__(self, presence: Presence) -> None:
         self._presence = presence
         self.author: str | None = None  # of the latest grant, if it is one of three
@@ -38,6 +41,23 @@ class Grants:
     def leased(self) -> bool:
         return self._until is not None
 
+    @staticmethod
+    def trusts_broker(plan: Plan | None) -> bool:
+        """Whether the broker is taken to keep one order, and all retained messages in step."""
+        return plan is not None and plan.lease == "broker"
+
+    def expire(self, now: float) -> str | None:
+        """End a lease that has run out, with its connection, and say what it lacked."""
+        if self._presence.lapsed(now):
+            lack = "no proof of reaching the broker"
+        elif now >= self.deadline:
+            self._presence.start_over()
+            lack = "no answer from the orchestrator"
+        else:
+            return None
+        self._until = self._vouched = self.author = None
+        return lack
+
     def follow(self, plan: Plan, now: float, *, holding: bool) -> None:
         """A share that is held when grants become needed lasts for what is left of its lease."""
         if self._vouched is not None and plan.stamp < self._vouched:
@@ -45,7 +65,7 @@ class Grants:
         if plan.redundant:
             few = plan.members <= CROWD
             self._presence.beats_per_grace = BEATS_PER_GRACE if few else BEATS_IN_A_CROWD
-        self._needed = plan.lease == "orchestrator"
+        self._needed = not self.trusts_broker(plan)
         if not self._needed:
             self._until = None
         elif self._until is not None:
@@ -76,9 +96,6 @@ class Grants:
     def check(self, seat: Seat) -> None:
         if self.author not in (None, seat.layout.author):
             raise Dropped("stale")
-
-    def end(self) -> None:
-        self._until = self._vouched = self.author = None
 
     def _is_of_its_author(self, stamp: Stamp) -> bool:
         """Whether the vouched plan has the same author. That matters only among three."""

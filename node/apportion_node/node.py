@@ -7,6 +7,16 @@ ways: on a verdict, while it has a lease; or to its fallback, which the others l
 
 It is a MEMBER only while it has a lease and a seat. Whatever takes either away also
 ends its negotiation and applies `on_loss`, before any other event is looked at.
+
+Each event's handler calls the first step that the event concerns, and each step calls the next:
+
+    a seat, a request, a timer  ->  _serve_requests
+    a change by the program     ->  _apply_limits
+    a plan, a grant             ->  _take_part       ->  RoundManager.take_up
+    a neighbour's message                            ->  RoundManager.receive
+    news of the device          ->  _on_device       ->  RoundManager.on_device
+
+Whatever happened, `_send` then brings the device, the disk and the broker up to date.
 """
 
 import math
@@ -27,13 +37,16 @@ from apportion.protocol.wire.control import Beat, Grant, Plan, Seat, Terms, deco
 from apportion.protocol.wire.requests import Changes
 from apportion.protocol.wire.stored import NodeMemory
 from apportion_node.device.actuator import Actuator
-from apportion_node.device.fallback import FallbackPolicy
+from apportion_node.device.envelope import as_planned, envelope_of, needs_upgrade
+from apportion_node.device.fallback import FallbackPolicy, Upshot
 from apportion_node.device.mqtt import MqttDevice
 from apportion_node.device.parameters import Parameters, read_request
-from apportion_node.lease import Grants
+from apportion_node.lease import NodeLease
 from apportion_node.plan_cache import PlanCache
 from apportion_node.roaming import NodeRoaming
 from apportion_node.round.manager import RoundManager
+from apportion_node.round.round import Offer
+from apportion_node.setpoint import Cause
 
 LEAVE_SECONDS = 3.0
 
@@ -47,6 +60,16 @@ class Stage(Enum):
     MEMBER = auto()
     LEAVING = auto()  # on the way to its fallback
     STOPPED = auto()
+
+
+class Writer(Enum):
+    """Who may have written the agent's share topic last."""
+
+    NODE = auto()
+    ORCHESTRATOR = auto()  # it puts the reserve there for an agent that it counts as missing
+
+
+_ENDING = (Stage.LEAVING, Stage.STOPPED)
 
 
 class Node:
@@ -77,20 +100,19 @@ class Node:
         self.actuator = Actuator(
             self._topic(topics.SHARE),
             out,
-            lambda share: self._fallback_policy.foresee(share),
-            lambda share: self._fallback_policy.note(share),
+            lambda share: self._policy.foresee(share),
+            lambda share: self._policy.note(share),
         )
-        self.rounds = RoundManager(self.key, incarnation, self.actuator, out)
+        self.rounds = RoundManager(self.key, incarnation, self, self.actuator, out)
         self.parameters = Parameters(own, self._store, out)
-        self._fallback_policy: FallbackPolicy = FallbackPolicy(
-            self.parameters, self.actuator, self.rounds, self._store
-        )
+        self._policy: FallbackPolicy = FallbackPolicy(self.parameters, self.actuator, self._store)
         self._plans = PlanCache(self.key, self._store)
-        self._grants = Grants(self.presence)
-        self._roaming = NodeRoaming(self.presence, self._grants, out)
-        self._mqtt_device = MqttDevice(
+        self._lease = NodeLease(self.presence)
+        self._roaming = NodeRoaming(self.presence, self._lease, out)
+        self._mqtt = MqttDevice(
             self.actuator, self.parameters, self.presence, self._roaming, out, now
         )
+        self.presence.on_detach = self._on_detach
         self._inbox = Inbox([self._topic(topics.SET)], self._store, self.presence, out)
         leaves = [topics.SEAT, topics.SET, topics.SHARE, *([topics.MEMORY] if remember else [])]
         self.subscriptions = [
@@ -103,7 +125,7 @@ class Node:
         self._found_share: float | None = None  # what an earlier incarnation left retained
         self._told: object = (None, None)  # what `_tell_what_is_awaited` last beat for
         self._complaint: str | None = None
-        self._spoken_for = False  # the orchestrator may have put a reserved share on our topic
+        self._share_topic = Writer.NODE
         self._start_by = now + DEFAULT_GRACE
         self._leave_by = math.inf
         self._error: str | None = None  # why it leaves, unless it was told to
@@ -114,38 +136,50 @@ class Node:
 
     @property
     def fallback(self) -> float:
-        return self._fallback_policy.fallback
+        return self._policy.fallback
 
     @property
     def deadline(self) -> float:
         return min(
             self.presence.deadline,
-            self._grants.deadline,
+            self._lease.deadline,
             self._roaming.due,
             self.actuator.deadline,
-            self._mqtt_device.deadline,
+            self._mqtt.deadline,
             self.rounds.deadline,
             self._inbox.deadline
             if self.presence.live and self.stage is not Stage.LEAVING
             else math.inf,
             self._start_by,
-            self._fallback_policy.deadline,
+            self._policy.deadline,
             self._leave_by,
         )
+
+    @property
+    def may_negotiate(self) -> bool:
+        return self.stage is Stage.MEMBER and self.presence.live
+
+    @property
+    def seated(self) -> tuple[Plan, Seat] | None:
+        seated = self._plans.seated
+        return seated if seated and self._lease.allow(seated[0]) else None
+
+    def offer(self, plan: Plan, seat: Seat) -> Offer:
+        assert self.parameters.agent is not None  # or it would have stepped aside
+        agent = as_planned(self.parameters.agent, plan, seat, self.fallback)
+        return Offer(agent, envelope_of(agent, self.actuator.pin, plan.steps), plan, seat)
+
+    def on_verdict(self) -> None:
+        self.parameters.confirm()
 
     def handle(self, event: m.Event, now: float) -> list[m.Effect]:
         if self.stage is Stage.STOPPED:
             return []
-        if self.presence.lapsed(now):
-            self._on_lapse("no proof of reaching the broker")
-        elif now >= self._grants.deadline:
-            self.presence.start_over()
-            self._on_lapse("no answer from the orchestrator")
-        was_live, was_attached = self.presence.live, self.presence.attached
+        if lack := self._lease.expire(now):
+            self._on_lapse(lack, now)
+        was_live = self.presence.live
         self._dispatch(event, now)
-        if was_attached and not self.presence.attached:
-            self.actuator.set_online(False)
-        self._proceed(now)
+        self._send(now)
         if self.presence.live and not was_live:
             self.presence.announce()  # after the report, so that an old one is never trusted
         return self.out.drain()
@@ -159,11 +193,13 @@ class Node:
                     self.out.drop(event.topic, dropped, now)
             case m.Delivered(token):
                 self.actuator.delivered(token)
-                self._mqtt_device.delivered(token)
-            case m.Relayed():
-                self._mqtt_device.relayed(now)
+                self._mqtt.delivered(token)
+                self._on_device(now)
             case m.Actuated(ok):
-                self._mqtt_device.actuated(ok, now)
+                self._mqtt.actuated(ok, now)
+                self._on_device(now)
+            case m.Relayed():
+                self._mqtt.relayed(now)
             case m.Tick():
                 self._on_tick(now)
             case m.Connected():
@@ -178,35 +214,25 @@ class Node:
                     self.parameters.change(fields)
                 except InputError as error:
                     self.out.warn(f"refused a change: {error}")
+                self._apply_limits(now)
             case m.Leave():
                 self._leave(now)
-
-    def _leave(self, now: float) -> None:
-        if self.stage is Stage.LEAVING:
-            return
-        self.rounds.abandon()
-        if self.stage is not Stage.STARTING or self._store.latest.held is not None:
-            self.actuator.force(self.fallback)
-        self.stage, self._leave_by = Stage.LEAVING, now + LEAVE_SECONDS
-        self._fallback_policy.deadline = math.inf
 
     def _on_message(self, message: m.Received, now: float) -> None:
         topic, payload = message.topic, message.payload
         if topic in self.presence.subscriptions:
-            self._on_news(self.presence.receive(message, now), now)
+            self._on_presence(self.presence.receive(message, now), now)
         elif topics.is_outside(topic):
-            self._mqtt_device.receive(message)
+            self._mqtt.receive(message)
+            self._on_device(now)
         elif not payload:
             return
         elif topic.startswith("link/"):
-            self.rounds.receive(topic.split("/")[1], payload)
+            if self.stage is not Stage.LEAVING:
+                self._catch_up(now)
+                self.rounds.receive(topic.split("/")[1], payload, now)
         elif topic == topics.PLAN:
-            plan = decode_plan(payload)
-            if plan.lease == "orchestrator" or not self._roaming.roams:
-                self._on_plan(plan, now)
-            elif not message.retained:  # an old one may be from before the lease was changed
-                self._error = ONE_SERVER_ONLY
-                self._leave(now)
+            self._on_plan(decode_plan(payload), now, retained=message.retained)
         elif topic == _CALL:
             if decode(Beat, payload).state == "online" and not message.retained:
                 self.presence.beat(now)
@@ -215,21 +241,23 @@ class Node:
             if isinstance(seat, Grant):
                 self._on_grant(seat, now)
             else:
-                self._on_seat(seat)
+                self._on_seat(seat, now)
         elif topic == self._store.topic:
             self.parameters.recall(message)
+            self._apply_limits(now)
         elif topic == self._topic(topics.SHARE):
             if self.stage is Stage.STARTING:
                 self._found_share = decode_number(payload)
         else:
             self._inbox.receive(message)
+            self._serve_requests(now)
 
-    def _on_news(self, news: News | None, now: float) -> None:
+    def _on_presence(self, news: News | None, now: float) -> None:
         if news is News.OUSTED:
             if self.stage is not Stage.STARTING:
-                self._fallback_policy.foresee(self.fallback)
+                self._policy.foresee(self.fallback)
                 self.out.add(m.Actuate(self.fallback))
-                self._mqtt_device.part()
+                self._mqtt.part()
             self.stage = Stage.STOPPED
             self.out.add(m.Stop(f"another node is already running as {self.name}; this one stops"))
         elif news is not None:
@@ -243,21 +271,27 @@ class Node:
                 self.out.info("waiting for the orchestrator's plan")
             elif self._plans.seat is None:
                 self.out.info("waiting for an orchestrator to say whether this id has a place")
+        self._serve_requests(now)  # those that came before we were live have waited for this
 
-    def _on_plan(self, plan: Plan, now: float) -> None:
+    def _on_plan(self, plan: Plan, now: float, *, retained: bool) -> None:
+        if self._roaming.roams and self._lease.trusts_broker(plan):
+            if not retained:  # an old one may be from before the lease was changed
+                self._error = ONE_SERVER_ONLY
+                self._leave(now)
+            return
         plan = self._plans.take_plan(plan)
         self.presence.set_grace(plan.grace, now)
-        holding = self.stage is Stage.MEMBER or self.actuator.goal not in (None, self.fallback)
-        self._grants.follow(plan, now, holding=holding)
-        self.rounds.lower(plan)
-        self._fallback_policy.follow(plan)
+        holding = self.stage is Stage.MEMBER or self.actuator.cause not in (None, Cause.FALLBACK)
+        self._lease.follow(plan, now, holding=holding)
+        self._policy.follow(plan)
+        self._take_part(now, plan)
 
-    def _on_seat(self, seat: Seat) -> None:
+    def _on_seat(self, seat: Seat, now: float) -> None:
         last = self._plans.seat
-        self._grants.check(seat)
+        self._lease.check(seat)
         self._plans.take_seat(seat)
         if last is not None and last.layout.author != seat.layout.author:
-            self._spoken_for = True  # this orchestrator may have counted us as missing until now
+            self._share_topic = Writer.ORCHESTRATOR  # this one may have counted us as missing
         self.parameters.seed(seat)
         complaint = seat.why
         if complaint is None and self.parameters.agent is None:
@@ -267,10 +301,12 @@ class Node:
         self._complaint = complaint
         if not seat.member or self.parameters.agent is None:
             self._step_aside()
+        self._mqtt.judge(now)  # the scenario may name another device
+        self._serve_requests(now)
 
     def _on_grant(self, grant: Grant, now: float) -> None:
-        author = self._grants.author
-        self._grants.take(grant, now)
+        author = self._lease.author
+        self._lease.take(grant, now)
         if grant.by != author:  # a successor waits to hear that we follow it
             self.presence.beat(now)
         if grant.report:
@@ -279,26 +315,13 @@ class Node:
             if grant.by is not None and self.presence.live:
                 self.presence.announce()
         self._roaming.on_grant(grant, now)
+        self._take_part(now)
 
-    def _on_lapse(self, cause: str) -> None:
-        """Whatever we knew may be outdated: the plan must come again, on a new connection."""
-        self._plans.forget()
-        self._grants.end()
-        self.actuator.set_online(False)
-        self._step_aside()
-        action = (
-            "keeps its share" if self._fallback_policy.policy == "hold" else "takes its fallback"
-        )
-        self.out.warn(f"{cause} for {self.presence.grace:g} s: {action}")
-
-    def _step_aside(self) -> None:
-        self.rounds.abandon()
-        self._spoken_for = True
-        if self.stage not in (Stage.ALONE, Stage.MEMBER):
-            return
-        self.stage = Stage.ALONE
-        dismissed = self.parameters.agent is None and self._plans.seat is not None
-        self._fallback_policy.step_aside(dismissed=dismissed)
+    def _on_device(self, now: float) -> None:
+        self._mqtt.judge(now)
+        if self.stage is not Stage.LEAVING:
+            self._catch_up(now)
+            self.rounds.on_device(now)
 
     def _on_tick(self, now: float) -> None:
         self._roaming.tick(now)
@@ -306,53 +329,75 @@ class Node:
         self.rounds.tick(now)
         if now >= self._start_by:
             self._start_by = math.inf
-        self._fallback_policy.tick(now)
+        if now >= self._policy.deadline:
+            current = self.rounds.current
+            self._tell_rounds(
+                self._policy.leave_low_share(current.agent.min if current else math.inf)
+            )
+        self._mqtt.judge(now)
+        self._serve_requests(now)
 
-    def _proceed(self, now: float) -> None:
-        if self.stage is Stage.STOPPED:
+    def _on_lapse(self, lack: str, now: float) -> None:
+        """Whatever we knew may be outdated: the plan must come again, on a new connection."""
+        self._plans.forget()
+        self._step_aside()
+        action = "keeps its share" if self._policy.on_loss == "hold" else "takes its fallback"
+        self.out.warn(f"{lack} for {self.presence.grace:g} s: {action}")
+        self._mqtt.judge(now)
+
+    def _on_detach(self) -> None:
+        self.actuator.set_online(False)
+        self._mqtt.disconnected()
+
+    def _serve_requests(self, now: float) -> None:
+        if self.presence.live and self.stage not in _ENDING:
+            self._open_inbox(now)
+        self._apply_limits(now)
+
+    def _apply_limits(self, now: float) -> None:
+        if self.stage not in _ENDING:
+            negotiating = self.rounds.current is not None
+            self._tell_rounds(self._policy.obey(now, self.presence.grace, negotiating=negotiating))
+            self._take_part(now)
+
+    def _take_part(self, now: float, news: Plan | None = None) -> None:
+        """Become a member if there is a lease and a seat, and negotiate. `news` has just come."""
+        if self.stage in _ENDING:
             return
-        self._mqtt_device.judge(now)
-        if self.stage is Stage.LEAVING:
-            self.actuator.watch(now, self.presence.grace)
-            self._mqtt_device.command(now)
-            self._try_to_leave(now)
-            return
-        live, plan = self.presence.live, self._plans.plan
-        if live:
-            trusting = plan is not None and plan.lease == "broker"
-            ready = self.parameters.agent is not None
-            self._inbox.serve(self._take_request, now, ready=ready, trusting=trusting)
-        self._fallback_policy.obey(now, self.presence.grace)
         if self.stage is Stage.STARTING:
             self._start()
-        offer = self._plans.offer if plan and self._grants.allow(plan) else None
-        if self.stage is not Stage.STARTING and live and offer:
+        if self.stage is not Stage.STARTING and self.presence.live and (seated := self.seated):
             self.stage = Stage.MEMBER
-            if self._spoken_for:  # any reserve was published before this seat, so ours follows it
-                self._spoken_for = False
+            if self._share_topic is Writer.ORCHESTRATOR:  # it wrote before this seat, so we follow
+                self._share_topic = Writer.NODE
                 self.actuator.set_online(True)
-        agent = self._negotiable(now) if live and self.stage is Stage.MEMBER else None
+            if (agent := self.parameters.agent) and needs_upgrade(agent, seated[0]):
+                self.out.warn_rarely("old", f"holds its fallback: {abilities.SITE_NEEDED}", now)
+        self._catch_up(now)
+        self.rounds.take_up(now, news)
+
+    def _catch_up(self, now: float) -> None:
+        """Do what is overdue before a round acts: after a freeze, other events precede the Tick."""
+        if now >= self._inbox.deadline and self.presence.live:
+            self._open_inbox(now)
         self.actuator.watch(now, self.presence.grace)
-        if self.rounds.work(agent, offer, now):
-            self.parameters.confirm()
+
+    def _send(self, now: float) -> None:
+        if self.stage is Stage.STOPPED:
+            return
         self.actuator.watch(now, self.presence.grace)
-        self._mqtt_device.command(now)
-        if live:
+        self._mqtt.command(now)
+        if self.stage is Stage.LEAVING:
+            self._stop_once_safe(now)
+        elif self.presence.live:
             self._store.write()
             self._inbox.send_replies()  # after the report, so that whoever asked sees the revision
             self._tell_what_is_awaited(now)
 
-    def _negotiable(self, now: float) -> Agent | None:
-        """The agent. One that the plan cannot treat rightly takes part as fixed at its fallback."""
-        agent, plan, seat = self.parameters.agent, self._plans.plan, self._plans.seat
-        if agent is None or agent.is_plain or plan is None or seat is None:
-            return agent
-        placed = agent.group is None or seat.groups[-1:] == (key_of(agent.group),)
-        if abilities.SITE not in plan.uses:
-            self.out.warn_rarely("old", f"holds its fallback: {abilities.SITE_NEEDED}", now)
-        elif placed:
-            return agent
-        return agent.fixed_at(self.fallback)
+    def _open_inbox(self, now: float) -> None:
+        ready, plan = self.parameters.agent is not None, self._plans.plan
+        trusting = self._lease.trusts_broker(plan)
+        self._inbox.serve(self._take_request, now, ready=ready, trusting=trusting)
 
     def _take_request(self, message: m.Received) -> list[str]:
         fields = read_request(message.payload)
@@ -360,6 +405,12 @@ class Node:
         self.parameters.request(fields, self._plans.plan)
         self._inbox.taken(message, fields)
         return []
+
+    def _tell_rounds(self, upshot: Upshot) -> None:
+        if upshot.void:
+            self.rounds.abandon()
+        if upshot.outdated:
+            self.rounds.outdate()
 
     def _tell_what_is_awaited(self, now: float) -> None:
         """Beat at once when the device sticks, and when it has come to rest without a seat."""
@@ -372,14 +423,31 @@ class Node:
     def _start(self) -> None:
         """Give the device its first share, once the plan has come or has been waited for."""
         informed = self.presence.live and self._plans.plan is not None
-        if (informed or self._start_by == math.inf) and self._fallback_policy.start(
-            self._found_share
-        ):
+        if (informed or self._start_by == math.inf) and self._policy.start(self._found_share):
             self.stage, topic = Stage.ALONE, self._topic(topics.SHARE)
             self.subscriptions = [other for other in self.subscriptions if other != topic]
             self.out.add(m.Unsubscribe(topic))  # from now on it is our own echo
 
-    def _try_to_leave(self, now: float) -> None:
+    def _step_aside(self) -> None:
+        self.rounds.abandon()
+        self._share_topic = Writer.ORCHESTRATOR
+        if self.stage not in (Stage.ALONE, Stage.MEMBER):
+            return
+        self.stage = Stage.ALONE
+        dismissed = self.parameters.agent is None and self._plans.seat is not None
+        self._policy.step_aside(dismissed=dismissed)
+
+    def _leave(self, now: float) -> None:
+        if self.stage is Stage.LEAVING:
+            return
+        self.rounds.abandon()
+        if self.stage is not Stage.STARTING or self._store.latest.held is not None:
+            self._policy.fall_back()
+        self.stage, self._leave_by = Stage.LEAVING, now + LEAVE_SECONDS
+        self._policy.deadline = math.inf
+        self._mqtt.judge(now)
+
+    def _stop_once_safe(self, now: float) -> None:
         actuator = self.actuator
         told = actuator.announced or actuator.goal is None or not self.presence.live
         if (actuator.at_rest and told) or now >= self._leave_by:
@@ -412,7 +480,7 @@ class Node:
             plain=agent is None or agent.is_plain,
             group=self.parameters.group,
             waiting=plans.plan is None or plans.seat is None,
-            granted_by=self._grants.author if self.stage is Stage.MEMBER else None,
+            granted_by=self._lease.author if self.stage is Stage.MEMBER else None,
         )
 
     def _topic(self, leaf: str) -> str:

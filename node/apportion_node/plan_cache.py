@@ -15,7 +15,7 @@ class PlanCache:
         self._key, self._store = key, store
 
     @property
-    def offer(self) -> tuple[Plan, Seat] | None:
+    def seated(self) -> tuple[Plan, Seat] | None:
         """The plan, if this node has a seat in it."""
         plan, seat = self.plan, self.seat
         return (

@@ -7,13 +7,13 @@ from apportion.protocol.machine import Outbox
 from apportion.protocol.presence import Presence
 from apportion.protocol.roaming import PATIENCE_GRACES, TAKEOVER_GRACES, Roaming
 from apportion.protocol.wire.control import Grant
-from apportion_node.lease import Grants
+from apportion_node.lease import NodeLease
 
 
 class NodeRoaming(Roaming):
-    def __init__(self, presence: Presence, grants: Grants, out: Outbox) -> None:
+    def __init__(self, presence: Presence, lease: NodeLease, out: Outbox) -> None:
         super().__init__()
-        self._presence, self._grants, self._out = presence, grants, out
+        self._presence, self._lease, self._out = presence, lease, out
         self._gathered_at = -math.inf
 
     @property
@@ -26,7 +26,7 @@ class NodeRoaming(Roaming):
         if not self.roams or not self._presence.attached:
             return math.inf
         grace = self._presence.grace
-        if not self._grants.leased:
+        if not self._lease.leased:
             return self.deadline(PATIENCE_GRACES * max(grace, REDUNDANT_GRACE))
         if not self.has_served:
             return self.deadline(PATIENCE_GRACES * grace / 2)

@@ -11,7 +11,7 @@ import pytest
 
 from apportion_node.device import program
 from apportion_node.device.callback import NotTaken
-from apportion_node.device.program import Program
+from apportion_node.device.program import ExecProgram
 from apportion_orchestrator.cli import build_parser, main
 from tests.live import PATIENCE_S
 
@@ -36,7 +36,7 @@ def test_it_gets_its_words_as_they_are_and_the_share_last(capfd):
     show = [sys.executable, "-c", "import json, sys; print(json.dumps(sys.argv[1:]))"]
     args = build_parser().parse_args(["node", "a", "--cluster", "k", "--exec", *show, *words])
     assert (args.ids, args.cluster, args.broker) == (["a"], "k", None)
-    Program(args.exec)(-6.0)
+    ExecProgram(args.exec)(-6.0)
     assert json.loads(capfd.readouterr().out) == [*words, "-6"]
 
 
@@ -45,7 +45,7 @@ def test_it_gets_its_words_as_they_are_and_the_share_last(capfd):
 )
 def test_one_that_fails_has_not_taken_the_share(script, how):
     with pytest.raises(NotTaken, match=f"`sh ... 6` {how}"):
-        Program(["sh", "-c", script])(6)
+        ExecProgram(["sh", "-c", script])(6)
 
 
 def test_one_that_cannot_be_started_has_not_either(tmp_path):
@@ -53,7 +53,7 @@ def test_one_that_cannot_be_started_has_not_either(tmp_path):
     file.write_text("no first line says how to run this")
     file.chmod(0o755)
     with pytest.raises(NotTaken, match="cannot run"):
-        Program([str(file)])(6)
+        ExecProgram([str(file)])(6)
 
 
 def test_one_that_hangs_is_ended_with_its_children(tmp_path, monkeypatch):
@@ -62,14 +62,14 @@ def test_one_that_hangs_is_ended_with_its_children(tmp_path, monkeypatch):
     monkeypatch.setattr(program, "TERM_SECONDS", 0.1)
     threading.Thread(target=lambda: line.read() and clock.append(11.0)).start()
     with pytest.raises(NotTaken, match="was ended after 11 s"):
-        Program(["sh", "-c", HANGS, line.path])(6)
+        ExecProgram(["sh", "-c", HANGS, line.path])(6)
     assert line.read() == b""
 
 
 def test_one_that_hangs_makes_way_for_the_last_fallback(tmp_path, monkeypatch):
     monkeypatch.setattr(program, "TERM_SECONDS", 0.1)
     line = Lifeline(tmp_path)
-    hanging = Program(["sh", "-c", HANGS, line.path])
+    hanging = ExecProgram(["sh", "-c", HANGS, line.path])
     hanging.grace = 3600
     threading.Thread(target=lambda: line.read() and hanging.make_way_for(0)).start()
     with pytest.raises(NotTaken, match="was ended after"):
@@ -80,7 +80,8 @@ def test_one_that_hangs_makes_way_for_the_last_fallback(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_it_does_not_outlive_a_node_that_is_killed(tmp_path):
     line = Lifeline(tmp_path)
-    code = "import sys; from apportion_node.device.program import Program; Program(sys.argv[1:])(6)"
+    code = "import sys; from apportion_node.device.program import ExecProgram;"
+    code += "ExecProgram(sys.argv[1:])(6)"
     with subprocess.Popen([sys.executable, "-c", code, "sh", "-c", HANGS, line.path]) as node:
         try:
             assert line.read() == b"up\n"
@@ -92,7 +93,7 @@ def test_it_does_not_outlive_a_node_that_is_killed(tmp_path):
 def test_what_a_successful_call_leaves_running_stays(tmp_path):
     line, gate = Lifeline(tmp_path), tmp_path / "gate"
     script = '(until [ -e "$1" ]; do sleep 0.01; done; echo alive) >"$0" &'
-    Program(["sh", "-c", script, line.path, str(gate)])(6)
+    ExecProgram(["sh", "-c", script, line.path, str(gate)])(6)
     gate.touch()
     assert line.read() == b"alive\n"
 

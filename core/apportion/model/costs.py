@@ -12,6 +12,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from apportion.model.errors import CostError
 from apportion.model.fields import Model, Number
 from apportion.model.slopes import SLOPE_ROUNDING, Slopes, noise_floor, slopes_of
 
@@ -187,7 +188,7 @@ class Custom(Model):
         prices, noise = list(accumulate(slopes, max)), noise_floor(slopes)
         for w, slope, price in zip(shares, slopes, prices, strict=True):
             if price - slope > SLOPE_ROUNDING * abs(price) + noise:
-                raise ValueError(f"the cost is not convex: its derivative falls before w = {w:g}")
+                raise CostError(f"the cost is not convex: its derivative falls before w = {w:g}")
         return [Segment(start, end, width) for start, end in pairwise(prices)]
 
 
@@ -195,9 +196,9 @@ def _call(function: Callable[[float], float], role: str, w: float) -> float:
     try:
         result = float(function(w))
     except Exception as error:
-        raise ValueError(f"the {role} function failed at w = {w:g}: {error!r}") from error
+        raise CostError(f"the {role} function failed at w = {w:g}: {error!r}") from error
     if not abs(result) <= MAX_PRICE:
-        raise ValueError(f"the {role} function gave {result} at w = {w:g}")
+        raise CostError(f"the {role} function gave {result} at w = {w:g}")
     return result
 
 

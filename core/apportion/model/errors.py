@@ -1,4 +1,4 @@
-"""The errors that a user is meant to read."""
+"""The errors that are no fault of this program: those of users, of their code, and of peers."""
 
 Place = tuple[str | int, ...]
 """The keys and list positions that lead to a value."""
@@ -10,6 +10,14 @@ class InputError(ValueError):
 
 class ClusterError(RuntimeError):
     """The input was fine, but a broker or a cluster did not do what was asked."""
+
+
+class CostError(ValueError):
+    """A user's cost function has raised an exception, or has given what no convex cost gives."""
+
+
+class ProtocolError(ValueError):
+    """A neighbour has sent a message that is well formed, but that the protocol rules out."""
 
 
 class PlacedError(ValueError):

@@ -5,8 +5,9 @@ of the link are in, and so on. What is said of a subtree is said level by level,
 may lie outside a group that the link is in.
 """
 
+from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple, TypeVar
 
 from pydantic import Field
 
@@ -15,6 +16,10 @@ from apportion.optimum.commitment.reach import Reach
 from apportion.optimum.curves.clearing import MAX_PROBES, Load
 from apportion.optimum.curves.ladder import Ladder, Mark
 from apportion.optimum.curves.supply import Point
+
+_T = TypeVar("_T")
+Waits = Generator[None, None, _T]
+"""Yields wherever it must wait for a message, and then returns its answer."""
 
 Whole = Annotated[int, Field(ge=0, lt=2**53)]
 Direction = Literal["up", "down"]
@@ -31,6 +36,18 @@ class Limits(NamedTuple):
         """The groups' maximums that are below those of other limits."""
         pairs = ((key, self.groups.get(key, old)[1], old[1]) for key, old in other.groups.items())
         return {key: high for key, high, before in pairs if high < before}
+
+
+class Decision(NamedTuple):
+    """`missed` is -1 where less than the total is placed, and 1 where more must be.
+
+    It is `plain` if no group, priority, step or agent that can stop had a part in it.
+    """
+
+    price: float | None
+    missed: int
+    gap: float | None
+    plain: bool = False
 
 
 @dataclass(frozen=True)
@@ -171,4 +188,4 @@ class Trim:
     step: Literal["trim"] = "trim"
 
 
-Talk = Bids | Probe | Loads | Marks | Finding | Trial | Split | Commit | Trim
+TreeMessage = Bids | Probe | Loads | Marks | Finding | Trial | Split | Commit | Trim

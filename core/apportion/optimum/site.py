@@ -1,4 +1,4 @@
-"""Solves a site in one place, by running the nodes' own search with a branch for each group."""
+"""Solves a site in one place, by running the nodes' own search with a node for each group."""
 
 import math
 from collections import defaultdict, deque
@@ -12,28 +12,28 @@ from apportion.model.result import Allocation, Result, binding_limit, group_resu
 from apportion.model.scenario import Scenario
 from apportion.optimum.commitment.bidder import Bidder
 from apportion.optimum.decimals import add_shares, tidy
-from apportion.optimum.messages import Limits, Talk, Trim
-from apportion.optimum.tree.coordinator import Coordinator, Decision
-from apportion.optimum.tree.node import TreeNode, Waits
+from apportion.optimum.messages import Decision, Limits, TreeMessage, Trim, Waits
+from apportion.optimum.tree.coordinator import Coordinator
+from apportion.optimum.tree.node import TreeNode
 
 _T = TypeVar("_T")
 _Chain = tuple[str, ...]
 
 
-class _Line:
-    """One branch's end of its links. A child runs as soon as it is waited for."""
+class _LocalTransport:
+    """One node's end of its links. A child runs as soon as it is waited for."""
 
-    def __init__(self, chain: _Chain, lines: dict[_Chain, "_Line"]) -> None:
-        self.inbox: dict[_Chain, deque[Talk]] = defaultdict(deque)
+    def __init__(self, chain: _Chain, transports: dict[_Chain, "_LocalTransport"]) -> None:
+        self.inbox: dict[_Chain, deque[TreeMessage]] = defaultdict(deque)
         self.running: Waits[None] | None = None
-        self._chain, self._lines = chain, lines
-        lines[chain] = self
+        self._chain, self._transports = chain, transports
+        transports[chain] = self
 
-    def send(self, peer: _Chain, talk: Talk) -> None:
-        if isinstance(talk, Trim):  # there is no device to lower meanwhile
+    def send(self, peer: _Chain, message: TreeMessage) -> None:
+        if isinstance(message, Trim):  # there is no device to lower meanwhile
             return
-        other = self._lines[peer]
-        other.inbox[self._chain].append(talk)
+        other = self._transports[peer]
+        other.inbox[self._chain].append(message)
         if len(peer) > len(self._chain):
             other.run()
 
@@ -99,28 +99,28 @@ def _negotiate(scenario: Scenario, bidders: Sequence[Bidder], total: float) -> D
     for bidder in bidders:
         members[nesting.chain(bidder.agent.group)].append(bidder)
     children: dict[_Chain, list[_Chain]] = defaultdict(list)
-    lines: dict[_Chain, _Line] = {}
-    _Line((), lines)
-    # As in a cluster, a group without members has no branch, and so no say in the others' shares.
+    transports: dict[_Chain, _LocalTransport] = {}
+    _LocalTransport((), transports)
+    # As in a cluster, a group without members has no node, and so no say in the others' shares.
     peopled = {key for chain in members for key in chain}
     chains = [
         nesting.chain(nesting.groups[key].id) for key in nesting.inside_out() if key in peopled
     ]
     for chain in chains:
         children[chain[:-1]].append(chain)
-        _Line(chain, lines)
+        _LocalTransport(chain, transports)
 
-    def branch(chain: _Chain) -> TreeNode[_Chain]:
-        shared, line = max(len(chain) - 1, 0), lines[chain]
+    def node(chain: _Chain) -> TreeNode[_Chain]:
+        shared, transport = max(len(chain) - 1, 0), transports[chain]
         return TreeNode(
-            members[chain], chain, shared, children[chain], line, limits, scenario.steps
+            members[chain], chain, shared, children[chain], transport, limits, scenario.steps
         )
 
-    for chain in chains:  # the innermost first, so that every branch finds its children's bids
-        lines[chain].running = branch(chain).follow(chain[:-1])
-        lines[chain].run()
+    for chain in chains:  # the innermost first, so that every node finds its children's bids
+        transports[chain].running = node(chain).follow(chain[:-1])
+        transports[chain].run()
     try:
-        next(Coordinator(branch(()), len(bidders)).lead())
+        next(Coordinator(node(()), len(bidders)).lead())
     except StopIteration as found:
         decision: Decision = found.value
         return decision

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apportion.model.agent import Agent
-from apportion.model.errors import InputError
+from apportion.model.errors import CostError, InputError
 from apportion.model.feasibility import ROUNDING
 from apportion.model.fields import MAX_MAGNITUDE
 from apportion.model.result import Allocation, Result, binding_limit
@@ -55,7 +55,7 @@ def solve(scenario: Scenario, *, total: float | None = None) -> Result:
         require_feasible(scenario, _SOURCE, total)
         try:
             return solve_site(scenario, agents, total)
-        except ValueError as error:  # a user's function failed at a share that it was not tried at
+        except CostError as error:  # a user's function failed at a share that it was not tried at
             raise InputError(f"{_SOURCE}: {error}") from error
     doubt = 1e-12 * float(np.abs(costs.min).sum() + np.abs(costs.max).sum())
     if not costs.min.sum() + doubt < total < costs.max.sum() - doubt:

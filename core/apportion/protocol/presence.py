@@ -61,6 +61,7 @@ class Presence:
         self.proven = -math.inf  # when the latest beat that came back was sent
         self.echoed = 0  # and its number
         self.feed: Callable[[float], FeedState] | None = None  # for a beat that is sent then
+        self.on_detach: Callable[[], None] = lambda: None  # the connection's events end
         self.subscriptions = [f"{branch}/{topics.BEAT}", f"{branch}/{topics.PRESENCE}"]
         self._beat_topic, self._presence_topic = self.subscriptions
         self._out = out
@@ -102,6 +103,7 @@ class Presence:
         self._connected_at = None
         self._next_beat = self._give_up = math.inf
         self._sent.clear()
+        self.on_detach()
 
     def lapsed(self, now: float) -> bool:
         """Call before every event: a process that was frozen must act on nothing from before."""

@@ -23,7 +23,7 @@ _NODE = re.compile(
 
 
 @dataclass(frozen=True)
-class Deployed:
+class AgentFolder:
     folder: Path
     broker: str
     cluster: str
@@ -49,7 +49,7 @@ class Deployed:
         return fields
 
 
-def read_folder(path: str | Path) -> Deployed:
+def read_folder(path: str | Path) -> AgentFolder:
     """`site/a3` serves for `site/agents/a3`."""
     folder = Path(path).absolute()  # the program may change its directory before a reconnection
     try:
@@ -69,7 +69,7 @@ def read_folder(path: str | Path) -> Deployed:
     if broker is None or cluster is None:
         raise InputError(f"{folder / 'ctl'}: is missing or changed; run `apportion deploy` again")
     url = os.environ.get("APPORTION_DEPLOY_BROKER") or broker[1]
-    return Deployed(folder, url, cluster[1], node[1] or node[2])
+    return AgentFolder(folder, url, cluster[1], node[1] or node[2])
 
 
 def _script(path: Path) -> str:

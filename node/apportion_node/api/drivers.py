@@ -16,7 +16,7 @@ from apportion.runtime.driver import Driver, now
 from apportion.runtime.endpoint import Endpoint
 from apportion.runtime.state_file import StateFile
 from apportion_node.device.callback import CallbackThread
-from apportion_node.device.program import Program
+from apportion_node.device.program import ExecProgram
 from apportion_node.node import Node
 
 GRACE_SECONDS_PER_NODE = 0.05
@@ -61,7 +61,7 @@ def node_driver(
 
 @contextlib.asynccontextmanager
 async def program_driver(
-    name: str, program: Program, make: Callable[..., Driver], observe: Callable[[Node], None]
+    name: str, program: ExecProgram, make: Callable[..., Driver], observe: Callable[[Node], None]
 ) -> AsyncIterator[Driver]:
     """The node of `make`, with a program as its device. The block ends on the fallback."""
     loop, fallback = asyncio.get_running_loop(), 0.0

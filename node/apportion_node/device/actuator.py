@@ -14,6 +14,7 @@ from enum import Enum, auto
 
 from apportion.protocol.machine import Actuate, Outbox
 from apportion.protocol.wire.codec import encode_number
+from apportion_node.setpoint import Cause, Setpoint
 
 RETRY_SECONDS = 1.0
 
@@ -34,8 +35,9 @@ class Actuator:
         after_call: Callable[[float], None],
     ) -> None:
         """The two are told each share that the device is about to be given, and has taken."""
-        self.device = CallState.UNTOUCHED
+        self.call = CallState.UNTOUCHED
         self.goal: float | None = None
+        self.cause: Cause | None = None  # of the goal
         self.applied: float | None = None
         self._most = -math.inf
         self.stuck = False  # the device has completed no call for `grace`
@@ -44,6 +46,7 @@ class Actuator:
         self._ceiling = math.inf
         self._forced = self._online = False
         self.given = 0.0  # in the latest call
+        self._given_cause = self._applied_cause = Cause.HOLD
         self._detour: float | None = None  # see `inherit`
         self._published: float | None = None
         self._publishing: tuple[int, float] | None = None
@@ -59,11 +62,13 @@ class Actuator:
         return self._most if self.goal is None else max(self._most, self.goal)
 
     @property
-    def demand(self) -> float | None:
+    def demand(self) -> Setpoint | None:
         """What to tell a device that can take a cut, or its fallback, in the middle of a call."""
-        if self.device is CallState.UNTOUCHED or self.goal is None:
+        if self.call is CallState.UNTOUCHED or self.goal is None or self.cause is None:
             return None
-        return self.goal if self._forced else min(self.given, self.goal)
+        if self._forced or self.goal <= self.given:
+            return Setpoint(self.goal, self.cause)
+        return Setpoint(self.given, self._given_cause)
 
     @property
     def pin(self) -> float | None:
@@ -73,9 +78,9 @@ class Actuator:
     @property
     def at_rest(self) -> bool:
         """Whether the device has the goal, or is to be left as it is."""
-        if self.device is CallState.UNTOUCHED:
+        if self.call is CallState.UNTOUCHED:
             return self.goal is None or self._detour is not None
-        return self.device is CallState.RESTING and self.applied == self.goal
+        return self.call is CallState.RESTING and self.applied == self.goal
 
     @property
     def announced(self) -> bool:
@@ -102,33 +107,39 @@ class Actuator:
         the same share, its verdict gives it. Any other might be a raise or a lowering, for all we
         know, so the device then gets there by way of the fallback.
         """
-        self.goal, self._most, self._detour = share, share, fallback
+        self.goal, self.cause, self._most, self._detour = share, Cause.HOLD, share, fallback
         self._move()
 
-    def lower_to(self, share: float) -> None:
-        if self._detour is not None and share != self.goal:
-            self.force(self._detour)
-        if self.goal is not None and share < self.goal:
-            self._aim(min(share, self._ceiling))
+    def lower_to(self, setpoint: Setpoint) -> None:
+        if self._detour is not None and setpoint.share != self.goal:
+            self.force(Setpoint(self._detour, Cause.FALLBACK))
+        if self.goal is not None and setpoint.share < self.goal:
+            self._aim(self._capped(setpoint))
 
-    def raise_to(self, share: float) -> None:
-        self._aim(min(share, self._ceiling))
+    def raise_to(self, setpoint: Setpoint) -> None:
+        self._aim(self._capped(setpoint))
 
-    def force(self, share: float) -> None:
+    def force(self, setpoint: Setpoint) -> None:
         """Move the device at once, whichever way, with or without a broker."""
-        self._aim(share, forced=True)
+        self._aim(setpoint, forced=True)
 
-    def cap(self, ceiling: float, *, spare: float) -> None:
-        """Obey a new max at once, unless the share is `spare`: a fallback may be anywhere."""
+    def cap(self, ceiling: float) -> None:
+        """Obey a new max at once. It does not bind a fallback, which may be anywhere."""
         self._ceiling = ceiling
-        if self.goal is not None and ceiling < self.goal != spare:
-            self.lower_to(ceiling)
+        if self.goal is not None and ceiling < self.goal and self.cause is not Cause.FALLBACK:
+            self.lower_to(Setpoint(ceiling, Cause.CUT))
+
+    def hold(self) -> None:
+        """Keep the goal, though what caused it has ended."""
+        self.cause = self._given_cause = self._applied_cause = Cause.HOLD
 
     def stay(self) -> None:
         """Give up a raise that has not reached the device."""
-        current = self.given if self.device is CallState.MOVING else self.applied
-        if current is not None and self.goal is not None and not self._forced:
-            self._aim(min(current, self.goal))
+        moving = self.call is CallState.MOVING
+        current = self.given if moving else self.applied
+        if current is None or self.goal is None or self._forced or current >= self.goal:
+            return
+        self._aim(Setpoint(current, self._given_cause if moving else self._applied_cause))
 
     def set_online(self, online: bool) -> None:
         """Either way, what the broker holds is no longer known."""
@@ -143,17 +154,18 @@ class Actuator:
 
     def actuated(self, ok: bool, now: float) -> None:
         if ok:
-            self.device, self.applied, self._most = CallState.RESTING, self.given, self.given
+            self.call, self.applied, self._most = CallState.RESTING, self.given, self.given
+            self._applied_cause = self._given_cause
             self.stuck, self._stuck_at = False, math.inf
             self._after_call(self.given)
         else:
-            self.device, self._retry_at = CallState.FAILED, now + RETRY_SECONDS
+            self.call, self._retry_at = CallState.FAILED, now + RETRY_SECONDS
             if self.stuck:  # no cut reaches a stuck device, so it must not rise when it recovers
                 self.stay()
         self._move()
 
     def watch(self, now: float, grace: float) -> None:
-        """Call after every event."""
+        """Try a failed call again, and time one that is under way."""
         if now >= self._retry_at:
             self._retry_at = math.inf
             self._move()
@@ -161,7 +173,7 @@ class Actuator:
             self.stuck, self._stuck_at = True, math.inf
             self.stay()
             self._move()
-        elif self.device in (CallState.MOVING, CallState.FAILED) and not self.stuck:
+        elif self.call in (CallState.MOVING, CallState.FAILED) and not self.stuck:
             self._stuck_at = min(self._stuck_at, now + grace)
 
     @property
@@ -169,21 +181,30 @@ class Actuator:
         """Until the first call returns, or is given up on, we know no more than the topic does."""
         return self.applied is not None or self._detour is not None or self.stuck
 
-    def _aim(self, share: float, *, forced: bool = False) -> None:
+    def _capped(self, setpoint: Setpoint) -> Setpoint:
+        return setpoint if setpoint.share <= self._ceiling else Setpoint(self._ceiling, Cause.CUT)
+
+    def _aim(self, setpoint: Setpoint, *, forced: bool = False) -> None:
+        share, self.cause = setpoint
+        if share == self.given:
+            self._given_cause = self.cause
+        if share == self.applied:
+            self._applied_cause = self.cause
         if share != self.goal or forced or self._detour is not None:
             self.goal, self._forced, self._detour = share, forced, None
             self._retry_at = math.inf
             self._move()
 
     def _move(self) -> None:
-        goal = self.goal
-        if goal is None:
+        goal, cause = self.goal, self.cause
+        if goal is None or cause is None:
             return
-        if not self.at_rest and self.device is not CallState.MOVING and self._retry_at == math.inf:
+        if not self.at_rest and self.call is not CallState.MOVING and self._retry_at == math.inf:
             rising = self.applied is not None and goal > self.applied and not self._forced
             if self.announced or not rising:
                 self._before_call(goal)
-                self.device, self.given, self._most = CallState.MOVING, goal, max(self._most, goal)
+                self.call, self.given, self._most = CallState.MOVING, goal, max(self._most, goal)
+                self._given_cause = cause
                 self._out.add(Actuate(goal))
         if self._online and self._known and self._publishing is None and not self.announced:
             share = self.bound

@@ -1,11 +1,11 @@
-"""Gives the holder's shares to an agent's `device`, over the node's own connection.
+"""Gives the actuator's shares to an agent's `device`, over the node's own connection.
 
-The holder makes one call at a time. Here a call is done once the node's program, if it has one, has
-returned, the broker has the command, and the device is known to be no higher than the share. Only
-a lowering needs a reading for that. A cut goes out at once, even while an earlier call waits.
+The actuator makes one call at a time. Here a call is done once the node's program, if it has one,
+has returned, the broker has the command, and the device is known to be no higher than the share.
+Only a lowering needs a reading for that. A cut goes out at once, even while an earlier call waits.
 
-Whatever is published, first or again, is the holder's `demand` at that moment. A node looks at its
-lease before every event, so no command carries a share that it may no longer hold.
+Whatever is published, first or again, is the actuator's `demand` at that moment. A node looks at
+its lease before every event, so no command carries a share that it may no longer hold.
 """
 
 import math
@@ -18,6 +18,7 @@ from apportion.protocol.wire.topics import outside
 from apportion_node.device.actuator import Actuator
 from apportion_node.device.parameters import Parameters
 from apportion_node.device.readback import Readback
+from apportion_node.setpoint import Cause
 
 
 class MqttDevice:
@@ -55,6 +56,9 @@ class MqttDevice:
         if token == self._token:
             self._token = None
 
+    def disconnected(self) -> None:
+        self._sent_at = None
+
     def relayed(self, now: float) -> None:
         self._relayed_at = now
 
@@ -63,10 +67,8 @@ class MqttDevice:
             self._readback.take(message)
 
     def judge(self, now: float) -> None:
-        """End the holder's call if that is due. Call after every event, before the node acts."""
+        """End the actuator's call if what is known of the device allows it."""
         actuator, told = self._actuator, self._told
-        if not self._presence.live:
-            self._sent_at = None
         if told is not None and self._is_delivered:
             for share in (told, max(told, actuator.given)):
                 if self._readback is None or self._readback.proves(share, now):
@@ -74,25 +76,27 @@ class MqttDevice:
         self._rewire(now)
         if not self._awaited:
             return
-        done = self._is_delivered and told == actuator.demand and self._most <= actuator.given
+        demand = actuator.demand.share if actuator.demand else None
+        done = self._is_delivered and told == demand and self._most <= actuator.given
         if self._device is None or (done and self._retire_at == math.inf):
             self._awaited = False
             actuator.actuated(True, now)
-        elif (
-            actuator.demand is not None and actuator.demand > actuator.given
-        ):  # it falls back, upwards
+        elif demand is not None and demand > actuator.given:  # it falls back, upwards
             self._awaited = False
             actuator.actuated(False, now)
 
     def command(self, now: float) -> None:
         """Publish what is due. Call after every event, once the node has acted."""
-        device, told, share = self._device, self._told, self._actuator.demand
+        device, told, demand = self._device, self._told, self._actuator.demand
         self.deadline = self._retire_at
-        if device is None or share is None or not self._presence.live:
+        if device is None or demand is None or not self._presence.live:
             return
+        share, cause = demand
         if self._retire_at < math.inf:
             share = self._fallback
-        elif told is not None and share > told and self._most > told and share != self._fallback:
+        elif (
+            told is not None and share > told and self._most > told and cause is not Cause.FALLBACK
+        ):
             share = told  # readings tell nothing if a raise follows a lowering that is not done
         if share != told or self._sent_at is None:
             self._begin(device, share, now)

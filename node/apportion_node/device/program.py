@@ -25,7 +25,7 @@ POLL_SECONDS = 0.002
 _WARDEN = ("/bin/sh", "-c", "trap '' TERM HUP; read -r _; kill -s KILL 0")
 
 
-class Program:
+class ExecProgram:
     """Runs a command with a share as its last argument. Raises NotTaken unless it exits with 0."""
 
     def __init__(self, command: Sequence[str]) -> None:

@@ -59,17 +59,17 @@ class Channel:
 
 
 class Links:
-    """The sending ends of all of a negotiation's channels.
+    """The sending ends of all of a round's channels.
 
-    Both phases send through this, and not through the negotiation that owns them. So a finished
-    negotiation is in no cycle of references, and is freed at once.
+    Both phases send through this, and not through the round that owns them. So a finished
+    round is in no cycle of references, and is freed at once.
     """
 
     def __init__(
         self,
         key: str,
         incarnation: str,
-        negotiation: tuple[Stamp, int],
+        revision: tuple[Stamp, int],
         setup: RoundSetup,
         neighbours: Sequence[str],
         out: Outbox,
@@ -77,8 +77,8 @@ class Links:
         self.channels = {peer: Channel(topics.link(key, peer)) for peer in neighbours}
         self.messages = self.resent = 0
         self._incarnation, self._out = incarnation, out
-        self._plan, self._revision = negotiation
-        self._setup, self._passing = setup, setup.kind(negotiation) is RoundKind.PASS
+        self._plan, self._revision = revision
+        self._setup, self._passing = setup, setup.kind(revision) is RoundKind.PASS
 
     def send_pair(self, peer: str, pair: Pair) -> None:
         channel = self.channels[peer]

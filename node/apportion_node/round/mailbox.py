@@ -4,10 +4,10 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+from apportion.model.errors import ProtocolError
 from apportion.optimum.curves.ladder import Ladder, Mark
 from apportion.optimum.curves.supply import Clearing
-from apportion.optimum.messages import Bid, Bids, Marks
-from apportion.optimum.tree.node import Waits
+from apportion.optimum.messages import Bid, Bids, Marks, Waits
 from apportion.protocol.wire.link import CutDown, Step, TableUp
 
 _MOST_QUEUED = 4
@@ -15,7 +15,7 @@ _MOST_QUEUED = 4
 _T = TypeVar("_T")
 
 
-class OutOfTurn(ValueError):
+class OutOfTurn(ProtocolError):
     """A neighbour has sent what the protocol has no place for at this point."""
 
 
@@ -31,14 +31,14 @@ class Mailbox:
     def waiting_for(self) -> list[str]:
         return [peer for peer in self._expected if not self._inbox[peer]]
 
-    def send(self, peer: str, talk: Step) -> None:
-        self._send(peer, talk if self._site else _in_plain_form(talk))
+    def send(self, peer: str, step: Step) -> None:
+        self._send(peer, step if self._site else _in_plain_form(step))
 
     def receive(self, peer: str, step: Step) -> None:
         if len(self._inbox[peer]) >= _MOST_QUEUED:
             raise OutOfTurn(f"{peer} sent {step.step} out of turn")
         if self._site and isinstance(step, TableUp | CutDown):
-            raise ValueError(f"{peer} does not know that this cluster is a site")
+            raise ProtocolError(f"{peer} does not know that this cluster is a site")
         self._inbox[peer].append(_in_general_form(step))
 
     def first_of(self, peers: Sequence[str]) -> Waits[list[str]]:
@@ -69,8 +69,8 @@ def _in_plain_form(step: Step) -> Step:
         case Bids([Bid(ladder)], stoppers=0) if ladder.rungs.keys() <= {0}:
             rows = ladder.rungs.get(0, [])
             return TableUp(rows=rows, base=ladder.base, size=ladder.size, exact=ladder.exact)
-        case Marks([Mark(0, cut, None, _)], True, direction):
-            return CutDown(low=cut.low, high=cut.high, fraction=cut.fraction, direction=direction)
+        case Marks([Mark(0, at, None, _)], True, direction):
+            return CutDown(low=at.low, high=at.high, fraction=at.fraction, direction=direction)
     return step
 
 

@@ -14,10 +14,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from apportion.model.agent import Agent
+from apportion.model.errors import ProtocolError
 from apportion.protocol.wire.control import Plan
 
 _AGREEMENT = 1e-10  # fitnesses this close, relatively, count as equal
-_PROBE = 1e-3  # the part of the smaller amount that a link moves to learn the slopes
+_FIRST_MOVE = 1e-3  # the part of the smaller amount that a link moves to learn the slopes
 _MOST_PARTS = 10**15
 _MILESTONES = 5
 
@@ -61,7 +62,7 @@ class Replicator(ABC):
         send: Callable[[str, Pair], None],
     ) -> None:
         self.start = floor_of(agent) + amount
-        self.rounds = 0
+        self.iterations = 0
         self.diverged = False
         self._agent, self._plan, self._amount, self._send = agent, plan, amount, send
         self._degree = len(neighbours)
@@ -82,11 +83,11 @@ class Replicator(ABC):
 
     @property
     def milestones(self) -> list[float]:
-        """Shares from the same earlier rounds at all agents. A rising cost shows divergence."""
+        """Shares from the same earlier iterations at all agents. A rising cost shows divergence."""
         return []
 
     def path(self) -> list[tuple[int, float]]:
-        """The share after each round, counting the exchanges up to that round on every link."""
+        """The share after each iteration, counting the exchanges up to that one on every link."""
         path = [(0, self.start)]
         for number in sorted(self._flows):
             path.append((number, path[-1][1] + self._flows[number]))
@@ -95,7 +96,7 @@ class Replicator(ABC):
     def receive(self, peer: str, pair: Pair) -> None:
         link = self._links.get(peer)
         if link is None or len(link.inbox) >= 2:
-            raise ValueError(f"{peer} sent a pair out of turn")
+            raise ProtocolError(f"{peer} sent a pair out of turn")
         link.inbox.append(pair)
 
     @abstractmethod
@@ -110,8 +111,8 @@ class Replicator(ABC):
 
     def _move(self, flow: float, number: int) -> None:
         self._amount = max(self._amount + flow, 0.0)
-        self.rounds = max(self.rounds, number)
-        stride = 10 ** max(len(str(number)) - 2, 0)  # the path keeps 90 rounds of each decade
+        self.iterations = max(self.iterations, number)
+        stride = 10 ** max(len(str(number)) - 2, 0)  # the path keeps 90 of each decade
         kept = -(-number // stride) * stride
         kept = min(kept, self._plan.replicator.rounds)
         self._flows[kept] = self._flows.get(kept, 0.0) + flow
@@ -218,7 +219,7 @@ def _flow(link: _Link, mine: Pair, theirs: Pair) -> float:
     size = giver.w / giver.parts
     my_slope, their_slope = link.slopes
     if my_slope is None or their_slope is None:
-        size = min(size, _PROBE * min(mine.w, theirs.w))
+        size = min(size, _FIRST_MOVE * min(mine.w, theirs.w))
     elif stiffness := my_slope * mine.degree + their_slope * theirs.degree:
         size = min(size, link.gap / stiffness)
     return size if giver is theirs else -size

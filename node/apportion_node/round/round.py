@@ -1,6 +1,7 @@
 """One revision at one node: both phases, side by side, over the links to its neighbours."""
 
 import math
+from typing import NamedTuple
 
 from apportion.model.agent import Agent
 from apportion.model.costs import Fair
@@ -8,11 +9,15 @@ from apportion.model.scenario import ReplicatorSettings
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire.control import Plan, Report, Seat, Trace
 from apportion.protocol.wire.link import Ask, ConsensusMessage, Hello, LinkMessage
-from apportion_node.device.actuator import Actuator
+from apportion_node.envelope import Envelope, Reason
+from apportion_node.round.allocator import Allocator
 from apportion_node.round.channel import Links
-from apportion_node.round.handover import HandOver
+from apportion_node.round.handover import HandOver, Target
+from apportion_node.round.mailbox import Mailbox
 from apportion_node.round.replicator import Lockstep, Pair, SelfTuning, floor_of
 from apportion_node.round.setup import RevisionId, RoundKind, RoundSetup
+from apportion_node.round.tables import TableAllocator
+from apportion_node.setpoint import Output
 
 # How long to wait for a message before asking for it. A wave through a large cluster takes longer.
 PATIENCE_SECONDS = 0.5
@@ -21,40 +26,42 @@ PATIENCE_SECONDS_PER_MEMBER = 0.02
 _NO_REPLICATOR = ReplicatorSettings(rounds=0)
 
 
+class Offer(NamedTuple):
+    """All that a round begins from."""
+
+    agent: Agent
+    envelope: Envelope
+    plan: Plan
+    seat: Seat
+
+
 class Round:
     def __init__(
         self,
         *,
         key: str,
         incarnation: str,
-        agent: Agent,
-        plan: Plan,
-        seat: Seat,
+        offer: Offer,
         revision: int,
         setup: RoundSetup,
         base: "Round | None",
         first: bool,
-        standing: float | None,
-        pin: float | None,
-        actuator: Actuator,
+        fraction: float | None,
+        output: Output,
         out: Outbox,
         now: float,
     ) -> None:
-        """`standing` is the part of the mass that this agent held when it last settled.
+        """`fraction` is the part of the mass that this agent held when it last settled.
 
-        With a `pin`, the agent takes part as one that is fixed there. `base` is the negotiation
-        that `way` names, and `first` says that this node begins the revision.
+        `base` is the round that `setup` names, and `first` says that this node begins the revision.
         """
+        agent, envelope, plan, seat = offer
         self.agent, self.plan, self.seat, self.revision = agent, plan, seat, revision
         self.id: RevisionId = (plan.stamp, revision)
         self.setup, self.kind = setup, setup.kind(self.id)
         self._must_greet = self.kind is RoundKind.FULL and revision != plan.stamp.revision
-        self.tree, self.pin = seat.tree, pin
-        fair = isinstance(agent.cost, Fair)
-        if pin is not None:
-            agent = agent.fixed_at(plan.steps.up(pin))
-        elif agent.is_off(agent.max):
-            agent = agent.fixed_at(0.0)
+        self.tree, self.pin = seat.tree, output.pin
+        fair, agent = isinstance(agent.cost, Fair), envelope.confine(agent)
         self._links = links = Links(key, incarnation, self.id, setup, seat.neighbours, out)
         self.channels = links.channels
         self._incarnation, self._out, self._began = incarnation, out, now
@@ -64,33 +71,36 @@ class Round:
         if setup.warm and plan.replicator.rounds:
             plan = plan.model_copy(update={"replicator": _NO_REPLICATOR})
         rule = SelfTuning if plan.replicator.step == "auto" else Lockstep
-        amount = _starting_amount(agent, plan, standing)
+        amount = _starting_amount(agent, plan, fraction)
         self._replicator = rule(agent, plan, amount, seat.neighbours, links.send_pair)
-        self.consensus: HandOver = HandOver(
-            key,
+        self._mailbox = mailbox = Mailbox(seat.neighbours, links.send_step, plan.site is not None)
+        self._target = target = Target(output, stuck=envelope.reason is Reason.STUCK)
+        self._tables: TableAllocator = TableAllocator(
             agent,
+            output.bound,
             plan,
             seat,
-            self._replicator,
-            actuator,
-            links.send_step,
-            pinned=pin is not None,
-            fair=fair,
+            mailbox,
+            target.trim,
             kind=self.kind,
-            base=base.consensus if base else None,
+            base=base._tables if base else None,
             changed=first,
+        )
+        self.allocator: Allocator = self._tables
+        self.handover = HandOver(
+            key, agent, plan, seat, self.allocator, self._replicator, mailbox, target, fair=fair
         )
 
     @property
     def decided(self) -> bool:
-        return self.consensus.verdict is not None
+        return self.handover.verdict is not None
 
     @property
-    def standing(self) -> float | None:
-        verdict = self.consensus.verdict
+    def fraction(self) -> float | None:
+        verdict = self.handover.verdict
         if verdict is None or verdict.amount <= 0 or self.pin is not None:
             return None
-        return min((self.consensus.share - floor_of(self.agent)) / verdict.amount, 1.0)
+        return min((self._target.share - floor_of(self.agent)) / verdict.amount, 1.0)
 
     @property
     def candidate(self) -> float:
@@ -102,7 +112,7 @@ class Round:
 
     def advance(self) -> None:
         self._replicator.advance()
-        self.consensus.advance()
+        self.handover.advance()
 
     def greet(self) -> None:
         """Pass on a revision that no plan announces, and that needs everybody's tables.
@@ -141,7 +151,7 @@ class Round:
             self._patience = self._first_patience
             self._ask_at = now + self._patience
             if isinstance(ready, ConsensusMessage):
-                self.consensus.line.receive(peer, ready.body)
+                self._mailbox.receive(peer, ready.body)
             else:
                 pair = Pair(ready.w, ready.f, ready.degree, ready.parts, ready.calm)
                 self._replicator.receive(peer, pair)
@@ -166,7 +176,7 @@ class Round:
         decided: bool,
         now: float,
     ) -> Report:
-        final = self.consensus.final_share
+        final, answer = self._target.final, self.handover.answer
         running = done and not self.agent.is_off(final)
         return Report(
             plan=self.plan.stamp,
@@ -180,14 +190,14 @@ class Round:
             marginal=self.agent.marginal(final) if running else None,
             candidate=candidate[1] if candidate else None,
             candidate_of=candidate[0] if candidate else None,
-            outcome=self.consensus.outcome if done else None,
+            outcome=self.handover.outcome if done else None,
             messages=self._links.messages,
             resent=self._links.resent,
             dropped=self._out.dropped.total(),
             seconds=now - self._began,
             stuck=self.pin is not None,
             can_stop=self.agent.can_stop,
-            bound_by=self.consensus.bidder.by if done and self.pin is None else None,
+            bound_by=answer.bound_by if answer and done and self.pin is None else None,
         )
 
     def trace(self) -> Trace:
@@ -198,25 +208,25 @@ class Round:
             plan=self.plan.stamp,
             revision=self.revision,
             steps=[(number, *at(share)) for number, share in self._replicator.path()],
-            final=at(self.consensus.share),
+            final=at(self._target.share),
             members=self.plan.members,
         )
 
     def _ask(self, now: float) -> None:
         self._ask_at = now + self._patience
-        for peer in sorted({*self._replicator.waiting_for, *self.consensus.line.waiting_for}):
+        for peer in sorted({*self._replicator.waiting_for, *self._mailbox.waiting_for}):
             self._links.send_step(peer, Ask())
 
 
-def _starting_amount(agent: Agent, plan: Plan, standing: float | None) -> float:
-    """The agent's `start`, else its standing share rescaled, else an even split."""
+def _starting_amount(agent: Agent, plan: Plan, fraction: float | None) -> float:
+    """The agent's `start`, else its last share rescaled, else an even split."""
     start = plan.start
     if agent.min == agent.max:
         return 0.0
     if agent.start is not None:
         amount = max(agent.start - floor_of(agent), 0.0) * start.scale
-    elif start.warm and standing is not None:
-        amount = standing * start.mass
+    elif start.warm and fraction is not None:
+        amount = fraction * start.mass
     else:
         amount = start.even
     return max(amount, 0.0)

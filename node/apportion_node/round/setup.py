@@ -11,7 +11,7 @@ RevisionId = tuple[Stamp, int]
 class RoundKind(Enum):
     FULL = auto()  # every node sends its tables up
     PATH = auto()  # one agent has changed: tables go up only from there to the root
-    PASS = auto()  # only the total has changed: the cut goes down, and is acted on at once
+    PASS = auto()  # only the total has changed: the clearing goes down, and is acted on at once
 
 
 class RoundSetup(NamedTuple):

@@ -3,6 +3,7 @@
 import math
 import zlib
 
+from apportion.model.errors import CostError
 from apportion.protocol.machine import Outbox, Publish
 from apportion.protocol.wire import topics
 from apportion_node.round.round import Round
@@ -37,6 +38,6 @@ class Tracer:
             return  # telemetry gives way, and this negotiation will have a trace of its own
         try:
             payload = traced.trace().encode()
-        except ValueError:  # the cost function failed, and nothing depends on telemetry
+        except CostError:  # nothing depends on telemetry
             return
         self._out.add(Publish(topics.agent(self._key, topics.TRACE), payload, retain=True))

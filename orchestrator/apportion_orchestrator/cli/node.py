@@ -41,7 +41,7 @@ def main(args: argparse.Namespace) -> int:
     from apportion.model.names import key_of
     from apportion.runtime.driver import Driver, leave_on_signals
     from apportion_node.api.drivers import node_driver, program_driver, run_all
-    from apportion_node.device.program import Program
+    from apportion_node.device.program import ExecProgram
 
     values.log_with_times()
     own = None if args.agent is None else _own_agent(args.agent, args.ids)
@@ -53,7 +53,7 @@ def main(args: argparse.Namespace) -> int:
         if key_of(name) in keys:
             raise InputError(f"the id {name!r} is given twice")
         keys.add(key_of(name))
-    program = None if args.exec is None else Program(args.exec)
+    program = None if args.exec is None else ExecProgram(args.exec)
     if program and len(names) > 1:
         raise InputError(f"--exec drives one agent's device, but {len(names)} ids are given")
     endpoint, cluster = connection_from(args)

@@ -25,28 +25,28 @@ def negotiate(agents, total):
             assert 0 < len(points) <= MAX_PROBES
             loads = add_loads([[(w, abs(w)) for w in map(s.load, points)] for s in supplies])
     except StopIteration as stop:
-        cut = stop.value
+        clearing = stop.value
     assert waves < MAX_WAVES
     curves = [Curve(supply.table, supply.agent.max, 0, supply.load) for supply in supplies]
-    return cut, [curve.share(Mark(0, cut), 0.0) for curve in curves], waves
+    return clearing, [curve.share(Mark(0, clearing), 0.0) for curve in curves], waves
 
 
 def check(agents, total):
-    cut, shares, _ = negotiate(agents, total)
-    assert not cut.short
+    clearing, shares, _ = negotiate(agents, total)
+    assert not clearing.short
     assert_optimal(agents, total, shares)
-    return cut, shares
+    return clearing, shares
 
 
 @given(problems())
 def test_the_cut_is_the_optimum_and_that_of_the_central_solver(scenario):
-    cut, shares = check(scenario.agents, scenario.total)
+    clearing, shares = check(scenario.agents, scenario.total)
     central = solve(scenario)
     assert shares == pytest.approx([a.share for a in central.agents.values()], abs=1e-7)
     if central.price is None:
-        assert cut.price is None
+        assert clearing.price is None
     else:
-        assert cut.price == pytest.approx(central.price, rel=1e-12, abs=1e-9)
+        assert clearing.price == pytest.approx(central.price, rel=1e-12, abs=1e-9)
 
 
 @given(problems(custom=True))
@@ -82,8 +82,8 @@ def test_a_small_total_in_the_middle_of_a_huge_jump(total):
 @given(agent_lists(custom=True), st.sampled_from([1e-6, 1.0, 1e9]))
 def test_a_total_out_of_reach_sends_all_to_the_nearer_limit(agents, gap):
     for limits, sign in (([a.min for a in agents], -1), ([a.max for a in agents], 1)):
-        cut, shares, _ = negotiate(agents, math.fsum(limits) + sign * gap)
-        assert (cut.short, cut.price, shares) == (True, None, limits)
+        clearing, shares, _ = negotiate(agents, math.fsum(limits) + sign * gap)
+        assert (clearing.short, clearing.price, shares) == (True, None, limits)
 
 
 def test_mixed_written_costs_need_no_probes():

@@ -9,50 +9,21 @@ binds catches at most one agent on its line.
 import copy
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 
 from apportion.model.agent import Agent
 from apportion.model.steps import Steps
 from apportion.optimum.commitment.reach import Reach, reach_of
-from apportion.optimum.curves.ladder import Ladder, Mark, ladder_of
+from apportion.optimum.curves.curve import Curve
+from apportion.optimum.curves.ladder import Mark
 from apportion.optimum.curves.supply import Point, Row, Supply, SupplyTable, mix
-from apportion.optimum.decimals import tidy_share
 from apportion.optimum.messages import Caught, Finding, Trial
 
 NUDGE = 1e-9
 _PLACES = 2**18
 _ROUNDING = 1e-11
-
-
-class Curve:
-    """What one agent takes at each price, between `low` and `high`."""
-
-    def __init__(
-        self,
-        table: SupplyTable,
-        high: float,
-        priority: int,
-        true_load: Callable[[Point], float] | None = None,
-    ) -> None:
-        """`true_load` is for a table that is only a sketch, or that loses digits."""
-        self.ladder: Ladder = ladder_of(table, priority)
-        self.low, self.high, self.priority = table.base, high, priority
-        self._table, self._true_load = table, true_load
-
-    def load(self, priority: int, point: Point) -> float:
-        if priority != self.priority:
-            return self.high if self.priority > priority else self.low
-        if self._true_load is not None:
-            return self._true_load(point)
-        above = self._table.above_base(point)
-        return self.high if above >= self._table.width else min(self.low + above, self.high)
-
-    def share(self, mark: Mark, total: float) -> float:
-        cut = mark.cut
-        loads = self.load(mark.priority, cut.low), self.load(mark.priority, cut.high)
-        return tidy_share(mix(*loads, cut.fraction), self.low, self.high, total)
 
 
 class Bidder:
@@ -66,7 +37,7 @@ class Bidder:
         # Limits that hold no multiple leave the one below them, or nothing if the agent can stop.
         self._barred = low > high and agent.can_stop
         self._low, self._high = min(low, high), high
-        self.curve = self.standing = self._on if self.running and not self._barred else self._off
+        self.curve = self.incumbent = self._on if self.running and not self._barred else self._off
         self._final = self.curve  # that gave the best share
         self.share = self.best = 0.0
         self.sure = True  # that nothing would be gained by a search
@@ -130,7 +101,7 @@ class Bidder:
         return bidder
 
     def confirm(self, mark: Mark) -> None:
-        """Keep a share that was read from the standing curve, and say whether that will do.
+        """Keep a share that was read from the incumbent's curve, and say whether that will do.
 
         The shares are the cheapest of all if each is its agent's best answer to the price. So it
         will do unless the agent would rather switch, or take more steps than it has bid for.
@@ -140,7 +111,7 @@ class Bidder:
         self.sure = not self._is_cramped()
         self.by = mark.by
         if agent.can_stop and not self._barred:
-            price = mark.cut.high.price if mark.cut.price is None else mark.cut.price
+            price = mark.clearing.high.price if mark.clearing.price is None else mark.clearing.price
             if agent.priority != mark.priority:
                 price = math.inf if agent.priority > mark.priority else -math.inf
             at = share or self._knee
@@ -156,7 +127,7 @@ class Bidder:
         self.best, self._final = self.share, self.curve
         if self._kind == "steps":
             return
-        self.standing, self.by = self.curve, self._by
+        self.incumbent, self.by = self.curve, self._by
         if self.agent.is_off(self.share):  # a group may have room for less than its min, unused
             self.by = self._relaxed_by or self._by
         elif self.agent.can_stop:
@@ -164,7 +135,7 @@ class Bidder:
 
     def trimmed(self, mark: Mark, total: float) -> float:
         """A share that the agent can take, and that is no more than a mark gives."""
-        share = self._whole((self.relaxed if mark.relaxed else self.standing).share(mark, total))
+        share = self._whole((self.relaxed if mark.relaxed else self.incumbent).share(mark, total))
         off = self.agent.can_stop and share < self._low * (1 - _ROUNDING)
         return 0.0 if off else max(share, self._low)
 
@@ -187,7 +158,7 @@ class Bidder:
         )
 
     def _whole(self, share: float) -> float:
-        """Round down, but not for the rounding that a cut has brought in."""
+        """Round down, but not for the rounding that a clearing has brought in."""
         return self._steps.down(share + 1e-3 * (self._steps.size or 0.0))
 
     def _is_cramped(self) -> bool:

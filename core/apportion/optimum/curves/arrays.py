@@ -108,13 +108,15 @@ def _values_of(agent: Agent, shares: Floats) -> Floats:
     if isinstance(agent.cost, Piecewise) and shares.size > 1:
         x, y = np.array(agent.cost.points).T
         piece = np.searchsorted(x[1:-1], shares, side="right")
-        values: Floats = y[piece] + np.array(agent.cost.slopes.lines)[piece] * (shares - x[piece])
+        values: Floats = y[piece] + np.array(agent.cost.slopes.lines)[piece] * (
+            shares - x[piece]
+        )
         return values
     return np.reshape([agent.value(w) for w in shares.ravel().tolist()], shares.shape)
 
 
 class SupplyArrays:
-    """The supply curves, cut into segments that are sorted by agent and then by share.
+    """The supply curves, split into segments that are sorted by agent and then by share.
 
     A segment takes its agent from the share `low` to `high` while the price goes from `start` to
     `end`. In between, the share is `origin + (price − anchor) / curvature`, or logarithmic in the

@@ -1,4 +1,4 @@
-"""Find the cut at which a table's load meets the total.
+"""Find the clearing at which a table's load meets the total.
 
 An exact table gives it at once. Where the table is a sketch, or its numbers dwarf the total so
 that their rounding would show, the search asks for the true summed loads at points of its choice,
@@ -44,7 +44,7 @@ def add_loads(parts: Sequence[Sequence[Load]]) -> list[Load]:
 def find_clearing(
     table: SupplyTable, total: float
 ) -> Generator[list[Point], Sequence[Load], Clearing]:
-    """Yield lists of points, be sent the summed loads at them, and return the cut."""
+    """Yield lists of points, be sent the summed loads at them, and return the clearing."""
     guess, size = read_table(table, total)
     if not table.rows or (table.exact and size <= WELL_CONDITIONED * abs(total)):
         return guess
@@ -56,18 +56,18 @@ def find_clearing(
         loads = yield points
         samples += (_Sample(point, *load) for point, load in zip(points, loads, strict=True))
         samples.sort()
-        cut, below, above = _bracket(samples, total)
-        if cut.price is None or _closed(below, above, total):
+        clearing, below, above = _bracket(samples, total)
+        if clearing.price is None or _closed(below, above, total):
             break
         samples = [below, above]
-        points = _probes(table, below.point, above.point, cut.price, cut.fraction)
+        points = _probes(table, below.point, above.point, clearing.price, clearing.fraction)
         if not points:
             break
-    return cut
+    return clearing
 
 
 def read_table(table: SupplyTable, total: float) -> tuple[Clearing, float]:
-    """The cut according to the table, and the size of the numbers that went into it."""
+    """The clearing according to the table, and the size of the numbers that went into it."""
     if not table.rows:
         fits = abs(total - table.base) <= _ROUNDING * max(abs(total), table.size)
         return Clearing(ALL_AT_MIN, ALL_AT_MIN, 0.0, None, short=not fits), table.size
@@ -83,15 +83,15 @@ def read_table(table: SupplyTable, total: float) -> tuple[Clearing, float]:
         near -= 1
     prices = sorted({rows[max(near - 1, 0)][0], rows[near][0]})
     samples = [sample(Point(price, tie)) for price in prices for tie in (0.0, 1.0)]
-    cut, below, above = _bracket(samples, total)
+    clearing, below, above = _bracket(samples, total)
     size = above.size
     # Where both kinds of load grow between two rows, no one mix is right: close in on the price.
-    while 0 < cut.fraction < 1 and rows[near - 1][2] != rows[near][2]:
+    while 0 < clearing.fraction < 1 and rows[near - 1][2] != rows[near][2]:
         middle = (below.point.price + above.point.price) / 2
         if not below.point.price < middle < above.point.price:
             break
-        cut, below, above = _bracket([below, sample(Point(middle, 0.0)), above], total)
-    return cut, size
+        clearing, below, above = _bracket([below, sample(Point(middle, 0.0)), above], total)
+    return clearing, size
 
 
 def _slack(sample: _Sample, total: float) -> float:
@@ -103,7 +103,7 @@ def _reaches(sample: _Sample, total: float) -> bool:
 
 
 def _bracket(samples: Sequence[_Sample], total: float) -> tuple[Clearing, _Sample, _Sample]:
-    """Cut between the first sample that reaches the total and the one before it."""
+    """Clear between the first sample that reaches the total and the one before it."""
     index = next((k for k, sample in enumerate(samples) if _reaches(sample, total)), None)
     if index is None:
         return Clearing(ALL_AT_MAX, ALL_AT_MAX, 0.0, None, short=True), samples[-1], samples[-1]
@@ -120,7 +120,7 @@ def _bracket(samples: Sequence[_Sample], total: float) -> tuple[Clearing, _Sampl
 
 def _closed(below: _Sample, above: _Sample, total: float) -> bool:
     """Whether any mix of the two is optimal: it errs in cost by at most Δprice · Δload."""
-    # Σ |w| at the cut is at least this. It can be far below that at both ends, as with ±1e9.
+    # Σ |w| at the clearing is at least this. It can be far below that at both ends, as with ±1e9.
     scale = max(abs(total), below.size - (total - below.load), above.size - (above.load - total))
     price = max(abs(below.point.price), abs(above.point.price))
     load_gap, price_gap = above.load - below.load, above.point.price - below.point.price

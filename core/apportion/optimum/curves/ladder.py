@@ -34,14 +34,14 @@ Rows = Annotated[list[Row], Field(max_length=MAX_ROWS + 4), AfterValidator(_in_o
 
 
 class Mark(NamedTuple):
-    """A cut on one rung. Agents of a higher priority are at their max, and lower ones at their min.
+    """A clearing on one rung. Higher priorities are at their max, and lower ones at their min.
 
     `by` is the group whose limit set it. A `relaxed` mark is on the curves of agents that may
     switch, and not on those of the running set.
     """
 
     priority: int
-    cut: Clearing
+    clearing: Clearing
     by: Key | None = None
     relaxed: bool = False
 
@@ -79,9 +79,9 @@ class Ladder:
         return [table.base + table.above_base(point) for point in points]
 
     def load(self, mark: Mark) -> float:
-        cut = mark.cut
-        low, high = self.loads(mark.priority, (cut.low, cut.high))
-        return mix(low, high, cut.fraction)
+        clearing = mark.clearing
+        low, high = self.loads(mark.priority, (clearing.low, clearing.high))
+        return mix(low, high, clearing.fraction)
 
     def clipped(self, low: float, high: float) -> "Ladder":
         """The same agents, with their sum kept between two loads as far as they can keep it."""

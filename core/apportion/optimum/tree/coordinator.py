@@ -1,45 +1,34 @@
-"""What the root of the tree does beyond being a branch: it finds the marks, and runs the trials."""
+"""What the root of the tree does beyond a node's part: it finds the marks, and runs the trials."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from apportion.optimum import messages as m
 from apportion.optimum.commitment.trials import Trials
 from apportion.optimum.curves.ladder import Ladder
 from apportion.optimum.decimals import tidy
+from apportion.optimum.messages import Decision, Waits
 from apportion.optimum.tree.levels import exceeds, read_mark
-from apportion.optimum.tree.node import TreeNode, Waits
-
-
-class Decision(NamedTuple):
-    """`missed` is -1 where less than the total is placed, and 1 where more must be.
-
-    It is `plain` if no group, priority, step or agent that can stop had a part in it.
-    """
-
-    price: float | None
-    missed: int
-    gap: float | None
-    plain: bool = False
+from apportion.optimum.tree.node import TreeNode
 
 
 class Coordinator:
-    def __init__(self, branch: TreeNode[Any], members: int) -> None:
-        self._branch, self._trials = branch, Trials(members)
-        self._total = self._aim = branch.steps.down(branch.limits.total)
+    def __init__(self, node: TreeNode[Any], members: int) -> None:
+        self._node, self._trials = node, Trials(members)
+        self._total = self._aim = node.steps.down(node.limits.total)
         self._keep = False  # the latest trial is the best so far, and nobody has been told
         self._pressed = False  # more is held than the limits allow, and nobody has been told
         self._price: float | None = None
 
     def lead(self, bids: m.Bids | None = None) -> Waits[Decision]:
         """Work the shares out, from these first bids or from new ones."""
-        branch = self._branch
-        bids = bids or (yield from branch.bid())
-        if _has_minimums(branch.limits) and (bids.broken or self._is_too_low(self._total)):
-            bids = yield from branch.bid(m.Trial("yielding"))  # a max protects a fuse
-        [bid], [reach] = bids.levels, branch.reaches
-        if not bids.stoppers and branch.steps.size is None:
-            return (yield from self._cut(bid.ladder, None))
+        node = self._node
+        bids = bids or (yield from node.bid())
+        if _has_minimums(node.limits) and (bids.broken or self._is_too_low(self._total)):
+            bids = yield from node.bid(m.Trial("yielding"))  # a max protects a fuse
+        [bid], [reach] = bids.levels, node.reaches
+        if not bids.stoppers and node.steps.size is None:
+            return (yield from self._clear(bid.ladder, None))
 
         self._aim = reach.up_to(self._total)
         self._pressed = bids.over or exceeds(bid.held, self._total)
@@ -49,25 +38,25 @@ class Coordinator:
         best = self._trials.best
         assert best is not None
         cost, exact = best.cost, False
-        if branch.steps.size is not None:
+        if node.steps.size is not None:
             whole = yield from self._try(m.Trial("steps"), must=True)
             assert whole is not None
             # With a convex cost, steps that nobody would take further are the best of all.
             self._keep, cost, exact = True, whole.cost, not (bids.stoppers or whole.cramped)
-        branch.commit(m.Commit(self._keep))
+        node.commit(m.Commit(self._keep))
         return self._decision(self._price, 0.0 if exact else self._trials.gap(cost))
 
     def can_pass(self, limits: m.Limits) -> bool:
         """Whether the tables that gave the shares can place another total as they are."""
-        branch = self._branch
-        total = branch.steps.down(limits.total)
-        if branch.final is None or branch.yielding:
+        node = self._node
+        total = node.steps.down(limits.total)
+        if node.final is None or node.yielding:
             return False
         if _has_minimums(limits) and self._is_too_low(total):
             return False
-        if not branch.searched:
+        if not node.searched:
             return True
-        reach, ladder = branch.reaches[0], branch.final.ladders[0]
+        reach, ladder = node.reaches[0], node.final.ladders[0]
         aim = reach.up_to(total)
         within = not exceeds(ladder.base, aim, ladder.size) and not exceeds(
             aim, ladder.top, ladder.size
@@ -75,53 +64,51 @@ class Coordinator:
         return within and reach.is_known_to(total)
 
     def pass_down(self, before: float) -> Waits[Decision]:
-        """Answer a new total from the tables that stand, which were cut for the total `before`.
+        """Answer a new total from the tables that stand, which last placed the total `before`.
 
         No load falls as the price rises. So all shares move the same way, and none need wait.
         """
-        branch = self._branch
-        assert branch.final is not None and branch.standing is not None
-        direction: m.Direction = "up" if branch.limits.total >= before else "down"
-        ladder = branch.final.ladders[0]
-        if not branch.searched:
-            return (yield from self._cut(ladder, direction))
-        self._aim = branch.reaches[0].up_to(self._total)
-        mark = yield from branch.find_mark(0, ladder, min(max(self._aim, ladder.base), ladder.top))
-        yield from branch.descend(m.Marks([mark], True, direction))
+        node = self._node
+        assert node.final is not None and node.incumbent is not None
+        direction: m.Direction = "up" if node.limits.total >= before else "down"
+        ladder = node.final.ladders[0]
+        if not node.searched:
+            return (yield from self._clear(ladder, direction))
+        self._aim = node.reaches[0].up_to(self._total)
+        mark = yield from node.find_mark(0, ladder, min(max(self._aim, ladder.base), ladder.top))
+        yield from node.descend(m.Marks([mark], True, direction))
         # An agent that is not sure of its share begins a search, and then this does not stand.
-        return self._decision(read_mark(branch.standing.ladders[0], self._aim).cut.price, 0.0)
+        return self._decision(read_mark(node.incumbent.ladders[0], self._aim).clearing.price, 0.0)
 
     def trim(self, limits: m.Limits) -> None:
         """Bring the shares within lower limits at once, if the first bids are in."""
-        branch = self._branch
-        if branch.standing is not None:
-            relaxed = branch.relaxed.ladders[0] if branch.relaxed else None
-            total = min(branch.steps.down(limits.total), self._total)
-            mark = branch.trim_mark(branch.standing.ladders[0], relaxed, total, False)
-            branch.trim(
-                m.Trim([mark], limits.lower_than(branch.limits), early=not branch.committed)
-            )
+        node = self._node
+        if node.incumbent is not None:
+            relaxed = node.relaxed.ladders[0] if node.relaxed else None
+            total = min(node.steps.down(limits.total), self._total)
+            mark = node.trim_mark(node.incumbent.ladders[0], relaxed, total, False)
+            node.trim(m.Trim([mark], limits.lower_than(node.limits), early=not node.committed))
 
     def _is_too_low(self, total: float) -> bool:
-        return exceeds(self._branch.reaches[0].least, total)
+        return exceeds(self._node.reaches[0].least, total)
 
-    def _cut(self, ladder: Ladder, direction: m.Direction | None) -> Waits[Decision]:
-        """With nothing to search for, one cut is the answer."""
-        branch = self._branch
-        mark = yield from branch.find_mark(0, ladder, self._total)
-        yield from branch.descend(m.Marks([mark], True, direction))
-        missed = 0 if not mark.cut.short else 1 if ladder.base > self._total else -1
-        plain = not branch.limits.groups and ladder.rungs.keys() <= {0}
-        return Decision(_tidied(mark.cut.price), missed, 0.0, plain)
+    def _clear(self, ladder: Ladder, direction: m.Direction | None) -> Waits[Decision]:
+        """With nothing to search for, one clearing is the answer."""
+        node = self._node
+        mark = yield from node.find_mark(0, ladder, self._total)
+        yield from node.descend(m.Marks([mark], True, direction))
+        missed = 0 if not mark.clearing.short else 1 if ladder.base > self._total else -1
+        plain = not node.limits.groups and ladder.rungs.keys() <= {0}
+        return Decision(_tidied(mark.clearing.price), missed, 0.0, plain)
 
     def _decision(self, price: float | None, gap: float) -> Decision:
-        branch, aim, total = self._branch, self._aim, self._total
-        size = branch.standing.ladders[0].size if branch.standing else 0.0
+        node, aim, total = self._node, self._aim, self._total
+        size = node.incumbent.ladders[0].size if node.incumbent else 0.0
         missed = exceeds(aim, total, size) - exceeds(total, aim, size)
         return Decision(
             None if missed else _tidied(price),
             missed,
-            gap if branch.reaches[0].is_known_to(total) else None,
+            gap if node.reaches[0].is_known_to(total) else None,
         )
 
     def _search(self) -> Waits[None]:
@@ -133,12 +120,12 @@ class Coordinator:
         except StopIteration:
             pass
         if self._trials.best is None:  # the reach knows a running set that fits, at some cost
-            self._branch.split([self._aim])
+            self._node.split([self._aim])
             yield from self._try(m.Trial("rounded"), must=True)
 
     def _try(self, trial: m.Trial, *, must: bool = False) -> Waits[m.Finding | None]:
         keep, self._keep = self._keep, False
-        bids = yield from self._branch.bid(replace(trial, keep=keep))
+        bids = yield from self._node.bid(replace(trial, keep=keep))
         must = must or (trial.kind == "relaxed" and not trial.fixed)
         finding = yield from self._judge(bids, must=must, counts=trial.kind != "steps")
         if trial.kind == "relaxed" and self._keep:
@@ -150,17 +137,17 @@ class Coordinator:
 
     def _judge(self, bids: m.Bids, *, must: bool, counts: bool = True) -> Waits[m.Finding | None]:
         """Find out what a trial costs, unless it cannot place the load. One that `must` does."""
-        branch, aim, ladder = self._branch, self._aim, bids.levels[0].ladder
+        node, aim, ladder = self._node, self._aim, bids.levels[0].ladder
         room = bids.fits and not exceeds(ladder.base, aim, ladder.size)
         if self._pressed and (room or must):  # a cut does not wait for the search
             self._pressed = False
-            self.trim(branch.limits)
+            self.trim(node.limits)
         if not must and (not room or exceeds(aim, ladder.top, ladder.size)):
             return None
-        mark = yield from branch.find_mark(0, ladder, min(max(aim, ladder.base), ladder.top))
-        finding = yield from branch.descend(m.Marks([mark]))
+        mark = yield from node.find_mark(0, ladder, min(max(aim, ladder.base), ladder.top))
+        finding = yield from node.descend(m.Marks([mark]))
         if counts and self._trials.offer(finding):
-            self._keep, self._price = True, mark.cut.price
+            self._keep, self._price = True, mark.clearing.price
         return finding
 
 

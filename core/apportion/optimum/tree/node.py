@@ -6,15 +6,16 @@
 That is all, unless agents can stop or shares are in whole steps. Then the root goes on with trials
 (`trials.py`), each of them the same two waves, and commits to the best.
 
-A node is one branch with one agent. The central solver runs the same code with a branch for each
+In a cluster, each agent is one tree node. The central solver runs the same code with one for each
 group. The methods that talk are generators, which yield wherever they must wait for an answer.
 """
 
 import copy
 import math
-from collections.abc import Callable, Generator, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Generic, Protocol, TypeVar
 
+from apportion.model.errors import ProtocolError
 from apportion.model.steps import Steps
 from apportion.optimum import messages as m
 from apportion.optimum.commitment.bidder import Bidder, add_findings
@@ -22,19 +23,19 @@ from apportion.optimum.commitment.reach import Reach, running_sums, split
 from apportion.optimum.curves.clearing import Load, add_loads, find_clearing
 from apportion.optimum.curves.ladder import Ladder, Mark
 from apportion.optimum.curves.supply import mix
+from apportion.optimum.messages import Waits
 from apportion.optimum.tree.levels import Head, Levels, exceeds, read_mark
 
 Peer = TypeVar("Peer", bound=Hashable)
 _To = TypeVar("_To", contravariant=True)
 _T = TypeVar("_T")
-Waits = Generator[None, None, _T]
 
 
-class Line(Protocol[_To]):
-    def send(self, peer: _To, talk: m.Talk) -> None: ...
+class Transport(Protocol[_To]):
+    def send(self, peer: _To, message: m.TreeMessage) -> None: ...
 
     def gather(self, peers: Sequence[_To], kind: type[_T]) -> Waits[list[_T]]:
-        """The next message from each. Raises ValueError if one is of another kind."""
+        """The next message from each. Raises ProtocolError if one is of another kind."""
 
 
 class TreeNode(Generic[Peer]):
@@ -44,7 +45,7 @@ class TreeNode(Generic[Peer]):
         groups: Sequence[str],
         shared: int,
         children: Sequence[Peer],
-        line: Line[Peer],
+        transport: Transport[Peer],
         limits: m.Limits,
         steps: Steps,
         lower: Callable[[float], None] = lambda _: None,
@@ -60,12 +61,12 @@ class TreeNode(Generic[Peer]):
         self.yielding = False  # the groups' minimums are set aside, since they break a max
         self.searched = False  # the shares came from trials, and not from the first bids alone
         self.direction: m.Direction | None = None  # of shares that may move at once
-        self.standing: Levels | None = None  # of the best trial, or until there is one, the first
+        self.incumbent: Levels | None = None  # of the best trial, or until there is one, the first
         self.relaxed: Levels | None = None  # of the trial in which nobody is fixed
         self.final: Levels | None = None  # that gave the shares
         self.reaches: list[Reach] = []  # of the levels that go on to the parent
         self._groups, self._shared, self._children = groups, shared, children
-        self._line, self._lower, self._is_root = line, lower, is_root
+        self._transport, self._lower, self._is_root = transport, lower, is_root
         self._bounds: list[tuple[str, float, float]] = []  # of the groups that it heads
         self._first: list[m.Bids] = []  # the children's first bids
         self._parts: list[list[Reach]] = []  # for each level: children's, then inner group's, own
@@ -77,15 +78,19 @@ class TreeNode(Generic[Peer]):
         self._relaxed_bids: list[m.Bids] = []
 
     def resumed(
-        self, bidder: Bidder, line: Line[Peer], limits: m.Limits, lower: Callable[[float], None]
+        self,
+        bidder: Bidder,
+        transport: Transport[Peer],
+        limits: m.Limits,
+        lower: Callable[[float], None],
     ) -> "TreeNode[Peer]":
-        """A branch for the next revision, which starts from the tables that gave these shares."""
+        """A node for the next revision, which starts from the tables that gave these shares."""
         assert self.final is not None
-        branch = copy.copy(self)
-        branch.bidders, branch.limits, branch._line, branch._lower = [bidder], limits, line, lower
-        branch.committed, branch.direction, branch._levels = False, None, self.final
-        branch._marked = False
-        return branch
+        node = copy.copy(self)
+        node.bidders, node.limits, node._transport, node._lower = [bidder], limits, transport, lower
+        node.committed, node.direction, node._levels = False, None, self.final
+        node._marked = False
+        return node
 
     def rebid(self, changed: Mapping[Peer, m.Bids]) -> m.Bids:
         """The first bids again, for a bidder or for children that have changed."""
@@ -95,31 +100,31 @@ class TreeNode(Generic[Peer]):
 
     def follow(self, parent: Peer, *, bidding: bool = True) -> Waits[None]:
         """Do as the parent says, until the shares stand. It may have our bids already."""
-        line = self._line
+        transport = self._transport
         if bidding:
-            line.send(parent, (yield from self.bid()))
+            transport.send(parent, (yield from self.bid()))
         while not self.committed:
-            [order] = yield from line.gather([parent], object)
+            [order] = yield from transport.gather([parent], object)
             match order:
                 case m.Trial():
-                    line.send(parent, (yield from self.bid(order)))
+                    transport.send(parent, (yield from self.bid(order)))
                 case m.Probe():
                     if not 0 <= order.level <= self._shared:
-                        raise ValueError("the parent probes a group that it is not in")
+                        raise ProtocolError("the parent probes a group that it is not in")
                     loads, *inner = yield from self._probe(order, self._shared)
-                    line.send(parent, m.Loads(loads, inner))
+                    transport.send(parent, m.Loads(loads, inner))
                 case m.Marks():
                     if (finding := (yield from self.descend(order))) is not None:
-                        line.send(parent, finding)
+                        transport.send(parent, finding)
                 case m.Split():
                     self.split(order.loads)
                 case m.Commit():
                     self.commit(order)
                 case _:
-                    raise ValueError(f"the parent sent {type(order).__name__} out of turn")
+                    raise ProtocolError(f"the parent sent {type(order).__name__} out of turn")
 
     def bid(self, trial: m.Trial | None = None) -> Waits[m.Bids]:
-        """With no `trial`, the first bids, which every branch makes unasked."""
+        """With no `trial`, the first bids, which every node makes unasked."""
         if trial is not None and trial.kind == "yielding":
             self._send_down(trial)
             self.yielding, self.searched, trial = True, True, None
@@ -130,7 +135,7 @@ class TreeNode(Generic[Peer]):
             self._trial, self._marked = trial, False
             for bidder in self.bidders:
                 bidder.begin(trial)
-        below = yield from self._line.gather(self._children, m.Bids)
+        below = yield from self._transport.gather(self._children, m.Bids)
         self._check(below)
         if trial is None:
             return self._first_bids(below)
@@ -141,7 +146,7 @@ class TreeNode(Generic[Peer]):
         return m.Bids([m.Bid(ladder) for ladder in self._levels.ladders], fits)
 
     def find_mark(self, level: int, ladder: Ladder, load: float) -> Waits[Mark]:
-        """The mark at which the group at a level takes a load. This branch must be its head."""
+        """The mark at which the group at a level takes a load. This node must be its head."""
         priority = ladder.priority_at(load)
         search = find_clearing(ladder.rung(priority), load)
         try:
@@ -157,7 +162,9 @@ class TreeNode(Generic[Peer]):
         for level in range(len(marks), len(self._groups) + 1):
             marks.append((yield from self._inner_mark(level, marks[-1])))
         for child, bids in zip(self._children, self._first, strict=True):
-            self._line.send(child, m.Marks(marks[: len(bids.levels)], order.final, order.direction))
+            self._transport.send(
+                child, m.Marks(marks[: len(bids.levels)], order.final, order.direction)
+            )
         self._marked = True
         for bidder in self.bidders:
             bidder.take(marks[-1], self.limits.total)
@@ -172,13 +179,13 @@ class TreeNode(Generic[Peer]):
             self.committed, self.direction = True, order.direction
             return None
         own = [bidder.finding() for bidder in self.bidders]
-        return add_findings([*own, *(yield from self._line.gather(self._children, m.Finding))])
+        return add_findings([*own, *(yield from self._transport.gather(self._children, m.Finding))])
 
     def split(self, loads: Sequence[float]) -> None:
         """Share loads out within everybody's reach, as near to the relaxed optimum as it allows."""
         loads, marks, relaxed = self._fitting(loads), self._relaxed_marks, self.relaxed
         if relaxed is None or not marks:
-            raise ValueError("the parent splits before the relaxed trial")
+            raise ProtocolError("the parent splits before the relaxed trial")
         given: list[list[float]] = [[] for _ in self._children]
         for level, mark in enumerate(marks):
             takers = [k for k, bids in enumerate(self._first) if level < len(bids.levels)]
@@ -197,31 +204,33 @@ class TreeNode(Generic[Peer]):
                 for bidder, load in zip(self.bidders, parts[len(takers) :], strict=True):
                     bidder.lean(load)
         for child, its in zip(self._children, given, strict=True):
-            self._line.send(child, m.Split(its))
+            self._transport.send(child, m.Split(its))
 
     def commit(self, order: m.Commit) -> None:
         self._send_down(order)
         if order.keep:
             self._keep()
         if self.final is None:
-            raise ValueError("the parent commits before any trial is kept")
+            raise ProtocolError("the parent commits before any trial is kept")
         self.committed = self.searched = True
 
     def trim(self, order: m.Trim) -> None:
         """Lower at once, by the tables at hand. This waits for nothing, and asks nothing."""
-        if self.standing is None or (order.early and self.committed):
+        if self.incumbent is None or (order.early and self.committed):
             return
         marks = self._fitting(order.levels)
         for level in range(len(marks), len(self._groups) + 1):
             outer = marks[-1]
-            head = ((outer.relaxed and self.relaxed) or self.standing).heads[level]
+            head = ((outer.relaxed and self.relaxed) or self.incumbent).heads[level]
             load = min(
                 head.outside.load(outer), self.steps.down(order.groups.get(head.key, head.high))
             )
             relaxed = self.relaxed.heads[level].inside if self.relaxed else None
             marks.append(self.trim_mark(head.inside, relaxed, load, outer.relaxed))
         for child, bids in zip(self._children, self._first, strict=True):
-            self._line.send(child, m.Trim(marks[: len(bids.levels)], order.groups, order.early))
+            self._transport.send(
+                child, m.Trim(marks[: len(bids.levels)], order.groups, order.early)
+            )
         for bidder in self.bidders:
             self._lower(bidder.trimmed(marks[-1], self.limits.total))
 
@@ -235,9 +244,9 @@ class TreeNode(Generic[Peer]):
     def _check(self, below: Sequence[m.Bids]) -> None:
         depths = [len(bids.levels) for bids in below]
         if any(not 0 < depth <= len(self._groups) + 1 for depth in depths):
-            raise ValueError("a child bids for groups that it does not share with us")
+            raise ProtocolError("a child bids for groups that it does not share with us")
         if self._first and depths != [len(bids.levels) for bids in self._first]:
-            raise ValueError("a child has changed its groups")
+            raise ProtocolError("a child has changed its groups")
 
     def _first_bids(self, below: list[m.Bids]) -> m.Bids:
         self._first = below
@@ -267,7 +276,7 @@ class TreeNode(Generic[Peer]):
             held[level - 1] += held[level]
         self.reaches = [self._sum_up(level) for level in range(self._shared + 1)]
         self._add_up(below)
-        self.standing = levels = self._levels
+        self.incumbent = levels = self._levels
         own = [m.Bid(*bid) for bid in zip(levels.ladders, self.reaches, held, strict=False)]
         return m.Bids(own, levels.fits and all(bids.fits for bids in below), stoppers, over, broken)
 
@@ -287,15 +296,15 @@ class TreeNode(Generic[Peer]):
         self._levels = Levels(parts, self._bounds, self.limits.total, sent=not self._is_root)
 
     def _inner_mark(self, level: int, outer: Mark) -> Waits[Mark]:
-        head, cut = self._levels.heads[level], outer.cut
+        head, clearing = self._levels.heads[level], outer.clearing
         if head.outside.exact:
             load, free = head.outside.load(outer), head.inside.load(outer)
         else:
             ends, *_ = yield from self._probe(
-                m.Probe([cut.low, cut.high], level, outer.priority), level
+                m.Probe([clearing.low, clearing.high], level, outer.priority), level
             )
-            free = mix(ends[0][0], ends[1][0], cut.fraction)
-            load = mix(_clip(head, ends[0])[0], _clip(head, ends[1])[0], cut.fraction)
+            free = mix(ends[0][0], ends[1][0], clearing.fraction)
+            load = mix(_clip(head, ends[0])[0], _clip(head, ends[1])[0], clearing.fraction)
         by = head.key if head.binds(load) else outer.by
         if abs(free - load) <= 1e-14 * abs(load):
             return outer._replace(by=by)
@@ -309,14 +318,14 @@ class TreeNode(Generic[Peer]):
             if probe.level < len(b.levels)
         ]
         for child in asked:
-            self._line.send(child, probe)
+            self._transport.send(child, probe)
         parts: list[list[list[Load]]] = [
             [[(0.0, 0.0)] * len(probe.points)] for _ in range(len(self._groups) + 1)
         ]
         for bidder in self.bidders:
             loads = [bidder.curve.load(probe.priority, point) for point in probe.points]
             parts[-1].append([(load, abs(load)) for load in loads])
-        for answer in (yield from self._line.gather(asked, m.Loads)):
+        for answer in (yield from self._transport.gather(asked, m.Loads)):
             for part, column in zip(
                 parts[probe.level :], [answer.loads, *answer.inner], strict=False
             ):
@@ -334,16 +343,16 @@ class TreeNode(Generic[Peer]):
 
     def _keep(self) -> None:
         if not self._marked:
-            raise ValueError("the parent keeps a trial that gave no shares")
+            raise ProtocolError("the parent keeps a trial that gave no shares")
         self.final = self._levels
         if self._trial.kind != "steps":
-            self.standing = self._levels
+            self.incumbent = self._levels
         for bidder in self.bidders:
             bidder.keep()
 
     def _limits_of(self, key: str) -> tuple[str, float, float]:
         if key not in self.limits.groups:
-            raise ValueError(f"the plan has no group {key}")
+            raise ProtocolError(f"the plan has no group {key}")
         low, high = self.limits.groups[key]
         high = self.steps.down(high)
         return (
@@ -354,12 +363,12 @@ class TreeNode(Generic[Peer]):
 
     def _fitting(self, levels: Sequence[_T]) -> list[_T]:
         if len(levels) != self._shared + 1:
-            raise ValueError("the parent speaks of groups that it does not share with us")
+            raise ProtocolError("the parent speaks of groups that it does not share with us")
         return list(levels)
 
-    def _send_down(self, talk: m.Talk) -> None:
+    def _send_down(self, message: m.TreeMessage) -> None:
         for child in self._children:
-            self._line.send(child, talk)
+            self._transport.send(child, message)
 
 
 def _clip(head: Head, load: Load) -> Load:

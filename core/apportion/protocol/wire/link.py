@@ -7,7 +7,7 @@ from pydantic import Field, TypeAdapter
 from apportion.model.fields import Fraction, Key, Real, is_unset
 from apportion.optimum.curves.ladder import Rows
 from apportion.optimum.curves.supply import Point
-from apportion.optimum.messages import Direction, Talk
+from apportion.optimum.messages import Direction, TreeMessage
 from apportion.protocol.wire.codec import Count, Fields, Message, Stamp, decode_with
 
 Degree = Annotated[int, Field(ge=1, lt=2**53)]
@@ -85,7 +85,7 @@ class Verdict(Fields):
     amount: Real
 
 
-Step = Hello | Ask | TableUp | CutDown | Talk | Average | Tally | Switch | Ready | Verdict
+Step = Hello | Ask | TableUp | CutDown | TreeMessage | Average | Tally | Switch | Ready | Verdict
 
 
 class _Envelope(Message):

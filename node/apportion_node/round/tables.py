@@ -1,0 +1,111 @@
+"""The paper's allocator: supply tables go up the tree, and a clearing comes down.
+
+Where agents can stop, the root repeats these two waves for a search. Once a revision has ended, its
+tables stand, and the next can start from them. For one agent's change, tables go up only along its
+path. For a new total they do not go up at all: see `Coordinator.pass_down`.
+"""
+
+from collections.abc import Callable, Hashable
+
+from apportion.model.agent import Agent
+from apportion.model.errors import ProtocolError
+from apportion.optimum.commitment.bidder import Bidder
+from apportion.optimum.messages import Bids, Decision, Limits, Trim, Waits
+from apportion.optimum.tree.coordinator import Coordinator
+from apportion.optimum.tree.node import TreeNode
+from apportion.protocol.wire.control import Plan, Seat
+from apportion_node.round.allocator import Answer
+from apportion_node.round.mailbox import Mailbox
+from apportion_node.round.setup import RoundKind
+
+
+class TableAllocator:
+    def __init__(
+        self,
+        agent: Agent,
+        held: float,
+        plan: Plan,
+        seat: Seat,
+        mailbox: Mailbox,
+        on_trim: Callable[[float], None],
+        *,
+        kind: RoundKind,
+        base: "TableAllocator | None",
+        changed: bool,
+    ) -> None:
+        """A short `kind` starts from `base`. On a path, this may be the agent that `changed`."""
+        self._bidder: Bidder
+        self._node: TreeNode[str]
+        if base is None or changed:
+            self._bidder = Bidder(agent, seat.place, held, plan.steps)
+        else:
+            self._bidder = base._bidder.resumed()
+        if base is not None:
+            self._node = base._node.resumed(self._bidder, mailbox, plan.limits, on_trim)
+        else:
+            self._node = TreeNode(
+                [self._bidder],
+                seat.groups,
+                seat.shared,
+                seat.children,
+                mailbox,
+                plan.limits,
+                plan.steps,
+                on_trim,
+                is_root=seat.parent is None,
+            )
+        self._coordinator = Coordinator(self._node, plan.members) if seat.parent is None else None
+        self._seat, self._mailbox, self._kind, self._changed = seat, mailbox, kind, changed
+        self._last_total = base._node.limits.total if base else 0.0
+
+    def solve(self) -> Waits[Answer]:
+        decision = yield from self._clear()
+        bidder, direction = self._bidder, self._node.direction
+        if (direction is not None) != (self._kind is RoundKind.PASS):
+            raise ProtocolError("the clearing is for another kind of revision")
+        return Answer(bidder.best, bidder.by, decision, direction, bidder.sure)
+
+    @property
+    def trim_basis(self) -> Hashable | None:
+        node = self._node
+        if node.incumbent is None or not (node.committed or self._coordinator):
+            return None
+        return node.relaxed is None, node.committed
+
+    @property
+    def rough(self) -> bool:
+        node = self._node
+        return not (node.committed or node.incumbent is None or node.incumbent.ladders[0].exact)
+
+    def start_trim(self, limits: Limits) -> None:
+        assert self._coordinator is not None
+        self._coordinator.trim(limits)
+
+    def follow_trim(self, trim: Trim) -> None:
+        self._node.trim(trim)
+
+    def can_pass(self, limits: Limits) -> bool:
+        return self._coordinator is None or self._coordinator.can_pass(limits)
+
+    @property
+    def can_patch(self) -> bool:
+        return not self._node.searched
+
+    def _clear(self) -> Waits[Decision | None]:
+        parent, mailbox, bids = self._seat.parent, self._mailbox, None
+        if self._kind is RoundKind.PATH:
+            heard = [] if self._changed else (yield from mailbox.first_of(self._seat.tree))
+            if parent not in heard:
+                # Bids from a second path come out of turn, and a full round is taken instead.
+                senders = [child for child in self._seat.children if child in heard]
+                fresh = yield from mailbox.gather(senders, Bids)
+                bids = self._node.rebid(dict(zip(senders, fresh, strict=True)))
+        if parent is not None:
+            if bids is not None:
+                mailbox.send(parent, bids)
+            yield from self._node.follow(parent, bidding=self._kind is RoundKind.FULL)
+            return None
+        assert self._coordinator is not None
+        if self._kind is RoundKind.PASS:
+            return (yield from self._coordinator.pass_down(self._last_total))
+        return (yield from self._coordinator.lead(bids))

@@ -1,0 +1,45 @@
+"""The seam between whatever wants the device moved, and what moves it."""
+
+from enum import Enum, auto
+from typing import NamedTuple, Protocol
+
+
+class Cause(Enum):
+    ROUND = auto()  # a negotiation gave this share
+    CUT = auto()  # a limit fell, and did not wait for one
+    FALLBACK = auto()  # the agent is on its own, and the others leave it this much room
+    HOLD = auto()  # it keeps what it had
+    MINIMUM = auto()  # its min rose above its share
+
+
+class Setpoint(NamedTuple):
+    share: float
+    cause: Cause
+
+
+class Output(Protocol):
+    """All that a round knows of the device. `Actuator` says what each member means."""
+
+    @property
+    def goal(self) -> float | None: ...
+
+    @property
+    def applied(self) -> float | None: ...
+
+    @property
+    def bound(self) -> float: ...
+
+    @property
+    def pin(self) -> float | None: ...
+
+    @property
+    def announced(self) -> bool: ...
+
+    @property
+    def settled(self) -> bool: ...
+
+    def is_within(self, share: float) -> bool: ...
+
+    def lower_to(self, setpoint: Setpoint) -> None: ...
+
+    def raise_to(self, setpoint: Setpoint) -> None: ...
