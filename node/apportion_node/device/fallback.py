@@ -120,7 +120,7 @@ class FallbackPolicy:
         if agent is None or share is None:
             return Upshot()
         least = 0.0 if agent.can_stop else min(steps.up(agent.min), agent.highest(steps))
-        if share >= agent.min or share == least or self._actuator.cause is Cause.FALLBACK:
+        if share >= agent.min or share in (least, self.fallback):  # an agent may always hold those
             return Upshot(void=negotiated_min < agent.min)
         if self.fallback < share and not agent.can_stop:
             self.fall_back()

@@ -11,9 +11,10 @@ from apportion.protocol.inbox import Inbox
 from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire.control import Plan
 from apportion_node.device.actuator import Actuator
-from apportion_node.lease import Grants
+from apportion_node.lease import NodeLease
 from apportion_node.node import Node
 from apportion_node.round.manager import RoundManager
+from apportion_node.setpoint import Cause, Setpoint
 from apportion_orchestrator import simulator
 from apportion_orchestrator.control import membership
 from apportion_orchestrator.control.live_changes import LiveChanges
@@ -29,7 +30,7 @@ from tests.simulated import equals, settled
 
 
 def give_the_found_share(self, share, fallback):
-    self.force(share)
+    self.force(Setpoint(share, Cause.HOLD))
 
 
 def reserve_nothing(self, stamp, total, groups, now, issue=Planner.issue):
@@ -48,15 +49,14 @@ def reserve_nothing_in_groups(self, groups, site=Planner._site):
     return made.model_copy(update={"groups": limits})
 
 
-def resume_once_cut(self, plan):
+def resume_before_the_verdict(self, plan):
     current = self.current
     alike = current.plan.layout == plan.layout and current.plan.site == plan.site
-    return plan.shortcuts and alike and current.consensus.branch.committed
+    return plan.shortcuts and alike and current.handover.answer is not None
 
 
-def keep_the_share(self, cause):
+def keep_the_share(self, lack, now):
     self._plans.forget()
-    self._grants.end()
     self.rounds.abandon()
 
 
@@ -70,7 +70,7 @@ def claim_to_be_stuck(self):
     return self.bound + 1 if self.applied is not None else None
 
 
-def need_no_grants(self, presence, init=Grants.__init__):
+def need_no_grants(self, presence, init=NodeLease.__init__):
     init(self, presence)
     self.follow = self.take = nothing
 
@@ -111,7 +111,7 @@ MUTANTS = {
         None,
         "after the last fault|ahead of its topic",
     ),
-    "trusts an echo on a broker that splits": ((Grants, "__init__"), need_no_grants, "overshoot"),
+    "trusts an echo on a broker that splits": ((NodeLease, "__init__"), need_no_grants, "overshoot"),
     "replans before a lease has ended": (
         (membership, "loss_seconds"),
         lambda g: g / 3,
@@ -238,7 +238,7 @@ def test_the_checker_catches_a_pass_from_an_unfinished_hand_over(monkeypatch):
 
     def raise_the_total_while_a_slow_device_makes_room():
         cluster = settled(equals(3, 29, grace=20, topology="path"))
-        cluster.clock.run(25)  # the audit excuses a start until a revision settles `grace` later
+        cluster.clock.run(25)  # the checker excuses a start until a revision settles `grace` later
         cluster.send("total/set", "30")
         cluster.clock.run(1)
         slow = cluster.agents["a3"]
@@ -249,7 +249,7 @@ def test_the_checker_catches_a_pass_from_an_unfinished_hand_over(monkeypatch):
         return cluster.after(30)
 
     assert raise_the_total_while_a_slow_device_makes_room().allocated == pytest.approx(31)
-    monkeypatch.setattr(RoundManager, "_can_resume", resume_once_cut)
+    monkeypatch.setattr(RoundManager, "_can_resume", resume_before_the_verdict)
     with pytest.raises(Violation, match="overshoot"):
         raise_the_total_while_a_slow_device_makes_room()
 
