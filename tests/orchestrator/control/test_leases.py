@@ -20,7 +20,7 @@ def spread_over_servers(lease, seed=0):
     return cluster
 
 
-def test_the_brokers_lease_overshoots_when_a_server_is_cut_off():
+def test_the_brokers_lease_overshoots_when_a_server_is_isolated():
     cluster = spread_over_servers("broker")
     cluster.split((0, 2), (1, 2))
     with pytest.raises(Violation, match="overshoot"):

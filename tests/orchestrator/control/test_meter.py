@@ -110,7 +110,7 @@ def test_a_cut_binds_at_once_and_a_raise_when_it_has_lasted_however_seldom_the_m
     assert meter.until(130.11) == 35
 
 
-def test_a_spell_of_staleness_does_not_cut_the_wait_short():
+def test_a_spell_of_staleness_does_not_shorten_the_wait():
     meter = Driven(expires=2, raise_after=10)
     meter.read(0, 20)
     assert meter.until(2) == FALLBACK

@@ -56,7 +56,7 @@ def test_a_bad_total_is_refused(text):
     assert [reply["ok"] for reply in cluster.sent("total/reply")] == [False]
 
 
-def test_a_cut_vertex_is_bridged_and_the_plan_says_so():
+def test_a_lost_agent_in_a_path_is_bridged_and_the_plan_says_so():
     cluster = settled(equals(3, 12, topology="path"))
     cluster.agents["a2"].cut()
     cluster.clock.run(1.9)
@@ -134,7 +134,7 @@ def test_an_edited_scenario_may_dismiss_an_agent():
     assert cluster.shares == {"a1": 2, "a2": 12, "a3": 0}
 
 
-def test_a_blind_orchestrator_waits_for_guests_it_cannot_know():
+def test_an_orchestrator_with_no_roster_waits_for_guests_it_cannot_know():
     cluster = settled(equals(1, 12))
     cluster.add("g", agent("g")).start()
     cluster.after(1)

@@ -111,7 +111,7 @@ def test_no_device_notices_the_loss_of_a_host(number, how):
 
 
 @pytest.mark.parametrize("pair", PAIRS)
-def test_nor_a_route_that_is_cut(pair):
+def test_nor_a_route_that_is_severed(pair):
     hosts = Hosts()
     since = hosts.clock.now
     hosts.split(pair)
@@ -204,10 +204,10 @@ def shows_36(watcher):
     return result is not None and (result.state, result.allocated) == ("settled", 36)
 
 
-@pytest.mark.parametrize("cut", [[], *([pair] for pair in PAIRS)])
-def test_a_newcomer_catches_up_although_no_orchestrator_has_noticed_a_loss(cut):
+@pytest.mark.parametrize("severed", [[], *([pair] for pair in PAIRS)])
+def test_a_newcomer_catches_up_although_no_orchestrator_has_noticed_a_loss(severed):
     hosts = Hosts()
-    hosts.split(*cut)
+    hosts.split(*severed)
     watcher = with_stale_storage(hosts).observer().machine
     assert hosts.clock.run(2 * GRACE, until=lambda: shows_36(watcher))
 
@@ -374,7 +374,7 @@ def test_a_late_beat_from_before_a_bid_releases_no_backer():
 
 def test_a_repeated_request_gives_way_only_to_what_was_taken_since_it_was_first_sent():
     hosts = Hosts()
-    hosts.checker.orchestrator.forget_for_good()  # the audit knows no repetitions
+    hosts.checker.orchestrator.forget_for_good()  # the checker knows no repetitions
     before = hosts.sent("replica/")[-1]["version"]
     hosts.ask("total/set", total=24)
     after = hosts.sent("replica/")[-1]["version"]
