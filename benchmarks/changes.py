@@ -101,7 +101,7 @@ def hops_to_the_last_share(scenario: Scenario) -> tuple[int, int]:
     cluster.send("total/set", repr(scenario.total * 0.97))
     cluster.clock.run(0.1)
     last = max(host.moves[-1][0] for host in cluster.agents.values())
-    delay = cluster.broker.weather.delay
+    delay = cluster.broker.network.delay
     to_the_root = 1.5 * delay  # the request from the broker, and the plan
     return round((last - began - to_the_root) / delay), cluster.orchestrator.monitor.plan.radius
 

@@ -21,9 +21,9 @@ def equals(count, total, low=0, high=16, **settings):
 class Observed(Cluster):
     """A cluster that keeps its log, and every message that passed its broker."""
 
-    def __init__(self, scenario, seed=0, weather=None, servers=1):
+    def __init__(self, scenario, seed=0, network=None, servers=1):
         self.log, self.messages = [], []
-        super().__init__(scenario, seed, weather, self.log.append, servers=servers)
+        super().__init__(scenario, seed, network, self.log.append, servers=servers)
         self.broker.taps.append(lambda message, _: self.messages.append(message))
 
     @property
@@ -55,8 +55,8 @@ class Observed(Cluster):
         return [line for line in self.log if text in line]
 
 
-def settled(scenario, seed=0, weather=None, servers=1):
-    cluster = Observed(scenario, seed, weather, servers)
+def settled(scenario, seed=0, network=None, servers=1):
+    cluster = Observed(scenario, seed, network, servers)
     cluster.start(one_off=False)
     assert cluster.settle(3600).state in ("settled", "short")
     return cluster
@@ -74,10 +74,10 @@ def objects_in(roots):
     return len(seen)
 
 
-def with_own_costs(scenario, seed, weather):
+def with_own_costs(scenario, seed, network):
     """A cluster whose nodes bring their agents themselves, as custom costs require."""
     listed = [{"id": entry.id, "group": entry.group} for entry in scenario.agents]
-    cluster = Observed(Scenario(**{**dict(scenario), "agents": listed}), seed, weather)
+    cluster = Observed(Scenario(**{**dict(scenario), "agents": listed}), seed, network)
     for own in scenario.agents:
         cluster.add(own.id, own)
     cluster.start()

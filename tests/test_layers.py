@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -145,6 +146,60 @@ def test_a_module_outside_the_layers_is_caught(tmp_path):
 def test_a_cycle_within_a_layer_is_caught(tmp_path):
     sources = {f"apportion.model.{a}": f"from . import {b}" for a, b in ("ab", "bc", "ca")}
     assert cycle_in(imports_in(tmp_path, sources)) == sources.keys()
+
+
+# A folder or module, and those that it must not import.
+APART = {
+    "apportion_node.round": ["apportion_node.device", "apportion_node.node", "apportion_node.api"],
+    "apportion_node.device": ["apportion_node.round", "apportion_node.node", "apportion_node.api"],
+    "apportion_node.round.handover": [
+        "apportion_node.round.tables",
+        *(f"apportion.optimum.{name}" for name in ("curves", "commitment", "tree")),
+    ],
+    "apportion.optimum.curves": ["apportion.optimum.commitment", "apportion.optimum.tree"],
+    "apportion.optimum.commitment": ["apportion.optimum.tree"],
+}
+APART["apportion_node.round.manager"] = APART["apportion_node.round.handover"]
+
+
+def breaches(imports):
+    def is_in(module, folder):
+        return f"{module}.".startswith(f"{folder}.")
+
+    return sorted(
+        f"{module} imports {other}"
+        for folder, barred in APART.items()
+        for module in imports
+        if is_in(module, folder)
+        for other in imports[module]
+        if any(is_in(other, each) for each in barred)
+    )
+
+
+def test_neither_side_of_a_seam_imports_the_other(imports):
+    assert breaches(imports) == []
+    assert {*APART, *(name for barred in APART.values() for name in barred)} <= imports.keys()
+
+
+def test_an_import_across_a_seam_is_caught(tmp_path):
+    sources = {
+        "apportion_node.round.a": "import apportion_node.device.b",
+        "apportion_node.device.b": "",
+    }
+    assert breaches(imports_in(tmp_path, sources)) == [
+        "apportion_node.round.a imports apportion_node.device.b"
+    ]
+
+
+def test_no_two_classes_have_one_name():
+    names = Counter(
+        node.name
+        for package, folder in FOLDERS.items()
+        for path in (ROOT / folder / package).rglob("*.py")
+        for node in ast.parse(path.read_bytes()).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_runtime_alone_imports_the_mqtt_client(imports):

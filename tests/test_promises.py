@@ -11,7 +11,7 @@ from tests.simulated import Observed, agent, equals
 
 def test_state_files_of_version_1_still_apply():
     cluster = Observed(equals(2, 10))
-    cluster.headquarters.disk = (
+    cluster.orchestrator_host.disk = (
         b'{"v":1,"digest":"497b10488451096f","serial":3,"total":20.0,"guests":{"g":0.0},"held":{}}'
     )
     cluster.agents["a1"].disk = (

@@ -351,7 +351,9 @@ class Node:
 
     def _serve_requests(self, now: float) -> None:
         if self.presence.live and self.stage not in _ENDING:
-            self._open_inbox(now)
+            ready, plan = self.parameters.agent is not None, self._plans.plan
+            trusting = self._lease.trusts_broker(plan)
+            self._inbox.serve(self._take_request, now, ready=ready, trusting=trusting)
         self._apply_limits(now)
 
     def _apply_limits(self, now: float) -> None:
@@ -378,8 +380,8 @@ class Node:
 
     def _catch_up(self, now: float) -> None:
         """Do what is overdue before a round acts: after a freeze, other events precede the Tick."""
-        if now >= self._inbox.deadline and self.presence.live:
-            self._open_inbox(now)
+        if self.presence.live:
+            self._inbox.keep_looking(now)
         self.actuator.watch(now, self.presence.grace)
 
     def _send(self, now: float) -> None:
@@ -393,11 +395,6 @@ class Node:
             self._store.write()
             self._inbox.send_replies()  # after the report, so that whoever asked sees the revision
             self._tell_what_is_awaited(now)
-
-    def _open_inbox(self, now: float) -> None:
-        ready, plan = self.parameters.agent is not None, self._plans.plan
-        trusting = self._lease.trusts_broker(plan)
-        self._inbox.serve(self._take_request, now, ready=ready, trusting=trusting)
 
     def _take_request(self, message: m.Received) -> list[str]:
         fields = read_request(message.payload)

@@ -9,7 +9,7 @@ import apportion
 from apportion import Agent, Custom, Scenario
 from apportion.model.scenario import ConsensusSettings, ReplicatorSettings
 from apportion.model.topology import Graph
-from apportion_orchestrator.simulator.broker import Weather
+from apportion_orchestrator.simulator.broker import Network
 from tests.cases import EXAMPLES, assert_answer, known_cases
 from tests.problems import assert_optimal, problems
 from tests.simulated import agent, equals, settled, with_own_costs
@@ -34,9 +34,9 @@ def test_nodes_agree_with_scipy(scenario, data):
             method=data.draw(st.sampled_from(["tree", "average"])), rounds=3
         ),
     }
-    weather = Weather(jitter=0.01, loss=0.05, duplication=0.1)
+    network = Network(jitter=0.01, loss=0.05, duplication=0.1)
     cluster = with_own_costs(
-        scenario.model_copy(update=settings), data.draw(st.integers(0, 9)), weather
+        scenario.model_copy(update=settings), data.draw(st.integers(0, 9)), network
     )
     assert cluster.result().state == "settled"
     assert_optimal(scenario.agents, scenario.total, cluster.shares.values())
@@ -105,7 +105,7 @@ def test_a_winning_candidate_is_a_warning_and_gets_its_own_lowering_wave():
     wrong = Custom(cost=lambda w: w * w, derivative=lambda w: 0.2 * w)
     agents = [Agent(id="a", max=16, cost=wrong), agent("b"), agent("c")]
     scenario = Scenario(total=15, replicator={"step": 1e-9, "rounds": 1}, agents=agents)
-    cluster = with_own_costs(scenario, 0, Weather(jitter=0.01))
+    cluster = with_own_costs(scenario, 0, Network(jitter=0.01))
     result = cluster.result()
     assert result.replicator.stands
     assert "check that every cost is convex" in result.warnings[-1]

@@ -4,7 +4,7 @@ import pytest
 
 from apportion import Agent, Custom, Scenario
 from apportion.protocol.machine import Change, Leave
-from apportion_orchestrator.simulator.broker import Weather
+from apportion_orchestrator.simulator.broker import Network
 from tests.simulated import agent, equals, settled, with_own_costs
 
 
@@ -34,11 +34,11 @@ def test_a_cut_that_is_lost_on_a_link_comes_again():
     slow(cluster.agents["a2"], 20)
     cluster.send("total/set", "27")
     cluster.clock.run(0.1)
-    cluster.broker.weather.loss = 1.0
+    cluster.broker.network.loss = 1.0
     cluster.send("total/set", "9")
     cluster.clock.run(0.1)
     assert cluster.shares["a1"] == 9
-    cluster.broker.weather.loss = 0.0
+    cluster.broker.network.loss = 0.0
     cluster.clock.run(1)
     assert (cluster.shares["a1"], cluster.shares["a3"]) == (3, 3)
 
@@ -54,7 +54,7 @@ def test_a_cut_does_not_wait_for_a_silent_agent_to_be_given_up():
 def test_a_cut_does_not_wait_for_a_new_orchestrator_to_hear_everybody():
     cluster = settled(equals(3, 30, grace=30, topology="path"))
     cluster.agents["a3"].freeze()
-    cluster.restart(cluster.headquarters)
+    cluster.restart(cluster.orchestrator_host)
     cluster.clock.run(2)
     cluster.send("total/set", "9")
     cluster.clock.run(0.1)
@@ -62,7 +62,7 @@ def test_a_cut_does_not_wait_for_a_new_orchestrator_to_hear_everybody():
 
 
 def test_a_stream_of_cuts_starves_neither_cuts_nor_raises():
-    cluster = settled(equals(6, 60, high=60, topology="path"), weather=Weather(delay=0.005))
+    cluster = settled(equals(6, 60, high=60, topology="path"), network=Network(delay=0.005))
     for host in cluster.agents.values():
         slow(host, 0.1)
     cluster.agents["a6"].post(Change({"cost": {"kind": "polynomial", "c2": 0.05}}))
@@ -130,7 +130,7 @@ def test_what_a_stuck_device_holds_stays_reserved_when_its_node(ending):
     else:
         host.crash() if ending == "crashes" else host.post(Leave())
     cluster.clock.run(8)
-    cluster.restart(cluster.headquarters)
+    cluster.restart(cluster.orchestrator_host)
     assert cluster.after(8).reserved == {"a3": 10}
     assert cluster.shares == {"a1": 7, "a2": 7, "a3": 10}
 

@@ -32,12 +32,12 @@ def test_an_old_plan_on_the_broker_is_not_acted_on_by_nodes_with_state():
     cluster, old_copy = lowered_since_the_broker_saved()
     since = cluster.clock.now
     cluster.broker.stop()
-    cluster.headquarters.crash()
+    cluster.orchestrator_host.crash()
     for host in cluster.agents.values():
         cluster.restart(host)
     cluster.broker.start(old_copy)
     cluster.clock.run(20)
-    cluster.headquarters.start()
+    cluster.orchestrator_host.start()
     assert cluster.after(10).total == 4
     assert set(cluster.moves("a1", since) + cluster.moves("a2", since)) == {2}
 
@@ -45,7 +45,7 @@ def test_an_old_plan_on_the_broker_is_not_acted_on_by_nodes_with_state():
 def test_nodes_with_state_follow_an_orchestrator_that_starts_from_nothing():
     cluster, _ = lowered_since_the_broker_saved()
     cluster.broker.stop()
-    cluster.restart(cluster.headquarters, disk=False)
+    cluster.restart(cluster.orchestrator_host, disk=False)
     for host in cluster.agents.values():
         cluster.restart(host)
     cluster.broker.start({})
@@ -65,7 +65,7 @@ def test_a_restart_keeps_the_share(disk):
 def test_a_node_with_state_that_restarts_while_cut_off_keeps_the_share_that_is_counted():
     cluster = settled(equals(2, 10, on_loss="hold"))
     host = cluster.agents["a1"]
-    host.cut()
+    host.isolate()
     cluster.after(5)
     since = cluster.clock.now
     cluster.restart(host)
@@ -76,7 +76,7 @@ def test_a_node_with_state_that_restarts_while_cut_off_keeps_the_share_that_is_c
 def test_a_first_call_that_outlasts_the_process_is_not_undone_by_the_next():
     cluster = settled(equals(2, 10, on_loss="hold"))
     host, since = cluster.agents["a1"], cluster.clock.now
-    host.cut()
+    host.isolate()
     host.device_seconds, host.device_is_steady = 4.0, True  # longer than a node waits to leave
     cluster.restart(host)
     host.post(Leave())
@@ -93,7 +93,7 @@ def test_a_node_that_a_twin_has_ousted_does_not_return_to_its_old_share():
     host.freeze()
     twin.start()
     cluster.after(10)
-    twin.cut()  # so that both hold the name for a while
+    twin.isolate()  # so that both hold the name for a while
     host.thaw()
     cluster.clock.run(10)
     twin.cable.open()
@@ -112,7 +112,7 @@ def test_the_scenarios_fallback_is_remembered_by_a_node_that_restarts_while_cut_
     host.own = agent("a1", low=3) if own else None
     cluster.start()
     cluster.settle(60)
-    host.cut()
+    host.isolate()
     cluster.restart(host)
     since = cluster.clock.now
     cluster.clock.run(6)

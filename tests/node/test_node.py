@@ -36,7 +36,7 @@ def test_the_topics_and_the_status_carry_short_decimals():
 
 def test_a_raised_min_waits_for_the_others_to_lower_but_not_for_ever():
     cluster = settled(equals(2, 10))
-    cluster.headquarters.crash()
+    cluster.orchestrator_host.crash()
     cluster.agents["a2"].freeze()
     cluster.send("agent/a1/set", '{"min": 8}')
     cluster.clock.run(1.9)
@@ -44,7 +44,7 @@ def test_a_raised_min_waits_for_the_others_to_lower_but_not_for_ever():
     cluster.clock.run(0.2)
     assert cluster.shares == {"a1": 0, "a2": 5}
     cluster.agents["a2"].thaw()
-    cluster.headquarters.start()
+    cluster.orchestrator_host.start()
     cluster.after(3)
     assert cluster.shares == pytest.approx({"a1": 8, "a2": 2})
 
@@ -72,7 +72,7 @@ def test_a_refused_change_is_answered_and_changes_nothing(request_text, cause):
 
 def test_changes_and_restarts_need_no_orchestrator():
     cluster = settled(equals(4, 20, topology="path"))
-    cluster.headquarters.crash()
+    cluster.orchestrator_host.crash()
     for limit in (4, 3, 2):
         cluster.agents["a1"].post(Change({"max": limit}))
         cluster.clock.run(1)
@@ -207,11 +207,11 @@ def _matches(pattern, topic):
 
 def test_a_share_that_a_returning_orchestrator_takes_for_reserved_is_published_again():
     cluster = Observed(equals(2, 10))
-    first, late = cluster.headquarters, cluster.agents["a2"]
+    first, late = cluster.orchestrator_host, cluster.agents["a2"]
     first.start()
     cluster.agents["a1"].start()
     assert list(cluster.after(10).agents) == ["a1"]
-    first.cut()
+    first.isolate()
     second = OrchestratorHost(cluster)
     second.start()
     late.start()

@@ -10,7 +10,7 @@ from apportion import Scenario
 from apportion.protocol.machine import Leave, Publish
 from apportion.protocol.wire.topics import outside
 from apportion_node.device.readback import Readback
-from apportion_orchestrator.simulator.broker import Weather
+from apportion_orchestrator.simulator.broker import Network
 from tests.simulated import Observed, agent
 
 GRACE = 4
@@ -58,9 +58,9 @@ class Gadget:
 class Site(Observed):
     """Agents a and b, each with a gadget. `peak` is the highest sum that a raise has led to."""
 
-    def __init__(self, scenario, seed=0, weather=None):
-        super().__init__(scenario, seed, weather)
-        # The audit takes a call for done when the host answers, and cannot see these devices.
+    def __init__(self, scenario, seed=0, network=None):
+        super().__init__(scenario, seed, network)
+        # The checker takes a call for done when the host answers, and cannot see these devices.
         self.checker.check_limits = self.checker.on_report = lambda *_: None
         self.peak = -math.inf
         self.gadgets = {name: Gadget(self, name) for name in ("a", "b", "spare")}
@@ -158,7 +158,7 @@ def test_a_retained_reading_proves_nothing_after_a_restart():
 
 def test_a_reading_that_was_on_its_way_proves_nothing():
     site = running()
-    site.broker.weather.delay = 0.2  # so 0.1 from the node to the broker
+    site.broker.network.delay = 0.2  # so 0.1 from the node to the broker
     site.a.deaf = True
     site.limit("a", 4, then=0.15)
     assert site.a.told()[-1] == 10
@@ -243,7 +243,7 @@ def test_repeats_carry_no_share_beyond_its_lease(fallback, answers):
     assert site.a.told(site.clock.now - 2) == [10] * 4
     site.a.mute = not answers
     site.limit("a", 8, then=0.1)
-    site.headquarters.crash()
+    site.orchestrator_host.crash()
     site.clock.run(GRACE)
     lapsed = site.clock.now
     site.clock.run(5)
@@ -285,7 +285,7 @@ def test_a_device_that_an_edit_takes_away_falls_back_first(agents, levels):
     site = running(wired("a", repeat=1), wired("b"))
     site.a.lag = 1
     site.edit(scenario(*agents))
-    site.restart(site.headquarters)
+    site.restart(site.orchestrator_host)
     site.after(2 * GRACE)
     assert (site.levels, site.peak) == (levels, 20)
     assert site.a.told(site.clock.now - GRACE) == []
@@ -295,7 +295,7 @@ def test_a_wrong_topic_can_be_mended_while_the_node_runs():
     site = running(wired("a", topic="typo"), wired("b"))
     assert (site.orchestrator.status.stuck, site.pair) == (["a"], (0, 20))
     site.edit(scenario())
-    site.restart(site.headquarters)
+    site.restart(site.orchestrator_host)
     site.after(3 * GRACE)
     assert (site.pair, site.peak) == ((10, 10), 20)
 
@@ -314,7 +314,7 @@ def test_a_node_with_its_own_file_has_its_own_device_or_else_the_scenarios():
 def test_no_order_of_changes_and_restarts_passes_the_total(seed):
     rng = random.Random(seed)
     agents = [wired(name, repeat=rng.choice([None, 0.7])) for name in ("a", "b", "spare")]
-    site = Site(scenario(*agents), seed, Weather(delay=0.02, jitter=0.05))
+    site = Site(scenario(*agents), seed, Network(delay=0.02, jitter=0.05))
     for gadget in site.gadgets.values():
         gadget.lag = rng.choice([0, 0.3, 2])
         gadget.report(every=rng.choice([None, 0.05, 1]))

@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 
 import apportion
 from apportion.model.scenario import ReplicatorSettings
-from apportion_orchestrator.simulator.broker import Weather
+from apportion_orchestrator.simulator.broker import Network
 from tests.cases import EXAMPLES
 from tests.problems import problems
 from tests.simulated import agent, equals, settled
 
-BAD_NETWORK = Weather(delay=0.002, jitter=0.02, loss=0.1, duplication=0.1)
+BAD_NETWORK = Network(delay=0.002, jitter=0.02, loss=0.1, duplication=0.1)
 
 
 def example(name, **replicator):
@@ -34,9 +34,9 @@ def recurrence(scenario, step, rounds):
     ("name", "step", "rounds"),
     [("exponential-6", 1e-4, 25), ("quadratic-6", 1e-3, 1), ("quadratic-6", 0.5, 40)],
 )
-def test_a_fixed_step_follows_the_papers_recurrence(name, step, rounds, weather):
+def test_a_fixed_step_follows_the_papers_recurrence(name, step, rounds, network):
     scenario = example(name, step=step, rounds=rounds)
-    result = settled(scenario, weather=weather).result()
+    result = settled(scenario, network=network).result()
     shares = list(result.replicator.shares.values())
     assert shares == pytest.approx(recurrence(scenario, step, rounds), rel=1e-13)
     assert shares != pytest.approx(recurrence(scenario, step, rounds + 1), rel=1e-9)
@@ -48,7 +48,7 @@ def test_a_fixed_step_follows_the_papers_recurrence(name, step, rounds, weather)
 @pytest.mark.parametrize("name", ["exponential-6", "quadratic-6"])
 def test_auto_converges_within_150_exchanges_a_link(name, seed):
     scenario = example(name, rounds=150)
-    cluster = settled(scenario, seed, Weather(jitter=0.01 * seed))
+    cluster = settled(scenario, seed, Network(jitter=0.01 * seed))
     best = apportion.solve(scenario)
     for key, share in cluster.result().replicator.shares.items():
         assert abs(share - best.agents[key].share) <= 1e-6 * scenario.total

@@ -5,7 +5,7 @@ import pytest
 from apportion import Agent, Group, Scenario, solve
 from apportion.protocol.machine import Change, Leave
 from apportion_orchestrator.client.watcher import Watcher
-from apportion_orchestrator.simulator.broker import Weather
+from apportion_orchestrator.simulator.broker import Network
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.views.text import format_result
 from tests import sites
@@ -75,7 +75,7 @@ def test_chargers_take_one_pass_while_nobody_would_switch(resolution):
 
 
 def test_a_cut_reaches_a_site_that_must_search_in_one_pass():
-    cluster = settled(sites.charger_site(3), weather=Weather(delay=0.01))
+    cluster = settled(sites.charger_site(3), network=Network(delay=0.01))
     total, began = cluster.result().allocated / 4, cluster.clock.now
     cluster.send("total/set", str(total))
     assert cluster.clock.run(10, until=lambda: sum(cluster.shares.values()) <= total)
@@ -171,7 +171,7 @@ def test_the_replicator_and_its_curves_stay_and_say_which_revision_they_are_from
     assert (result.revision, result.replicator) == (3, first)
     assert "in revision 1, cost 100 after" in format_result(result)
     watcher = Watcher("w", traces=True)
-    cluster.headquarters.crash()
+    cluster.orchestrator_host.crash()
     Host("watcher", cluster.clock, cluster.broker, cluster.rng).boot(watcher)
     cluster.clock.run(3)
     assert watcher.result().replicator == first

@@ -10,7 +10,7 @@ from apportion.optimum.commitment.bidder import Bidder
 from apportion.optimum.messages import Commit, Limits
 from apportion.optimum.tree.node import TreeNode
 from apportion.protocol.machine import Change
-from apportion_orchestrator.simulator.broker import Weather
+from apportion_orchestrator.simulator.broker import Network
 from tests import sites
 from tests.problems import agent_lists
 from tests.simulated import Observed, agent, settled, with_own_costs
@@ -97,7 +97,7 @@ def test_a_group_limit_changes_live_and_outlasts_a_restart():
     assert cluster.shares == {"c1": 10, "c2": 0, "c3": 15, "c4": 15}
     assert (result.groups["row"].max, result.agents["c2"].bound_by) == (10, "row")
     cluster.edit(garage(unit="A"))
-    cluster.restart(cluster.headquarters)
+    cluster.restart(cluster.orchestrator_host)
     assert cluster.after(3).groups["row"].max == 10
     cluster.send("group/row/set", "20")
     assert cluster.after(1).groups["row"].allocated == 20
@@ -140,7 +140,7 @@ def test_a_lower_group_limit_does_not_wait_behind_a_slow_device():
 @pytest.mark.slow
 def test_a_cut_does_not_wait_for_the_search():
     scenario = sites.charger_site(3).model_copy(update={"grace": 60})
-    cluster = settled(scenario, weather=Weather(delay=0.01))
+    cluster = settled(scenario, network=Network(delay=0.01))
     total = cluster.result().allocated / 3
     cluster.messages.clear()
     cluster.send("total/set", str(total))
@@ -177,7 +177,7 @@ def test_those_who_run_keep_running_as_the_total_falls():
     cluster = Observed(
         Scenario(total=13, total_is="ceiling", grace=2, resolution=1, agents=chargers(4))
     )
-    cluster.headquarters.start()
+    cluster.orchestrator_host.start()
     for name in ("c3", "c4", "c1", "c2"):
         cluster.agents[name].start()
         cluster.clock.run(4)
@@ -213,7 +213,7 @@ def test_the_fallback_of_a_removed_agent_that_still_runs_comes_off_its_group(res
     scenario = Scenario(total=40, grace=2, groups=[Group(id="row", max=12)], agents=agents)
     cluster = settled(scenario)
     cluster.edit(scenario.model_copy(update={"agents": (agents[0], agents[2])}))
-    cluster.restart(cluster.headquarters)
+    cluster.restart(cluster.orchestrator_host)
     if restarts:
         cluster.restart(cluster.agents["a2"])
     cluster.after(8)

@@ -197,6 +197,8 @@ class HandOver:
 def _add_tallies(tallies: Sequence[link.Tally]) -> link.Tally:
     if len(tallies) == 1:
         return tallies[0]
+    if len({len(tally.earlier_costs) for tally in tallies}) > 1:
+        raise ProtocolError("a child has run another replicator than the plan's")
     return link.Tally(
         cost=math.fsum(t.cost for t in tallies),
         cost_size=math.fsum(t.cost_size for t in tallies),

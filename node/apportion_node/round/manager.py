@@ -17,6 +17,8 @@ from collections.abc import Iterator
 from enum import Enum, auto
 from typing import Protocol
 
+from pydantic import ValidationError
+
 from apportion.model.errors import CostError, ProtocolError
 from apportion.optimum.messages import Trim
 from apportion.protocol.machine import Outbox
@@ -153,10 +155,13 @@ class RoundManager:
 
     @contextlib.contextmanager
     def _restart_on_failure(self, now: float) -> Iterator[None]:
-        """For a user's cost and a neighbour's fault. Any other error is ours, and ends the node."""
+        """For a user's cost and a neighbour's fault. Any other error is ours, and ends the node.
+
+        A ValidationError says that neighbours' numbers add up to more than a message may hold.
+        """
         try:
             yield
-        except (CostError, ProtocolError) as error:
+        except (CostError, ProtocolError, ValidationError) as error:
             self._out.warn_rarely("failed", f"the negotiation failed, and restarts: {error}", now)
             self._report(done=False, now=now)
             self.current, self._retry_at = None, now + RETRY_SECONDS

@@ -46,12 +46,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from apportion.model.scenario import without_devices
-    from apportion_orchestrator.simulator.storm import weather_the_storm
+    from apportion_orchestrator.simulator.storm import run_storm
     from apportion_orchestrator.views.text import print_result
 
-    weather = {name: getattr(args, name) for name in _WEATHER if getattr(args, name) is not None}
-    if args.faults and weather:
-        raise InputError(f"--{next(iter(weather))}: with --faults, the seed chooses the network")
+    network = {name: getattr(args, name) for name in _WEATHER if getattr(args, name) is not None}
+    if args.faults and network:
+        raise InputError(f"--{next(iter(network))}: with --faults, the seed chooses the network")
     if args.seeds and not args.faults:
         raise InputError("--seeds needs --faults")
     if args.redundant and (args.file is not None or not args.faults):
@@ -67,9 +67,9 @@ def main(args: argparse.Namespace) -> int:
         return _try_seeds(range(args.seed, args.seed + args.seeds), scenario, args)
     if scenario is None or args.faults:
         log = partial(_log, args)
-        result, curves = weather_the_storm(args.seed, scenario, log, redundant=args.redundant), None
+        result, curves = run_storm(args.seed, scenario, log, redundant=args.redundant), None
     else:
-        result, curves = _settle(scenario, weather, args)
+        result, curves = _settle(scenario, network, args)
     write_csv(args, result)
     print_result(result, as_json=args.json)
     write_plot(args.plot, curves, result)
@@ -82,12 +82,12 @@ def _log(args: argparse.Namespace, line: str) -> None:
 
 
 def _settle(
-    scenario: "Scenario", weather: dict[str, float], args: argparse.Namespace
+    scenario: "Scenario", faults: dict[str, float], args: argparse.Namespace
 ) -> "tuple[Result, Curves | None]":
-    from apportion_orchestrator.simulator.broker import Weather
+    from apportion_orchestrator.simulator.broker import Network
     from apportion_orchestrator.simulator.cluster import Cluster
 
-    network = Weather(**weather)
+    network = Network(**faults)
     if network.delay + network.jitter > scenario.grace / 2:
         raise InputError(
             f"--delay and --jitter: together they must stay within half of the scenario's grace "
@@ -102,13 +102,13 @@ def _settle(
 
 def _try_seeds(seeds: range, scenario: "Scenario | None", args: argparse.Namespace) -> int:
     from apportion_orchestrator.simulator.ledger import Violation
-    from apportion_orchestrator.simulator.storm import weather_the_storm
+    from apportion_orchestrator.simulator.storm import run_storm
     from apportion_orchestrator.views.text import print_json
 
     failed = []
     for seed in seeds:
         try:
-            weather_the_storm(seed, scenario, partial(_log, args), redundant=args.redundant)
+            run_storm(seed, scenario, partial(_log, args), redundant=args.redundant)
         except Violation as violation:
             failed.append(seed)
             flags = f"--faults{' --redundant' * args.redundant} --seed {seed} --verbose"

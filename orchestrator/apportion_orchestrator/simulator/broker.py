@@ -23,7 +23,7 @@ _FORGETFULNESS = 0.15  # of each of several servers, for what it should retain
 
 
 @dataclass
-class Weather:
+class Network:
     """`delay` is from client to client, and `jitter` is the most that is added at random."""
 
     delay: float = 0.001
@@ -50,9 +50,9 @@ class Session:
 
 class VirtualBroker:
     def __init__(
-        self, clock: Clock, rng: random.Random, weather: Weather, servers: int = 1
+        self, clock: Clock, rng: random.Random, network: Network, servers: int = 1
     ) -> None:
-        self.weather = weather
+        self.network = network
         self.up = True
         self.stores: list[dict[str, bytes]] = [{} for _ in range(servers)]
         self.severed: set[frozenset[int]] = set()  # pairs of servers that do not reach each other
@@ -202,8 +202,8 @@ class VirtualBroker:
             self.publish(session.will, server=session.server)
 
     def _leg(self) -> float:
-        weather = self.weather
-        return (weather.delay + (weather.jitter and weather.jitter * self._rng.random())) / 2
+        network = self.network
+        return (network.delay + (network.jitter and network.jitter * self._rng.random())) / 2
 
     def _travel(self, session: Session, way: int, action: Action) -> None:
         arrival = max(self._clock.now + self._leg(), session.busy_until[way])
@@ -217,9 +217,9 @@ class VirtualBroker:
         self._travel(session, 1, partial(session.deliver, session, event, None))
 
     def _scatter(self, session: Session, event: m.Received, note: object) -> None:
-        weather, chance = self.weather, self._rng.random
+        network, chance = self.network, self._rng.random
         deliver = partial(session.cable.let, partial(session.deliver, session, event, note))
-        if not weather.loss or chance() >= weather.loss:
+        if not network.loss or chance() >= network.loss:
             self._clock.after(self._leg(), deliver)
-        if weather.duplication and chance() < weather.duplication:
+        if network.duplication and chance() < network.duplication:
             self._clock.after(self._leg() * 100 ** chance(), deliver)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from pydantic import TypeAdapter, ValidationError
 
 from apportion.model.agent import Agent, Entry
+from apportion.model.constraints import constraints_of
 from apportion.model.costs import WrittenCost
 from apportion.model.names import key_of
 from apportion.model.scenario import DEFAULT_GRACE, Scenario
@@ -28,7 +29,7 @@ from apportion_orchestrator.simulator.excuses import ADRIFT, RISEN, Excuses
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.ledger import EVERYBODY, Ledger, Violation
 from apportion_orchestrator.simulator.settings import Setting
-from apportion_orchestrator.simulator.subjects import AgentSubject, Gadget, Subject
+from apportion_orchestrator.simulator.subjects import AgentSubject, SimulatedDevice, Subject
 
 _COSTS: TypeAdapter[WrittenCost] = TypeAdapter(WrittenCost)
 _OF_A_PLAN = (topics.PLAN, topics.ROSTER, topics.STATUS)
@@ -50,12 +51,12 @@ class SafetyChecker:
     def __init__(self, scenario: Scenario, clock: Clock, broker: VirtualBroker) -> None:
         self.total = Setting(scenario.total)
         self.orchestrator = Subject({"total": self.total})
-        self._nesting, self._steps = scenario.nesting, scenario.steps
-        self.groups = {
+        self._groups, self._steps = scenario.groups, scenario.steps
+        self.rows = {
             key: {"max": Setting(g.max), "min": Setting(-math.inf if g.min is None else g.min)}
-            for key, g in self._nesting.groups.items()
+            for key, g in constraints_of(scenario.groups, []).items()
         }
-        for key, settings in self.groups.items():
+        for key, settings in self.rows.items():
             self.orchestrator.settings |= {f"{key}/{name}": s for name, s in settings.items()}
         self.agents: dict[str, AgentSubject] = {}
         self.devices, self.topics = ledgers = Ledger("device"), Ledger("topic")
@@ -67,7 +68,7 @@ class SafetyChecker:
         self._sent_at: dict[tuple[Host, str], float] = {}
         self._answered_at = -math.inf  # a deposed orchestrator's status may come after that
         broker.taps.append(self._on_message)
-        broker.on_stop = self.shake
+        broker.on_stop = self.disturb
         broker.on_start = self._on_broker_start
 
     def expect(self, name: str, entry: Entry | None, *, listed: bool) -> AgentSubject:
@@ -75,15 +76,17 @@ class SafetyChecker:
         subject.fallback = entry.fallback if entry else 0.0
         subject.listed = subject.listed or listed
         subject.group = subject.group or (entry.group if entry else None)
+        rows = constraints_of(self._groups, [(name, subject.group)])
+        weights = {key: row.weights[subject.key] for key, row in rows.items() if row.weights}
         for ledger in (self.devices, self.topics):
-            ledger.place_in(subject.key, self._nesting.chain(subject.group))
+            ledger.place_in(subject.key, weights)
         if isinstance(entry, Agent):
             subject.describe(entry)
         self.recount(subject)
         self.excuses.trouble([subject])  # it has yet to start
         return subject
 
-    def shake(self) -> None:
+    def disturb(self) -> None:
         """Any part may have lost touch with any other."""
         self.excuses.trouble([self.orchestrator, *self.agents.values()])
 
@@ -130,13 +133,13 @@ class SafetyChecker:
         except (Dropped, KeyError):
             return
 
-    def on_call(self, agent: AgentSubject, gadget: Gadget, share: float) -> None:
+    def on_call(self, agent: AgentSubject, device: SimulatedDevice, share: float) -> None:
         """A raise is judged when it is ordered, and a lowering counts once it is done."""
-        before = agent.fallback if gadget.share is None else gadget.share
+        before = agent.fallback if device.share is None else device.share
         # A move to the fallback that has failed may be cut short of it.
-        short = gadget.failed and gadget.to_fallback and share < agent.fallback
-        gadget.target, gadget.told = share, True
-        gadget.to_fallback = short or share == agent.fallback
+        short = device.failed and device.to_fallback and share < agent.fallback
+        device.target, device.told = share, True
+        device.to_fallback = short or share == agent.fallback
         if share <= before or short or self._is_unasked(agent, before, share):
             self.recount(agent)
             return
@@ -145,7 +148,7 @@ class SafetyChecker:
         if self._steps.down(share) != share:
             raise Violation(f"{agent.key} was raised to {share}, which is no whole step")
         untroubled = len(agent.hosts) == 1 and not agent.troubled
-        if share > gadget.announced or (untroubled and self.topics.held[agent.key] < share):
+        if share > device.announced or (untroubled and self.topics.held[agent.key] < share):
             raise Violation(f"{agent.key} raised its device to {share} ahead of its topic")
         self._raise(self.devices, agent, agent.load, share)
 
@@ -154,25 +157,25 @@ class SafetyChecker:
             self.excuses.rise(self.devices, agent)
         self.devices.set(agent.key, agent.load)
 
-    def on_report(self, agent: AgentSubject, gadget: Gadget, payload: bytes) -> None:
+    def on_report(self, agent: AgentSubject, device: SimulatedDevice, payload: bytes) -> None:
         """A device that does not follow may be reported as holding more than it does."""
         report = decode(Report, payload)
-        if not report.done or report.share == gadget.share:
+        if not report.done or report.share == device.share:
             return
-        held = agent.fallback if gadget.share is None else gadget.share
+        held = agent.fallback if device.share is None else device.share
         excused = (
             agent.sluggish and report.share is not None and (report.share >= held or agent.troubled)
         )
         if not excused:
-            raise Violation(f"{agent.key} confirmed {report.share}, but holds {gadget.share}")
+            raise Violation(f"{agent.key} confirmed {report.share}, but holds {device.share}")
 
-    def check_limits(self, agent: AgentSubject, gadget: Gadget) -> None:
+    def check_limits(self, agent: AgentSubject, device: SimulatedDevice) -> None:
         """A share is within its limits or is the fallback, unless the device is on its way there.
 
         A min that was raised may wait for a hand-over, but not for much longer than `grace`.
         """
-        share, now = gadget.share, self._clock.now
-        resting = gadget.told and gadget.target is None and not gadget.failed
+        share, now = device.share, self._clock.now
+        resting = device.told and device.target is None and not device.failed
         resting = resting and share != agent.fallback and not (agent.can_stop and share == 0)
         if share is None or not resting or not agent.settings:
             agent.in_limits_at = now
@@ -189,7 +192,7 @@ class SafetyChecker:
         if kind == "agent" and key in self.agents:
             return self.agents[key].settings
         if kind == "group":
-            return self.groups.get(key, {})
+            return self.rows.get(key, {})
         return {"total": self.total} if kind == "total" else {}
 
     def _is_unasked(self, agent: AgentSubject, before: float, share: float) -> bool:
@@ -216,28 +219,28 @@ class SafetyChecker:
         # Only the orchestrator's lease brings a twin's device down first, if that device can move.
         fenced = self.excuses.granting and not ledger.has_excuse(agent.key, ADRIFT)
         counted = load if fenced else share
-        for group in ledger.groups_of(agent.key):
-            limit = max((self.total if group == EVERYBODY else self.groups[group]["max"]).recent)
-            held = ledger.sum_with(group, agent.key, counted)
+        for row in ledger.rows_of(agent.key):
+            limit = max((self.total if row == EVERYBODY else self.rows[row]["max"]).recent)
+            held = ledger.sum_with(row, agent.key, counted)
             if held <= limit + ledger.slack or self.excuses.void:
                 continue
             if self._is_least(agent, share) and all(
                 other.troubled or other.sluggish or self._is_least(other, ledger.counted(key))
                 for key, other in self.agents.items()
-                if other is not agent and group in ledger.groups_of(key)
+                if other is not agent and row in ledger.rows_of(key)
                 if ledger.counted(key) != other.fallback
             ):
                 continue
             raise Violation(
                 f"overshoot: {agent.key} raised its {ledger.place} to {share}, and the shares "
-                f"{f'in {group} ' if group else ''}sum to {held}, above {limit}"
+                f"{f'in {row} ' if row else ''}sum to {held}, above {limit}"
             )
 
     def _is_least(self, agent: AgentSubject, share: float) -> bool:
         return bool(agent.settings) and share <= self._steps.up(agent.highest_min)
 
     def _on_broker_start(self, forgot: bool) -> None:
-        self.shake()
+        self.disturb()
         if forgot:
             self.excuses.broker_forgot()
 
@@ -253,8 +256,8 @@ class SafetyChecker:
                 self.excuses.memory_cleared(subject)
         elif leaf == topics.SHARE and agent is not None:
             share = decode_number(payload)
-            if origin.running and (gadget := agent.gadgets.get(origin.host)):
-                gadget.announced = max(gadget.announced, share)
+            if origin.running and (device := agent.devices.get(origin.host)):
+                device.announced = max(device.announced, share)
             self._on_share(agent, share, own=origin.host in agent.hosts)
         elif leaf == topics.REPORT:
             if (report := decode(Report, payload)).done:

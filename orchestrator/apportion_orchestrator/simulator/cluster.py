@@ -14,7 +14,7 @@ from apportion_orchestrator.client.curves import Curves
 from apportion_orchestrator.client.trace_timeout import POLL_SECONDS, trace_timeout
 from apportion_orchestrator.client.watcher import Watcher
 from apportion_orchestrator.control.orchestrator import Orchestrator
-from apportion_orchestrator.simulator.broker import VirtualBroker, Weather
+from apportion_orchestrator.simulator.broker import Network, VirtualBroker
 from apportion_orchestrator.simulator.clock import Clock
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.ledger import Violation
@@ -26,16 +26,16 @@ class Cluster(World):
         self,
         scenario: Scenario,
         seed: int = 0,
-        weather: Weather | None = None,
+        network: Network | None = None,
         on_log: Callable[[str], None] = lambda _: None,
         *,
         servers: int = 1,
         roaming: bool = False,
     ) -> None:
         rng, clock = random.Random(seed), Clock()
-        broker = VirtualBroker(clock, rng, weather or Weather(), servers)
+        broker = VirtualBroker(clock, rng, network or Network(), servers)
         super().__init__(scenario, clock, broker, rng, on_log, roaming=roaming)
-        self.headquarters = OrchestratorHost(self)
+        self.orchestrator_host = OrchestratorHost(self)
         self.agents: dict[str, AgentHost] = {}
         for entry in scenario.agents:
             subject = self.checker.expect(entry.id, entry, listed=True)
@@ -43,7 +43,7 @@ class Cluster(World):
 
     @property
     def orchestrator(self) -> Orchestrator | None:
-        return self.headquarters.machine
+        return self.orchestrator_host.machine
 
     def add(self, name: str, own: Agent | None = None) -> AgentHost:
         """Give a node its own limits and cost, or add a host for an id that is not listed."""
@@ -78,7 +78,7 @@ class Cluster(World):
         self.scenario = scenario
 
     def start(self, *, one_off: bool = False) -> None:
-        self.headquarters.start(one_off=one_off)
+        self.orchestrator_host.start(one_off=one_off)
         for host in self.agents.values():
             host.start()
 
@@ -91,12 +91,12 @@ class Cluster(World):
 
     @property
     def operators_server(self) -> int:
-        return self.headquarters.server
+        return self.orchestrator_host.server
 
     def split(self, *pairs: tuple[int, int]) -> None:
         """Sever these pairs of servers, and join all others."""
         self.broker.severed = set(map(frozenset, pairs))
-        self.checker.shake()
+        self.checker.disturb()
 
     @property
     def finished(self) -> bool:

@@ -91,7 +91,7 @@ class Excuses:
             subject.in_broker = False
         for agent in self._agents.values():
             self._check_record(agent, agent.witnessed)
-            if any(host.stateless and not gadget.told for host, gadget in agent.gadgets.items()):
+            if any(host.stateless and not device.told for host, device in agent.devices.items()):
                 self._check_record(agent, None)
         self._check_memories(subjects)
 
@@ -111,7 +111,7 @@ class Excuses:
             if agent.risen_at < calm and (sound or (agent.listed and not self._holding)):
                 for ledger in self._ledgers:
                     ledger.end_excuse(key, RISEN)
-            prompt = not any(gadget.sluggish for gadget in agent.gadgets.values())
+            prompt = not any(device.sluggish for device in agent.devices.values())
             if sound and prompt and agent.sluggish_at < calm:
                 agent.sluggish_at = -math.inf
             if sound and agent.troubled_at < calm:

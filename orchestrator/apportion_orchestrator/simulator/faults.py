@@ -19,14 +19,14 @@ class Faults:
             self._crash,
             self._leave,
             self._freeze,
-            self._cut,
+            self._isolate,
             self._restart_broker,
             self._break_device,
             self._slow_device,
             self._start_twin,
             self._edit,
             *([self._split] * 3 if len(cluster.broker.stores) > 1 else []),
-            *([self._cut_power] * 3 if cluster.scenario.on_loss == "hold" else []),
+            *([self._fail_power] * 3 if cluster.scenario.on_loss == "hold" else []),
         ]
         self._cluster, self._rng, self._say = cluster, rng, cluster.say
         self._grace = cluster.scenario.grace
@@ -40,7 +40,7 @@ class Faults:
 
     @property
     def orchestrators(self) -> list[PartHost]:
-        return [self._cluster.headquarters]
+        return [self._cluster.orchestrator_host]
 
     @property
     def twins_complaint(self) -> str | None:
@@ -51,28 +51,30 @@ class Faults:
         return self._outlived.get(host) == host.boots
 
     def revive(self, host: PartHost) -> None:
-        self.bury_twins()
+        self.resolve_twins()
         current = host in self.orchestrators or host in self._cluster.agents.values()
         if host.machine is None and current and host not in self.dead:
             self._say(f"{host.label} starts")
             host.start()
 
-    def abate(self) -> None:
+    def wind_down(self) -> None:
         """Let the faults run out. Some nodes stay dead, and some devices broken."""
         cluster, rng = self._cluster, self._rng
-        self.bury_twins()
+        self.resolve_twins()
         hosts = cluster.agents.values()
         self.dead = [host for host in hosts if not host.machine and rng.random() < 0.6]
         self._broken = [host for host in hosts if not host.device_works and rng.random() < 0.5]
-        cluster.broker.weather.loss = 0.0
+        cluster.broker.network.loss = 0.0
         cluster.clock.run(max(self._recovering - cluster.clock.now, 0))
 
-    def bury_twins(self) -> None:
+    def resolve_twins(self) -> None:
         """Once either of two twins has stopped, the other one is the part."""
         cluster = self._cluster
         for twin in list(self._twins):
             first = (
-                cluster.agents[twin.label] if isinstance(twin, AgentHost) else cluster.headquarters
+                cluster.agents[twin.label]
+                if isinstance(twin, AgentHost)
+                else cluster.orchestrator_host
             )
             if twin.machine is not None and first.machine is not None:
                 continue
@@ -86,7 +88,7 @@ class Faults:
             if isinstance(twin, AgentHost):
                 cluster.agents[twin.label] = twin
             elif isinstance(twin, OrchestratorHost):
-                cluster.headquarters = twin
+                cluster.orchestrator_host = twin
 
     def _for_a_while(self, ending: Callable[[], None], graces: float = 1.0) -> None:
         rng, clock = self._rng, self._cluster.clock
@@ -98,12 +100,12 @@ class Faults:
         clock.after(seconds, ending)
 
     def _agent(self) -> AgentHost:
-        self.bury_twins()
+        self.resolve_twins()
         return self._rng.choice(list(self._cluster.agents.values()))
 
     def _victim(self) -> PartHost:
         agent = self._agent()
-        return self._cluster.headquarters if self._rng.random() < 0.25 else agent
+        return self._cluster.orchestrator_host if self._rng.random() < 0.25 else agent
 
     def _crash(self) -> None:
         host = self._victim()
@@ -130,11 +132,11 @@ class Faults:
             host.freeze()
             self._for_a_while(host.thaw)
 
-    def _cut(self) -> None:
+    def _isolate(self) -> None:
         host = self._victim()
         if not host.cable.shut:
             self._say(f"{host.label} is cut off")
-            host.cut()
+            host.isolate()
             self._for_a_while(host.cable.open)
 
     def _split(self) -> None:
@@ -160,13 +162,13 @@ class Faults:
             broker.stop()
             self._for_a_while(partial(broker.start, dict(memories[kept])))
 
-    def _cut_power(self) -> None:
+    def _fail_power(self) -> None:
         """The total falls. Then the broker and some nodes crash, and it returns without that."""
         cluster, broker = self._cluster, self._cluster.broker
         before = dict(broker.retained)
 
         def crash() -> None:
-            self.bury_twins()
+            self.resolve_twins()
             if broker.up:
                 self._say("the power fails, and the broker keeps a copy from before that total")
                 broker.stop()
@@ -222,7 +224,7 @@ class Faults:
     def _edit(self) -> None:
         """Restart the orchestrator on a file with another unit, total, limit or list of agents."""
         cluster, rng = self._cluster, self._rng
-        self.bury_twins()
+        self.resolve_twins()
         scenario = cluster.scenario
         if any(isinstance(twin, OrchestratorHost) for twin in self._twins):
             return

@@ -61,7 +61,7 @@ class Host:
     def thaw(self) -> None:
         self.processor.open()
 
-    def cut(self) -> None:
+    def isolate(self) -> None:
         self._stall(self.cable)
 
     def post(self, event: m.Event, note: object = None) -> None:

@@ -2,10 +2,11 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 
 from apportion.model.errors import ClusterError
 
-EVERYBODY = ""  # stands for the total where a group's key is expected
+EVERYBODY = ""  # stands for the total where a row's key is expected
 
 
 class Violation(ClusterError):
@@ -23,7 +24,7 @@ class Ledger:
         self.held: dict[str, float] = {}
         self._excuses: dict[str, dict[str, float]] = defaultdict(dict)
         self._counted: dict[str, float] = {}
-        self._chains: dict[str, tuple[str, ...]] = {}
+        self._weights: dict[str, dict[str, float]] = {}  # by agent, then by row
         self._sums: dict[str, float] = defaultdict(float)
         self._size = 0.0
 
@@ -34,20 +35,18 @@ class Ledger:
     def counted(self, key: str) -> float:
         return self._counted.get(key, 0.0)
 
-    def groups_of(self, key: str) -> tuple[str, ...]:
-        return self._chains.get(key, (EVERYBODY,))
+    def rows_of(self, key: str) -> Mapping[str, float]:
+        """The rows that an agent counts in, with its weight in each."""
+        return self._weights.get(key, {EVERYBODY: 1.0})
 
-    def place_in(self, key: str, chain: tuple[str, ...]) -> None:
-        """Say which groups an agent is in."""
+    def place_in(self, key: str, weights: Mapping[str, float]) -> None:
         self._add(key, -self.counted(key))
-        self._chains[key] = (EVERYBODY, *chain)
+        self._weights[key] = {EVERYBODY: 1.0, **weights}
         self._add(key, self.counted(key))
 
-    def sum_with(self, group: str, key: str, share: float) -> float:
-        """A group's sum, with an agent counted at this share if it is one of the group's."""
-        return self._sums[group] + (
-            share - self.counted(key) if group in self.groups_of(key) else 0
-        )
+    def sum_with(self, row: str, key: str, share: float) -> float:
+        """A row's sum, with an agent counted at this share."""
+        return self._sums[row] + self.rows_of(key).get(row, 0.0) * (share - self.counted(key))
 
     def set(self, key: str, share: float) -> None:
         self.held[key] = share
@@ -72,5 +71,5 @@ class Ledger:
         self._counted[key] = counted
 
     def _add(self, key: str, change: float) -> None:
-        for group in self.groups_of(key):
-            self._sums[group] += change
+        for row, weight in self.rows_of(key).items():
+            self._sums[row] += weight * change

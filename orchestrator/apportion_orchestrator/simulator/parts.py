@@ -1,4 +1,4 @@
-"""The hosts of nodes and of the orchestrator, which show the audit all that can be seen of them."""
+"""The hosts of nodes and of the orchestrator, which show the checker what can be seen of them."""
 
 import math
 import random
@@ -16,7 +16,7 @@ from apportion_orchestrator.simulator.broker import VirtualBroker
 from apportion_orchestrator.simulator.checker import Origin, SafetyChecker
 from apportion_orchestrator.simulator.clock import Clock
 from apportion_orchestrator.simulator.hosts import Host
-from apportion_orchestrator.simulator.subjects import AgentSubject, Gadget, Subject
+from apportion_orchestrator.simulator.subjects import AgentSubject, SimulatedDevice, Subject
 
 # Two calls in a row, one under way and one for the fallback, must fit into a lease's margin.
 PROMPT_GRACES = 0.1
@@ -114,27 +114,27 @@ class AgentHost(PartHost):
         self.device_is_steady = False  # every call takes just that long
         self.device_works = True
         self.moves: list[tuple[float, float]] = []  # when it came to hold each share
-        self._gadget = subject.gadgets[self] = Gadget()
+        self._device = subject.devices[self] = SimulatedDevice()
         self._depth: tuple[bytes, int] = (b"", 0)
 
     @property
     def share(self) -> float | None:
-        return self._gadget.share
+        return self._device.share
 
     def start(self) -> None:
         saved = None if self.disk is None else decode(NodeMemory, self.disk)
-        self._gadget.told, self._gadget.announced = False, -math.inf
+        self._device.told, self._device.announced = False, -math.inf
         name, now = self.label, self._clock.now
         self._launch(Node(name, self._world.incarnation(), now, own=self.own, saved=saved))
 
     def crash(self) -> None:
         super().crash()
-        gadget, watched = self._gadget, self._world.scenario.on_loss == "redistribute"
-        gadget.target = None
-        if watched and gadget.share is not None:
+        device, watched = self._device, self._world.scenario.on_loss == "redistribute"
+        device.target = None
+        if watched and device.share is not None:
             self._check_device()
             if self.device_works:
-                gadget.share = self.subject.fallback
+                device.share = self.subject.fallback
         self._checker.recount(self.subject)
 
     def thaw(self) -> None:
@@ -143,27 +143,27 @@ class AgentHost(PartHost):
 
     def retire(self) -> None:
         super().retire()
-        del self.subject.gadgets[self]
+        del self.subject.devices[self]
         self._checker.recount(self.subject)
 
     def _check_device(self) -> None:
         prompt = self.device_seconds <= PROMPT_GRACES * min(self._world.scenario.grace, 4)
-        self._gadget.sluggish = not (prompt and self.device_works)
-        if self._gadget.sluggish:
+        self._device.sluggish = not (prompt and self.device_works)
+        if self._device.sluggish:
             self.subject.sluggish_at = self._clock.now
         self._checker.excuses.reconsider(self.subject)
 
     def _actuate(self, machine: m.Machine, share: float) -> None:
-        gadget, works, boot = self._gadget, self.device_works, self.boots
+        device, works, boot = self._device, self.device_works, self.boots
         self._check_device()
-        self._checker.on_call(self.subject, gadget, share)
+        self._checker.on_call(self.subject, device, share)
 
         def finish() -> None:
-            if self.boots != boot or gadget.target != share or self not in self.subject.hosts:
+            if self.boots != boot or device.target != share or self not in self.subject.hosts:
                 return
-            gadget.target, gadget.failed = None, not works
+            device.target, device.failed = None, not works
             if works:
-                gadget.share = share
+                device.share = share
                 self.moves.append((self._clock.now, share))
             self._checker.recount(self.subject)
             self.post(m.Actuated(works))
@@ -185,8 +185,8 @@ class AgentHost(PartHost):
             self._world.hops[name] = max(self._world.hops.get(name, 0), depth)
             return name, depth
         if message.topic.endswith("/" + topics.REPORT):
-            self._checker.on_report(self.subject, self._gadget, message.payload)
+            self._checker.on_report(self.subject, self._device, message.payload)
         return super()._note(message)
 
     def _after(self) -> None:
-        self._checker.check_limits(self.subject, self._gadget)
+        self._checker.check_limits(self.subject, self._device)

@@ -8,7 +8,7 @@ _T = TypeVar("_T")
 
 
 @dataclass
-class _Wish(Generic[_T]):
+class _Candidate(Generic[_T]):
     value: _T
     request: str | None = None
     answered: bool = True
@@ -20,55 +20,61 @@ class Setting(Generic[_T]):
     """A total, a limit or a cost, followed through requests and their replies."""
 
     def __init__(self, value: _T) -> None:
-        self._wishes = [_Wish(value)]
+        self._candidates = [_Candidate(value)]
         self._horizon = -math.inf
 
     @property
     def possible(self) -> list[_T]:
         """What may be in force now."""
-        return [wish.value for wish in self._wishes if wish.replaced_at == math.inf]
+        return [
+            candidate.value for candidate in self._candidates if candidate.replaced_at == math.inf
+        ]
 
     @property
     def recent(self) -> list[_T]:
         """What a hand-over that is still under way may have been worked out for."""
-        return [wish.value for wish in self._wishes if wish.replaced_at > self._horizon]
+        return [
+            candidate.value
+            for candidate in self._candidates
+            if candidate.replaced_at > self._horizon
+        ]
 
     @property
     def ever(self) -> list[_T]:
-        return [wish.value for wish in self._wishes]
+        return [candidate.value for candidate in self._candidates]
 
     def ask(self, value: _T, request: str | None) -> None:
-        self._wishes.append(_Wish(value, request, answered=False))
+        self._candidates.append(_Candidate(value, request, answered=False))
 
     def answer(self, request: str | None, ok: bool, now: float) -> None:
         """Requests with no id cannot be told apart, so they are taken to be answered in order."""
-        for place, wish in enumerate(self._wishes):
-            if wish.request == request and not wish.answered:
-                wish.answered = True
+        for place, candidate in enumerate(self._candidates):
+            if candidate.request == request and not candidate.answered:
+                candidate.answered = True
                 if not ok:
-                    del self._wishes[place]
+                    del self._candidates[place]
                     return
-                wish.replaced_at = math.inf
-                for earlier in self._wishes[:place]:
+                candidate.replaced_at = math.inf
+                for earlier in self._candidates[:place]:
                     if not earlier.lasting:
                         earlier.replaced_at = min(earlier.replaced_at, now)
                 return
 
     def overrule(self, value: _T, now: float) -> None:
         """An edited file replaces all but the requests that are still on their way."""
-        for wish in self._wishes:
-            if wish.answered:
-                wish.replaced_at = min(wish.replaced_at, now)
-        self._wishes.append(_Wish(value))
+        for candidate in self._candidates:
+            if candidate.answered:
+                candidate.replaced_at = min(candidate.replaced_at, now)
+        self._candidates.append(_Candidate(value))
 
     def allow(self, value: _T) -> None:
         """A value that no reply will confirm, and that no request rules out."""
-        self._wishes.append(_Wish(value, lasting=True))
+        self._candidates.append(_Candidate(value, lasting=True))
 
     def doubt(self) -> None:
         """Every record of the changes was destroyed, so any of them may come back."""
-        for wish in self._wishes:
-            wish.replaced_at = math.inf
+        for candidate in self._candidates:
+            candidate.replaced_at = math.inf
 
     def settle(self, before: float) -> None:
         """No hand-over is under way for a value that was replaced before this time."""

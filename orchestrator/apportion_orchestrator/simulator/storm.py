@@ -1,4 +1,4 @@
-"""One seed's worth of trouble: a cluster, a spell of changes and faults, then the reckoning."""
+"""One seed's worth of trouble: a cluster, a spell of changes and faults, then the final check."""
 
 import random
 from collections.abc import Callable
@@ -7,22 +7,22 @@ from functools import partial
 from apportion.model.agent import Agent
 from apportion.model.result import Result
 from apportion.model.scenario import Scenario
-from apportion_orchestrator.simulator.broker import Weather
+from apportion_orchestrator.simulator.broker import Network
 from apportion_orchestrator.simulator.cluster import Cluster
 from apportion_orchestrator.simulator.examples import at_site, random_agent, random_scenario
 from apportion_orchestrator.simulator.faults import Faults
+from apportion_orchestrator.simulator.final_check import complaint
 from apportion_orchestrator.simulator.ledger import Violation
 from apportion_orchestrator.simulator.parts import PROMPT_GRACES, PartHost
-from apportion_orchestrator.simulator.reckoning import complaint
+from apportion_orchestrator.simulator.replica_faults import ReplicaFaults
+from apportion_orchestrator.simulator.replicated import ReplicatedCluster
 from apportion_orchestrator.simulator.requests import Requests
-from apportion_orchestrator.simulator.trio import Trio
-from apportion_orchestrator.simulator.trio_faults import TrioFaults
 
 STORM_GRACES = 8
 HEALING_SECONDS = 120.0
 
 
-def weather_the_storm(
+def run_storm(
     seed: int,
     scenario: Scenario | None = None,
     on_log: Callable[[str], None] = lambda _: None,
@@ -56,7 +56,7 @@ class Storm:
         if scenario is None:
             scenario, own = random_scenario(rng, redundant=redundant)
         self._grace = grace = scenario.grace
-        weather = Weather(
+        network = Network(
             delay=grace * rng.choice((0.0005, 0.005, 0.02)),
             jitter=grace * rng.choice((0, 0.005, 0.05)),
             loss=rng.choice((0, 0, 0.02, 0.2)),
@@ -64,11 +64,11 @@ class Storm:
         )
         cluster: Cluster
         if scenario.orchestrators > 1:  # their own lease is short, and needs a quicker network
-            weather.delay, weather.jitter = weather.delay / 4, weather.jitter / 4
-            cluster = Trio(scenario, seed, weather, on_log)
+            network.delay, network.jitter = network.delay / 4, network.jitter / 4
+            cluster = ReplicatedCluster(scenario, seed, network, on_log)
         else:
             servers = 3 if scenario.lease == "orchestrator" and rng.random() < 0.8 else 1
-            cluster = Cluster(scenario, seed, weather, on_log, servers=servers)
+            cluster = Cluster(scenario, seed, network, on_log, servers=servers)
         self.cluster = cluster
         guests = [random_agent(rng, f"guest {k}") for k in range(rng.randrange(3))]
         if scenario.is_site or rng.random() < 0.05:  # a guest alone can make a site of a cluster
@@ -79,13 +79,19 @@ class Storm:
         for host in cluster.agents.values():
             host.device_seconds = min(grace, 4) * rng.choice((0, 0.01, PROMPT_GRACES))
         stateless = rng.choice((0, 0.5, 1))
-        if isinstance(cluster, Trio) and rng.random() < 0.5:
+        if isinstance(cluster, ReplicatedCluster) and rng.random() < 0.5:
             stateless = 0  # or most storms would excuse the loss of a change
-        replicas = cluster.replicas if isinstance(cluster, Trio) else [cluster.headquarters]
+        replicas = (
+            cluster.replicas
+            if isinstance(cluster, ReplicatedCluster)
+            else [cluster.orchestrator_host]
+        )
         for part in (*replicas, *cluster.agents.values()):
             part.stateless = rng.random() < stateless
         self._faults = (
-            TrioFaults(cluster, rng) if isinstance(cluster, Trio) else Faults(cluster, rng)
+            ReplicaFaults(cluster, rng)
+            if isinstance(cluster, ReplicatedCluster)
+            else Faults(cluster, rng)
         )
         self._requests = Requests(cluster, rng)
 
@@ -96,31 +102,31 @@ class Storm:
             start = partial(self._faults.revive, host)
             cluster.clock.after(rng.uniform(0, span if late else 0.1), start)
         faults = self._faults.kinds
-        # The fewer kinds of fault there are, the less the audit must excuse.
+        # The fewer kinds of fault there are, the less the checker must excuse.
         faults = rng.sample(faults, rng.choice((1, 2, 3, 5, len(faults))))
         moment = 0.0
-        if isinstance(cluster, Trio) and rng.random() < 0.8:
+        if isinstance(cluster, ReplicatedCluster) and rng.random() < 0.8:
             cluster.clock.run(self._grace + 6, until=lambda: cluster.finished)  # its start is slow
         for _ in range(rng.randint(4, 24)):
-            # Half of the blows follow the last one so closely that they hit its negotiation.
-            near = moment + rng.expovariate(0.1 / (cluster.broker.weather.delay + 1e-4))
+            # Half of the incidents follow the last one so closely that they hit its negotiation.
+            near = moment + rng.expovariate(0.1 / (cluster.broker.network.delay + 1e-4))
             moment = min(near, span) if rng.random() < 0.5 else rng.uniform(0, span)
-            blow = rng.choice(faults if rng.random() < 0.5 else self._requests.kinds)
-            cluster.clock.after(moment, blow)
+            incident = rng.choice(faults if rng.random() < 0.5 else self._requests.kinds)
+            cluster.clock.after(moment, incident)
         cluster.clock.run(span)
-        self._faults.abate()
-        return self._reckon()
+        self._faults.wind_down()
+        return self._check_the_end()
 
     @property
     def _parts(self) -> list[PartHost]:
         return [*self._faults.orchestrators, *self.cluster.agents.values()]
 
-    def _reckon(self) -> Result:
+    def _check_the_end(self) -> Result:
         """With every fault healed, the cluster must come to the optimum, and stay there."""
         cluster, deadline = self.cluster, self.cluster.clock.now + HEALING_SECONDS
         good = 0
         while good < 3:
-            self._faults.bury_twins()
+            self._faults.resolve_twins()
             for host in self._parts:
                 if host.error is not None and not self._faults.may_be_ousted(host):
                     raise Violation(f"{host.label} stopped: {host.error}")

@@ -11,7 +11,7 @@ from apportion_orchestrator.simulator.settings import Setting
 
 
 @dataclass
-class Gadget:
+class SimulatedDevice:
     """A simulated device. During a call it counts as being at the higher end of its move."""
 
     share: float | None = None
@@ -64,7 +64,7 @@ class AgentSubject(Subject):
     own: bool = False
     can_stop: bool = False
     group: str | None = None
-    gadgets: dict[Host, Gadget] = field(default_factory=dict)
+    devices: dict[Host, SimulatedDevice] = field(default_factory=dict)
     sluggish_at: float = -math.inf  # when its device was last slow or broken, unless that is over
     risen_at: float = -math.inf  # when it last rose without a hand-over
     min_asked_at: dict[float, float] = field(default_factory=dict)
@@ -83,7 +83,7 @@ class AgentSubject(Subject):
     @property
     def load(self) -> float:
         """What its devices hold. Room is left for one fallback, however many twins take it."""
-        bounds = [gadget.bound for gadget in self.gadgets.values() if gadget.bound is not None]
+        bounds = [device.bound for device in self.devices.values() if device.bound is not None]
         negotiated = [bound for bound in bounds if bound != self.fallback]
         first, *rest = sorted(negotiated or bounds or [self.least], reverse=True)
         return first + sum(max(bound - self.fallback, 0.0) for bound in rest)

@@ -11,7 +11,7 @@ from apportion.optimum.solver import solve
 from apportion.protocol.wire.codec import Stamp
 from apportion.protocol.wire.control import Trace
 from apportion_orchestrator.client.curves import MAX_ROUNDS, curves_of
-from apportion_orchestrator.simulator.broker import Weather
+from apportion_orchestrator.simulator.broker import Network
 from tests.cases import EXAMPLES
 from tests.simulated import equals, settled
 
@@ -49,7 +49,7 @@ def test_traces_with_no_round_in_common_give_curves_of_bounded_size():
 def test_a_negotiation_of_50_ms_can_be_studied_step_by_step_a_minute_later():
     scenario = load(EXAMPLES / "paper-quadratic-6.yaml")
     fixed = scenario.replicator.model_copy(update={"step": 0.05, "rounds": 40})
-    cluster = settled(scenario.model_copy(update={"replicator": fixed}), weather=Weather(0.001))
+    cluster = settled(scenario.model_copy(update={"replicator": fixed}), network=Network(0.001))
     result = cluster.after(60)
     assert result.stats.seconds <= 0.05
 

@@ -55,10 +55,10 @@ def test_the_log_of_a_day(watched):
     assert watched.screen()[1:3] == ["SHORT, revision 4: 1 kW short of the total", "MISSING: a2"]
     cluster.agents["a2"].start()
     assert watched.told(4) == ["a2 joined", "revision 5 settled at a cost of 372"]
-    cluster.headquarters.crash()
+    cluster.orchestrator_host.crash()
     assert watched.told(1) == ["the orchestrator is down"]
     assert watched.screen()[2].startswith("ORCHESTRATOR DOWN")
-    cluster.headquarters.start()
+    cluster.orchestrator_host.start()
     assert "the orchestrator is up" in watched.told(4)
 
 
@@ -96,7 +96,7 @@ def test_a_broker_that_forgets_everything_is_a_gap(watched):
 
 
 def test_a_connection_that_hangs_is_stale_data_and_no_fault_of_the_cluster(watched):
-    watched.host.cut()
+    watched.host.isolate()
     assert [line.type for line in watched.after(4)] == ["stale"]
     assert "nothing arrives" in watched.screen()[1]
     watched.host.cable.open()
@@ -104,11 +104,11 @@ def test_a_connection_that_hangs_is_stale_data_and_no_fault_of_the_cluster(watch
 
 
 def hang(watched):
-    watched.host.cut()
+    watched.host.isolate()
 
 
 def crash_every_part(watched):
-    for host in (watched.cluster.headquarters, *watched.cluster.agents.values()):
+    for host in (watched.cluster.orchestrator_host, *watched.cluster.agents.values()):
         host.crash()
 
 

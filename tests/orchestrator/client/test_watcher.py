@@ -103,10 +103,10 @@ def test_the_last_orchestrators_status_is_not_taken_for_that_of_one_that_has_jus
     cluster = settled(equals(2, 25))
     watcher = Watcher("observer")
     Host("observer", cluster.clock, cluster.broker, cluster.rng).boot(watcher)
-    cluster.headquarters.post(m.Leave())
+    cluster.orchestrator_host.post(m.Leave())
     cluster.clock.run(0.5)
     cluster.edit(equals(2, 6))
-    cluster.headquarters.start()
+    cluster.orchestrator_host.start()
     assert cluster.clock.run(1, until=lambda: watcher.orchestrator_up)
     assert watcher.status.total == 25
     assert watcher.result().state != "settled"

@@ -52,7 +52,7 @@ def test_the_status_says_stale_even_if_the_total_stays_the_same():
 def test_the_devices_fall_back_when_the_orchestrator_dies_though_the_meter_goes_on():
     cluster = settled(site(expires=30))
     read(cluster, 33, wait=1)
-    cluster.headquarters.crash()
+    cluster.orchestrator_host.crash()
     read(cluster, 33, wait=cluster.scenario.grace + 0.1)
     assert held(cluster) == 0
 
@@ -63,7 +63,7 @@ def test_no_old_reading_comes_back_after_a_restart(expires):
     read(cluster, 33, wait=1, retain=True)
     assert held(cluster) == 33
     cluster.send("agent/a/set", '{"max": 15}')
-    cluster.restart(cluster.headquarters)
+    cluster.restart(cluster.orchestrator_host)
     assert cluster.after(20).total == held(cluster) == 18
     assert "retained" in status(cluster)["feed"]["trouble"]
     read(cluster, 33, wait=1, retain=True)
@@ -100,7 +100,7 @@ def test_a_total_that_was_set_before_the_feed_is_not_the_fallback_and_does_not_r
     cluster.checker.total.allow(6)
     for feed in ({"topic": "site/meter"}, None):
         cluster.edit(Scenario(**{**dict(plain), "feed": feed}))
-        cluster.restart(cluster.headquarters)
+        cluster.restart(cluster.orchestrator_host)
         assert cluster.after(10).total == held(cluster) == 6
         if feed:
             read(cluster, 30, wait=1)
@@ -128,17 +128,17 @@ def test_a_total_below_minimums_that_cannot_stop_is_short():
 def test_a_fast_meter_brings_no_flood_and_no_writes_to_disk():
     cluster, rng = settled(site(expires=30)), random.Random(0)
     read(cluster, 33.5, wait=1)
-    disks = [host.disk for host in (cluster.headquarters, *cluster.agents.values())]
+    disks = [host.disk for host in (cluster.orchestrator_host, *cluster.agents.values())]
     cluster.messages.clear()
     for _ in range(1000):
         read(cluster, rng.choice([rng.uniform(33.4, 33.6), "unavailable"]), wait=0.01)
     assert 1 <= len(cluster.sent(topics.STATUS)) <= 2
     assert not cluster.sent(topics.PLAN)
     assert len(cluster.said("no reading on")) == 1
-    assert disks == [host.disk for host in (cluster.headquarters, *cluster.agents.values())]
+    assert disks == [host.disk for host in (cluster.orchestrator_host, *cluster.agents.values())]
     for total in range(30, 20, -1):
         read(cluster, total, wait=0.1)
-    assert cluster.headquarters.disk == disks[0]
+    assert cluster.orchestrator_host.disk == disks[0]
 
 
 def most_writes_in_a_minute(centre, minutes):

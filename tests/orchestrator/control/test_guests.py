@@ -36,7 +36,7 @@ def test_a_crashed_guest_is_reserved_until_it_is_forgotten():
     assert "remove it from the scenario" in forget(cluster, "a1")
     assert forget(cluster, "g") is None
     cluster.after(2)
-    cluster.restart(cluster.headquarters)
+    cluster.restart(cluster.orchestrator_host)
     assert cluster.after(5).missing == []
     assert (cluster.shares["a1"], cluster.shares["a2"]) == (6, 6)
     assert [topic for topic in cluster.broker.retained.keys() - before if "/g/" in topic] == []
@@ -62,10 +62,10 @@ def test_visits_leave_nothing_on_the_broker_or_in_those_who_stay(visits):
 def test_a_guest_that_left_while_the_orchestrator_was_down_is_cleared_too():
     cluster = settled(equals(2, 12))
     guest = visit(cluster, "g")
-    cluster.headquarters.crash()
+    cluster.orchestrator_host.crash()
     guest.post(Leave())
     cluster.clock.run(1)
-    cluster.headquarters.start()
+    cluster.orchestrator_host.start()
     assert cluster.after(6).missing == []
     assert [topic for topic in cluster.broker.retained if "/g/" in topic] == []
 

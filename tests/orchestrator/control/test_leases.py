@@ -12,7 +12,7 @@ def spread_over_servers(lease, seed=0):
     """a3 is alone on the third server."""
     cluster = Observed(equals(3, 30, high=30, lease=lease), seed, servers=3)
     for host, server in zip(
-        (cluster.headquarters, *cluster.agents.values()), (0, 0, 1, 2), strict=True
+        (cluster.orchestrator_host, *cluster.agents.values()), (0, 0, 1, 2), strict=True
     ):
         host.server = server
     cluster.start()
@@ -42,13 +42,13 @@ def test_an_agent_beyond_a_split_takes_its_fallback_before_the_others_take_its_s
 def test_all_fall_back_without_an_orchestrator_but_not_over_a_quick_restart():
     cluster = spread_over_servers("orchestrator")
     since = cluster.clock.now
-    cluster.headquarters.post(Leave())
+    cluster.orchestrator_host.post(Leave())
     cluster.clock.run(0.1)
     cluster.broker.stores[0].pop("orchestrator/presence", None)
-    cluster.headquarters.start()
+    cluster.orchestrator_host.start()
     cluster.after(10)
     assert cluster.moves("a1", since + 0.01) == []
-    cluster.headquarters.crash()
+    cluster.orchestrator_host.crash()
     cluster.clock.run(2)
     assert set(cluster.shares.values()) == {0}
     cluster.clock.run(60)
@@ -57,8 +57,8 @@ def test_all_fall_back_without_an_orchestrator_but_not_over_a_quick_restart():
 
 def test_a_withdrawn_seat_that_comes_late_does_not_undo_the_seat_that_followed_it():
     cluster, seats = spread_over_servers("orchestrator"), []
-    cluster.headquarters.crash()
-    cluster.headquarters.start()  # a3 goes and comes before its first plan
+    cluster.orchestrator_host.crash()
+    cluster.orchestrator_host.start()  # a3 goes and comes before its first plan
     cluster.broker.taps.append(
         lambda message, _: message.topic == "agent/a3/seat" and seats.append(message)
     )

@@ -11,7 +11,7 @@ from tests.simulated import Observed, agent, equals, settled
 
 def test_a_late_agent_is_missing_and_then_gets_its_third():
     cluster = Observed(equals(3, 35, low=6))
-    cluster.headquarters.start()
+    cluster.orchestrator_host.start()
     cluster.agents["a1"].start()
     cluster.agents["a2"].start()
     cluster.clock.run(1)
@@ -58,7 +58,7 @@ def test_a_bad_total_is_refused(text):
 
 def test_a_lost_agent_in_a_path_is_bridged_and_the_plan_says_so():
     cluster = settled(equals(3, 12, topology="path"))
-    cluster.agents["a2"].cut()
+    cluster.agents["a2"].isolate()
     cluster.clock.run(1.9)
     assert cluster.orchestrator.status.silent == ["a2"]
     assert cluster.orchestrator.status.state == "waiting"
@@ -75,7 +75,7 @@ def test_under_hold_the_others_split_the_rest_even_after_everything_restarts():
     cluster.agents["a1"].crash()
     cluster.after(4)
     cluster.broker.stop()
-    cluster.restart(cluster.headquarters, disk=True)
+    cluster.restart(cluster.orchestrator_host, disk=True)
     cluster.broker.start({})
     cluster.clock.run(2)
     cluster.send("total/set", "20")
@@ -86,10 +86,10 @@ def test_under_hold_the_others_split_the_rest_even_after_everything_restarts():
 
 def test_the_orchestrators_own_freeze_loses_nobody():
     cluster = settled(equals(3, 12))
-    cluster.headquarters.freeze()
+    cluster.orchestrator_host.freeze()
     cluster.clock.run(30)
     cluster.messages.clear()
-    cluster.headquarters.thaw()
+    cluster.orchestrator_host.thaw()
     assert cluster.after(5).missing == []
     assert cluster.sent("agent/a1/share") == []
 
@@ -114,7 +114,7 @@ def test_live_changes_outlast_a_restart_of_everything_else(kept):
     cluster.send("agent/a1/set", '{"max": 6}')
     cluster.after(1)
     cluster.broker.stop()
-    for host in (cluster.headquarters, *cluster.agents.values()):
+    for host in (cluster.orchestrator_host, *cluster.agents.values()):
         host.crash()
         host.disk = host.disk if kept == "disks" else None
     cluster.broker.start(cluster.broker.retained if kept == "broker" else {})
@@ -129,7 +129,7 @@ def test_an_edited_scenario_may_dismiss_an_agent():
     cluster.send("agent/a1/set", '{"max": 2}')
     cluster.after(1)
     cluster.edit(equals(2, 14))
-    cluster.restart(cluster.headquarters, disk=False)
+    cluster.restart(cluster.orchestrator_host, disk=False)
     assert cluster.after(2).missing == []
     assert cluster.shares == {"a1": 2, "a2": 12, "a3": 0}
 
@@ -138,10 +138,10 @@ def test_an_orchestrator_with_no_roster_waits_for_guests_it_cannot_know():
     cluster = settled(equals(1, 12))
     cluster.add("g", agent("g")).start()
     cluster.after(1)
-    cluster.agents["g"].cut()
+    cluster.agents["g"].isolate()
     cluster.broker.stop()
     cluster.broker.start({})
-    cluster.restart(cluster.headquarters, disk=False)
+    cluster.restart(cluster.orchestrator_host, disk=False)
     cluster.after(9)
     assert cluster.shares == {"a1": 12, "g": 0}
 

@@ -12,14 +12,14 @@ from apportion.protocol.wire.election import ReplicaBeat
 from apportion_orchestrator.client.watcher import Watcher
 from apportion_orchestrator.control.replication.election import Election
 from apportion_orchestrator.simulator.hosts import Host
-from apportion_orchestrator.simulator.trio import Trio
+from apportion_orchestrator.simulator.replicated import ReplicatedCluster
 from tests.simulated import Observed, agent, equals
 
 GRACE = 20
 PAIRS = [(0, 1), (0, 2), (1, 2)]
 
 
-class Hosts(Observed, Trio):
+class Hosts(Observed, ReplicatedCluster):
     """Each host has a server and an orchestrator, and a node that tries that server first."""
 
     def __init__(self, seed=0, *, stateless=False, **settings):
@@ -27,7 +27,9 @@ class Hosts(Observed, Trio):
         agents = [agent("a1", group="row"), agent("a2", group="row"), agent("a3")]
         groups = [Group(id="row", max=32)]
         settings = {"total": 30, "groups": groups, "agents": agents, **settings}
-        Trio.__init__(self, Scenario(orchestrators=3, **settings), seed, None, self.log.append)
+        ReplicatedCluster.__init__(
+            self, Scenario(orchestrators=3, **settings), seed, None, self.log.append
+        )
         self.broker.taps.append(lambda message, _: self.messages.append(message))
         for server, node in enumerate(self.agents.values()):
             node.home = node.server = server
@@ -245,7 +247,7 @@ def test_until_it_plans_its_status_has_what_the_members_hold():
 
 def test_it_waits_out_the_lease_of_one_that_it_does_not_hear():
     hosts = Hosts()
-    hosts.agents["a3"].cut()
+    hosts.agents["a3"].isolate()
     hosts.acting.crash()
     hosts.comes_to(a1=15, a3=0, within=2 * GRACE)
     assert hosts.agents["a1"].moves[-1][0] > hosts.agents["a3"].moves[-1][0]
@@ -257,7 +259,7 @@ def test_and_of_a_guest_even_if_all_three_have_forgotten_it(stateless):
     guest = hosts.add("guest", agent("guest"))
     guest.start()
     hosts.comes_to(guest=7.5)
-    guest.cut()
+    guest.isolate()
     for host in hosts.replicas if stateless else [hosts.acting]:
         host.crash()
     for store in hosts.broker.stores:
@@ -270,7 +272,7 @@ def test_and_of_a_guest_even_if_all_three_have_forgotten_it(stateless):
 def test_and_of_one_whose_twin_it_hears():
     hosts = Hosts()
     first = hosts.agents["a3"]
-    first.cut()
+    first.isolate()
     twin = hosts.twin_of("a3")
     twin.start()
     hosts.acting.crash()

@@ -9,7 +9,7 @@ from tests.simulated import agent, equals, settled
 
 # For the total and for an agent: who takes it, its topic, a request, and the value in force.
 TARGETS = {
-    "total": (lambda c: c.headquarters, "total/set", str, lambda result: result.total),
+    "total": (lambda c: c.orchestrator_host, "total/set", str, lambda result: result.total),
     "max": (
         lambda c: c.agents["a1"],
         "agent/a1/set",
@@ -108,19 +108,19 @@ def test_a_retained_request_that_the_first_release_may_have_seen_does_not_count(
     cluster = settled(equals(2, 30))
     cluster.send("total/set", "20")
     cluster.after(1)
-    cluster.headquarters.crash()
-    memory = json.loads(cluster.headquarters.disk)
+    cluster.orchestrator_host.crash()
+    memory = json.loads(cluster.orchestrator_host.disk)
     old = {name: memory[name] for name in ("v", "digest", "serial", "total", "guests", "held")}
-    cluster.headquarters.disk = cluster.broker.retained["orchestrator/memory"] = json.dumps(
+    cluster.orchestrator_host.disk = cluster.broker.retained["orchestrator/memory"] = json.dumps(
         old
     ).encode()
     cluster.send("total/set", "7", retain=True)
     for _ in range(2):
-        cluster.restart(cluster.headquarters)
+        cluster.restart(cluster.orchestrator_host)
         assert cluster.after(2).total == 20
-    cluster.headquarters.crash()
+    cluster.orchestrator_host.crash()
     cluster.send("total/set", "8", retain=True)
-    cluster.headquarters.start()
+    cluster.orchestrator_host.start()
     assert cluster.after(2).total == 8
 
 
@@ -185,7 +185,7 @@ def test_an_edit_drops_only_the_live_changes_that_it_contradicts(
     cluster.send("agent/a1/set", '{"min": 1, "max": 2}')
     cluster.after(1)
     cluster.edit(scenario)
-    for host in (cluster.headquarters, *(cluster.agents.values() if nodes_restart else ())):
+    for host in (cluster.orchestrator_host, *(cluster.agents.values() if nodes_restart else ())):
         cluster.restart(host)
     result = cluster.after(3)
     assert (result.total, result.agents["a1"].min, result.agents["a1"].max) == (total, low, high)
@@ -198,5 +198,5 @@ def test_a_change_that_was_dropped_stays_dropped_when_the_edit_is_undone():
     for scenario in (edited(high=15), edited()):
         cluster.after(2)
         cluster.edit(scenario)
-        cluster.restart(cluster.headquarters)
+        cluster.restart(cluster.orchestrator_host)
     assert cluster.after(2).agents["a1"].max == 16

@@ -25,7 +25,7 @@ from apportion_orchestrator.control.replication.election import Election
 from apportion_orchestrator.control.replication.memory import ReplicatedMemory
 from apportion_orchestrator.control.replication.takeover import Takeover
 from apportion_orchestrator.simulator.ledger import Violation
-from apportion_orchestrator.simulator.storm import weather_the_storm
+from apportion_orchestrator.simulator.storm import run_storm
 from tests.simulated import equals, settled
 
 
@@ -111,7 +111,11 @@ MUTANTS = {
         None,
         "after the last fault|ahead of its topic",
     ),
-    "trusts an echo on a broker that splits": ((NodeLease, "__init__"), need_no_grants, "overshoot"),
+    "trusts an echo on a broker that splits": (
+        (NodeLease, "__init__"),
+        need_no_grants,
+        "overshoot",
+    ),
     "replans before a lease has ended": (
         (membership, "loss_seconds"),
         lambda g: g / 3,
@@ -165,7 +169,7 @@ def keep_no_copy(self, beat, asked_at):
         )
 
 
-TRIO_MUTANTS = {
+REPLICA_MUTANTS = {
     "acts without a majority": ((Election, "expire"), go_on_acting, "act at once|overshoot"),
     "gives a share away early": ((Takeover, "take_over"), give_up_the_unheard, "overshoot"),
     "confirms what it has not kept": (
@@ -212,25 +216,25 @@ SEEDS = {
 
 
 def catch(name, seeds, monkeypatch):
-    place, fault, finding = (MUTANTS | TRIO_MUTANTS)[name]
+    place, fault, finding = (MUTANTS | REPLICA_MUTANTS)[name]
     monkeypatch.setattr(*place, fault)
     with pytest.raises(Violation, match=finding) as caught:
         for seed in seeds:
-            weather_the_storm(seed, redundant=name in TRIO_MUTANTS)
+            run_storm(seed, redundant=name in REPLICA_MUTANTS)
     print(name, "->", caught.value)
 
 
-@pytest.mark.parametrize("name", MUTANTS | TRIO_MUTANTS)
+@pytest.mark.parametrize("name", MUTANTS | REPLICA_MUTANTS)
 def test_a_known_storm_catches_a_product_that(name, monkeypatch):
     catch(name, [SEEDS[name]], monkeypatch)
 
 
 @pytest.mark.soak
 @pytest.mark.timeout(1200)
-@pytest.mark.parametrize("name", MUTANTS | TRIO_MUTANTS)
+@pytest.mark.parametrize("name", MUTANTS | REPLICA_MUTANTS)
 def test_a_search_catches_a_product_that(name, monkeypatch):
     """`make soak PYTEST_ARGS="-k a_search_catches -rP"` prints the seeds."""
-    catch(name, range(400 if name in TRIO_MUTANTS else 1000), monkeypatch)
+    catch(name, range(400 if name in REPLICA_MUTANTS else 1000), monkeypatch)
 
 
 def test_the_checker_catches_a_pass_from_an_unfinished_hand_over(monkeypatch):

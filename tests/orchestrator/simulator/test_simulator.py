@@ -5,7 +5,7 @@ import pytest
 
 from apportion_node.device.actuator import Actuator
 from apportion_orchestrator.cli import main
-from apportion_orchestrator.simulator.storm import weather_the_storm
+from apportion_orchestrator.simulator.storm import run_storm
 from tests.cases import EXAMPLES
 
 SIX = str(EXAMPLES / "paper-quadratic-6.yaml")
@@ -27,14 +27,14 @@ def pytest_generate_tests(metafunc):
 
 def test_storms_keep_every_guarantee(seeds):
     """A failure names its seed: `apportion simulate --faults --seed N --verbose` replays it."""
-    results = [weather_the_storm(seed) for seed in seeds]
+    results = [run_storm(seed) for seed in seeds]
     assert any(result.state == "settled" and result.revision > 3 for result in results)
 
 
 def test_so_do_storms_with_three_orchestrators(seeds):
     log = []
     for seed in seeds:
-        weather_the_storm(seed, on_log=log.append, redundant=True)
+        run_storm(seed, on_log=log.append, redundant=True)
     assert all(any(f"orchestrator {k}: acts" in line for line in log) for k in (1, 2))
 
 
@@ -59,13 +59,13 @@ def test_so_do_storms_with_three_orchestrators(seeds):
     ],
 )
 def test_rare_storms(seed):
-    assert weather_the_storm(seed).revision > 0
+    assert run_storm(seed).revision > 0
 
 
 def test_a_seed_replays_exactly():
     logs = [[], [], []]
     for seed, log in zip((7, 7, 8), logs, strict=True):
-        log.append(weather_the_storm(seed, on_log=log.append))
+        log.append(run_storm(seed, on_log=log.append))
     assert logs[0] == logs[1] != logs[2]
 
 

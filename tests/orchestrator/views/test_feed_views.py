@@ -51,7 +51,7 @@ def test_a_late_watcher_does_not_take_the_age_in_a_retained_status(watched):
 def test_the_feed_is_stale_while_the_orchestrator_is_down(watched):
     read(watched.cluster, 30)
     watched.after(1)
-    watched.cluster.headquarters.crash()
+    watched.cluster.orchestrator_host.crash()
     assert watched.told(0.4) == [
         "the orchestrator is down",
         "the feed is stale: nobody reads the meter while the orchestrator is down",

@@ -55,10 +55,10 @@ class Home:
 
     def crash(self):
         self.host.crash()
-        self.cluster.headquarters.crash()
+        self.cluster.orchestrator_host.crash()
 
     def start(self):
-        self.cluster.headquarters.start()
+        self.cluster.orchestrator_host.start()
         self.announce()
 
     def restart_assistant(self):
@@ -103,7 +103,7 @@ def test_nothing_is_available_without_the_orchestrator(home, end):
     elif end == "leave":
         home.host.post(m.Leave())
     else:
-        home.cluster.headquarters.cut()
+        home.cluster.orchestrator_host.isolate()
     assert home.after(2.5 if end == "cut off" else 0.1) == dict.fromkeys(SHOWN)
 
 

@@ -166,7 +166,7 @@ def test_home_assistant_does_not_notice_the_death_of_a_standby():
 
 def test_home_assistant_follows_a_takeover_and_the_deposed_stays_quiet():
     home = Home()
-    home.hosts.replicas[0].cut()
+    home.hosts.replicas[0].isolate()
     home.after(10)
     home.hosts.replicas[0].cable.open()
     home.hosts.ask("total/set", total=36)

@@ -20,7 +20,7 @@ Search = Generator[Trial, Finding | None, None]
 """Yields trials, and is sent their findings: None for one that cannot place the load."""
 
 
-class _Open(NamedTuple):
+class _Subproblem(NamedTuple):
     """A problem that is still to be looked at, and the finding that bounds it."""
 
     bound: Finding
@@ -31,7 +31,7 @@ class Trials:
     def __init__(self, members: int) -> None:
         self.best: Finding | None = None
         self._left = min(max(_AGENT_TRIALS // max(members, 1), LEAST_TRIALS), MOST_TRIALS)
-        self._open: list[_Open] = []
+        self._open: list[_Subproblem] = []
 
     def offer(self, finding: Finding | None) -> bool:
         """Take a trial's finding, and return whether it is the best solution so far."""
@@ -74,7 +74,7 @@ class Trials:
         caught = sorted(bound.caught, key=lambda c: (abs(round(c.part, 6) - 0.5), c.order))
         first = caught[0]
         for on in (first.part > 0.5, first.part <= 0.5):
-            self._open.append(_Open(bound, [*fixed, Fix(first.alike, first.order, on)]))
+            self._open.append(_Subproblem(bound, [*fixed, Fix(first.alike, first.order, on)]))
         for fixes in _roundings(caught):
             if self._left > 0 and (yield from self._try(Trial("rounded", fixes))) and fixed:
                 break

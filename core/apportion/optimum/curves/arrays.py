@@ -108,9 +108,7 @@ def _values_of(agent: Agent, shares: Floats) -> Floats:
     if isinstance(agent.cost, Piecewise) and shares.size > 1:
         x, y = np.array(agent.cost.points).T
         piece = np.searchsorted(x[1:-1], shares, side="right")
-        values: Floats = y[piece] + np.array(agent.cost.slopes.lines)[piece] * (
-            shares - x[piece]
-        )
+        values: Floats = y[piece] + np.array(agent.cost.slopes.lines)[piece] * (shares - x[piece])
         return values
     return np.reshape([agent.value(w) for w in shares.ravel().tolist()], shares.shape)
 

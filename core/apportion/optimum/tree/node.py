@@ -326,9 +326,10 @@ class TreeNode(Generic[Peer]):
             loads = [bidder.curve.load(probe.priority, point) for point in probe.points]
             parts[-1].append([(load, abs(load)) for load in loads])
         for answer in (yield from self._transport.gather(asked, m.Loads)):
-            for part, column in zip(
-                parts[probe.level :], [answer.loads, *answer.inner], strict=False
-            ):
+            columns = [answer.loads, *answer.inner]
+            for part, column in zip(parts[probe.level :], columns, strict=False):
+                if len(column) != len(probe.points):
+                    raise ProtocolError("a child answers for other points than were probed")
                 part.append(column)
         for level in range(len(self._groups), deepest, -1):
             parts[level - 1].append(self._group_loads(level, probe, add_loads(parts[level])))

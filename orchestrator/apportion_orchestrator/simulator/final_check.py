@@ -44,7 +44,7 @@ def complaint(cluster: Cluster, dead: Collection[AgentHost]) -> str | None:
             if getattr(told, name) not in settings[name].possible:
                 return f"{settings[name].possible} was taken on {host.label}, but it has {told}"
     for name, group in result.groups.items():
-        if group.max not in checker.groups[key_of(name)]["max"].possible:
+        if group.max not in checker.rows[key_of(name)]["max"].possible:
             return f"another max was taken on {name} than {group.max}"
     for name, share in result.reserved.items():
         if checker.topics.held.get(cluster.agents[name].key) != share:
@@ -111,7 +111,7 @@ def _site_falls_short(cluster: Cluster, agents: Sequence[Agent], result: Result)
     scenario, ledger = cluster.scenario, cluster.checker.devices
 
     def reserved(group: str) -> float:
-        inside = (name for name in result.reserved if group in ledger.groups_of(key_of(name)))
+        inside = (name for name in result.reserved if group in ledger.rows_of(key_of(name)))
         return math.fsum(result.reserved[name] for name in inside)
 
     groups = []

@@ -5,39 +5,40 @@ from functools import partial
 
 from apportion_orchestrator.simulator.faults import Faults
 from apportion_orchestrator.simulator.parts import PartHost
-from apportion_orchestrator.simulator.trio import ReplicaHost, Trio
+from apportion_orchestrator.simulator.replicated import ReplicaHost, ReplicatedCluster
 
 
-class TrioFaults(Faults):
-    def __init__(self, trio: Trio, rng: random.Random) -> None:
-        super().__init__(trio, rng)
-        self._trio = trio
+class ReplicaFaults(Faults):
+    _cluster: ReplicatedCluster
+
+    def __init__(self, cluster: ReplicatedCluster, rng: random.Random) -> None:
+        super().__init__(cluster, rng)
         self.kinds += [self._kill_host, self._freeze_host, self._isolate_host] * 2
         self.kinds += [self._give_another_scenario]
 
     @property
     def orchestrators(self) -> list[PartHost]:
-        return list(self._trio.replicas)
+        return list(self._cluster.replicas)
 
     def _orchestrator(self) -> ReplicaHost:
         """Mostly the one that acts."""
-        acting = self._trio.acting if self._rng.random() < 0.6 else None
-        return acting or self._rng.choice(self._trio.replicas)
+        acting = self._cluster.acting if self._rng.random() < 0.6 else None
+        return acting or self._rng.choice(self._cluster.replicas)
 
     def _victim(self) -> PartHost:
         return self._orchestrator() if self._rng.random() < 0.6 else self._agent()
 
     def _lose_server(self, host: ReplicaHost, fate: str) -> int:
         """The other servers then take a while to store anything, or to admit anybody."""
-        trio, server = self._trio, host.server
+        cluster, server = self._cluster, host.server
         self._say(f"{host.label} and server {server} are {fate}")
-        trio.broker.stalled_until = trio.clock.now + self._grace * self._rng.uniform(0, 0.6)
-        trio.checker.shake()
-        trio.note_trouble(None)
+        cluster.broker.stalled_until = cluster.clock.now + self._grace * self._rng.uniform(0, 0.6)
+        cluster.checker.disturb()
+        cluster.note_trouble(None)
         return server
 
     def _kill_host(self) -> None:
-        host, broker = self._orchestrator(), self._trio.broker
+        host, broker = self._orchestrator(), self._cluster.broker
         server = self._lose_server(host, "killed")
         broker.kill(server)
         host.crash()
@@ -46,12 +47,12 @@ class TrioFaults(Faults):
 
     def _freeze_host(self) -> None:
         host = self._orchestrator()
-        gate = self._trio.broker.gates[self._lose_server(host, "frozen")]
+        gate = self._cluster.broker.gates[self._lose_server(host, "frozen")]
         gate.shut = True
         host.freeze()
 
         def thaw() -> None:
-            self._trio.checker.shake()
+            self._cluster.checker.disturb()
             gate.open()
             host.thaw()
 
@@ -59,11 +60,11 @@ class TrioFaults(Faults):
 
     def _isolate_host(self) -> None:
         server = self._lose_server(self._orchestrator(), "cut off from the other servers")
-        self._trio.split(*((server, other) for other in range(3) if other != server))
-        self._for_a_while(self._trio.split, graces=2)
+        self._cluster.split(*((server, other) for other in range(3) if other != server))
+        self._for_a_while(self._cluster.split, graces=2)
 
     def _give_another_scenario(self) -> None:
-        host, scenario = self._orchestrator(), self._trio.scenario
+        host, scenario = self._orchestrator(), self._cluster.scenario
 
         def restart(total: float | None) -> None:
             self._say(f"{host.label} restarts with {'the right' if total is None else 'a'} total")

@@ -10,7 +10,7 @@ from apportion.protocol.wire.codec import decode
 from apportion.protocol.wire.stored import OrchestratorMemory
 from apportion_orchestrator.control.orchestrator import Orchestrator
 from apportion_orchestrator.control.replication.replica import Replica
-from apportion_orchestrator.simulator.broker import Weather
+from apportion_orchestrator.simulator.broker import Network
 from apportion_orchestrator.simulator.cluster import Cluster
 from apportion_orchestrator.simulator.ledger import Violation
 from apportion_orchestrator.simulator.parts import PartHost
@@ -27,47 +27,47 @@ class ReplicaHost(PartHost):
 
     machine: Replica | None
 
-    def __init__(self, number: int, trio: "Trio") -> None:
-        super().__init__(f"orchestrator {number}", trio.checker.orchestrator, trio)
-        self.number, self._trio = number, trio
+    def __init__(self, number: int, cluster: "ReplicatedCluster") -> None:
+        super().__init__(f"orchestrator {number}", cluster.checker.orchestrator, cluster)
+        self.number, self._cluster = number, cluster
         self.home = self.server = number - 1
         self.homing = True
         self.scenario: Scenario | None = None  # if it is not the cluster's
-        self.offset = trio.rng.uniform(0, 1e5)
-        self.rate = 1 + trio.rng.uniform(-CLOCK_ERROR, CLOCK_ERROR)
+        self.offset = cluster.rng.uniform(0, 1e5)
+        self.rate = 1 + cluster.rng.uniform(-CLOCK_ERROR, CLOCK_ERROR)
 
     def start(self) -> None:
-        trio = self._trio
+        cluster = self._cluster
         saved = None if self.disk is None else decode(OrchestratorMemory, self.disk)
         if self.stateless and self.boots:
-            trio.wiped_at[self] = trio.clock.now
-        incarnation = f"{trio.rng.getrandbits(16):04x}{trio.incarnation()}"
-        scenario, self.server = self.scenario or trio.scenario, self.home
+            cluster.wiped_at[self] = cluster.clock.now
+        incarnation = f"{cluster.rng.getrandbits(16):04x}{cluster.incarnation()}"
+        scenario, self.server = self.scenario or cluster.scenario, self.home
         self.boot(Replica(scenario, self.number, incarnation, self.time, saved=saved))
 
     def _troubled(self) -> None:
         super()._troubled()
-        self._trio.note_trouble(self)
+        self._cluster.note_trouble(self)
 
     def _before(self, event: m.Event, note: object) -> None:
-        """What an orchestrator is told matters to the audit only under `hold`."""
+        """What an orchestrator is told matters to the checker only under `hold`."""
 
     def _note(self, message: m.Publish) -> object:
         pattern = _BEATER if message.topic == _BEAT else _GRANTER
         if author := pattern.search(message.payload):
-            self._trio.note_deed(self, author[1].decode())
+            self._cluster.note_deed(self, author[1].decode())
         return super()._note(message)
 
 
-class Trio(Cluster):
+class ReplicatedCluster(Cluster):
     def __init__(
         self,
         scenario: Scenario,
         seed: int = 0,
-        weather: Weather | None = None,
+        network: Network | None = None,
         on_log: Callable[[str], None] = lambda _: None,
     ) -> None:
-        super().__init__(scenario, seed, weather, on_log, servers=REPLICAS, roaming=True)
+        super().__init__(scenario, seed, network, on_log, servers=REPLICAS, roaming=True)
         self.checker.orchestrator.hosts.clear()
         self.checker.orchestrator.replicated = True
         self.wiped_at: dict[ReplicaHost, float] = {}
