@@ -58,7 +58,7 @@ def through_solve(wishes: Sequence[Wish]) -> dict[Car, float]:
 class ThroughCluster:
     """Each car is a guest from its arrival until it is full or gone.
 
-    The simulator's audit checks every fuse after every event. A step ends once the cluster has
+    The simulator's checker checks every fuse after every event. A step ends once the cluster has
     settled: the rest of its five minutes would be heartbeats.
     """
 

@@ -232,7 +232,7 @@ class Proxy:
         self._thread = threading.Thread(target=self._relay, daemon=True)
         self._thread.start()
 
-    def cut(self, *, reset=False):
+    def sever(self, *, reset=False):
         """With `reset` its connections are closed too, so that the broker sends their wills."""
         self._cut, self._reset = True, reset
 

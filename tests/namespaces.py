@@ -134,7 +134,7 @@ class Network:
         host.ip(f"address add {host.address}/24 dev eth0", "link set eth0 up", "link set lo up")
         return host
 
-    def cut(self, host):
+    def sever(self, host):
         """Its packets vanish at the switch, and neither end of a connection is told."""
         self._switch.ip(f"link set {host.port} nomaster")
 

@@ -70,7 +70,7 @@ def test_what_the_broker_cannot_store_is_sent_at_once_and_retained_later(mosquit
         durable.publish(Publish("share", b"1", 1, retain=True), None)
         await read(active, b"1")  # the publisher's own connection is not up yet
         await read(active, b"1")
-        proxy.cut(reset=hangs_up)
+        proxy.sever(reset=hangs_up)
         for payload in (b"2", b"3"):
             delivered = asyncio.Event()
             durable.publish(Publish("share", payload, 1, retain=True), delivered.set)
@@ -214,7 +214,7 @@ def test_parts_pass_over_a_dead_server_and_leave_a_frozen_one(mosquitto, tmp_pat
         devices.start("a", broker=urls)
         cluster.orchestrate(scenario(10, [{"id": "a"}], lease="orchestrator", grace=4))
         devices.hold(a=10)
-        proxy.cut()
+        proxy.sever()
         assert cluster.run("set", "total", 12, "--broker", urls).returncode == 0
         devices.hold(a=12)
         assert devices.history("a") == [0, 10, 12]

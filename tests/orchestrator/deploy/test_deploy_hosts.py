@@ -95,7 +95,7 @@ def test_a_host_that_is_cut_off_falls_back_first_though_clocks_disagree(network,
     )
     holds(seen, before)
     mark = len(parts["agents/a3"].log)
-    network.cut(hosts["agents/a3"])
+    network.sever(hosts["agents/a3"])
     holds(seen, {**optimum(rest), lost.id: lost.fallback})
     wait_for(lambda: log_at_first_raise)
     assert "takes its fallback" in log_at_first_raise[0][mark:]

@@ -88,7 +88,7 @@ def test_a_node_that_restarts_while_cut_off_keeps_the_share_in_its_state(mosquit
         line = cluster.proxy()
         options = {"state": "state", "broker": line.url}
         devices = start(cluster, 20, options=options, on_loss="hold")
-        line.cut()
+        line.sever()
         cluster.nodes["b"].kill()
         restarted = time.monotonic()
         devices.start("b", **options)

@@ -87,7 +87,7 @@ def test_a_node_is_cut_off_until_its_will_fires_and_returns(
         cluster.launch(scenario(60, agents, on_loss=policy), "ab")
         cluster.settles(**even("abc"))
 
-        proxy.cut(reset=True)
+        proxy.sever(reset=True)
         wait_for(lambda: cluster.recorder.json("agent/c/presence")["state"] == "offline")
         remote.says(action)
         cluster.settles(**even("ab", 60 - meanwhile), c=meanwhile, missing=["c"])
@@ -104,7 +104,7 @@ def test_a_connection_that_goes_silent_is_given_up_and_made_again(mosquitto, tmp
         remote = cluster.node("b", flags=["--broker", proxy.url])
         cluster.launch(scenario(60, equal_agents("a", "b")), "a")
         cluster.settles(a=30, b=30)
-        proxy.cut()
+        proxy.sever()
         remote.says("takes its fallback")
         cluster.settles(a=60, b=0, missing=["b"])
         proxy.mend()

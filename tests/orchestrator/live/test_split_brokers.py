@@ -39,7 +39,7 @@ def test_a_bridge_that_goes_silent(mosquitto, tmp_path, lease, peak):
         )
         cluster.spawn("far", find_mosquitto(), "-c", "far.conf").says(" running")
         devices = start(cluster, lease, [mosquitto.url] * 2 + [f"mqtt://127.0.0.1:{port}"])
-        bridge.cut()
+        bridge.sever()
         devices.hold(a=15, b=15)
         cluster.reaches(state="settled", missing=["c"])
         assert devices.peak() == pytest.approx(peak)
@@ -92,7 +92,7 @@ def test_one_of_three_nats_servers_is_cut_off(tmp_path):
         with LiveCluster(first, tmp_path) as cluster:
             devices = start(cluster, "orchestrator", urls)
             for route in routes:
-                route.cut()
+                route.sever()
             devices.hold(a=15, b=15, c=0)
             assert devices.peak() == pytest.approx(30)
             cluster.recorder.overshoots.clear()  # NATS does not keep two topics in order

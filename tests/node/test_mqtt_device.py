@@ -16,7 +16,7 @@ from tests.simulated import Observed, agent
 GRACE = 4
 
 
-class Gadget:
+class Charger:
     """Carries out each command after `lag`, in order, and answers it. It may also report often."""
 
     def __init__(self, site, name):
@@ -56,19 +56,19 @@ class Gadget:
 
 
 class Site(Observed):
-    """Agents a and b, each with a gadget. `peak` is the highest sum that a raise has led to."""
+    """Agents a and b, each with a charger. `peak` is the highest sum that a raise has led to."""
 
     def __init__(self, scenario, seed=0, network=None):
         super().__init__(scenario, seed, network)
         # The checker takes a call for done when the host answers, and cannot see these devices.
         self.checker.check_limits = self.checker.on_report = lambda *_: None
         self.peak = -math.inf
-        self.gadgets = {name: Gadget(self, name) for name in ("a", "b", "spare")}
-        self.a, self.b = self.gadgets["a"], self.gadgets["b"]
+        self.chargers = {name: Charger(self, name) for name in ("a", "b", "spare")}
+        self.a, self.b = self.chargers["a"], self.chargers["b"]
 
     @property
     def levels(self):
-        return {name: gadget.level for name, gadget in self.gadgets.items()}
+        return {name: charger.level for name, charger in self.chargers.items()}
 
     @property
     def pair(self):
@@ -182,7 +182,7 @@ def test_a_low_reading_proves_nothing_while_a_raise_may_be_pending():
     assert rise_and_cut(running()) == 20
 
 
-def test_the_gadgets_notice_a_node_that_believes_such_a_reading(monkeypatch):
+def test_the_chargers_notice_a_node_that_believes_such_a_reading(monkeypatch):
     monkeypatch.setattr(Readback, "raised", lambda *_: None)
     assert rise_and_cut(running()) == 26
 
@@ -315,18 +315,18 @@ def test_no_order_of_changes_and_restarts_passes_the_total(seed):
     rng = random.Random(seed)
     agents = [wired(name, repeat=rng.choice([None, 0.7])) for name in ("a", "b", "spare")]
     site = Site(scenario(*agents), seed, Network(delay=0.02, jitter=0.05))
-    for gadget in site.gadgets.values():
-        gadget.lag = rng.choice([0, 0.3, 2])
-        gadget.report(every=rng.choice([None, 0.05, 1]))
+    for charger in site.chargers.values():
+        charger.lag = rng.choice([0, 0.3, 2])
+        charger.report(every=rng.choice([None, 0.05, 1]))
     site.start()
     for _ in range(40):
-        name = rng.choice(list(site.gadgets))
+        name = rng.choice(list(site.chargers))
         if rng.random() < 0.1:
             site.restart(site.agents[name], disk=False)
             site.clock.run(2)
         site.limit(name, rng.choice([0, 3, 20]), then=rng.choice([0.05, 0.4, 3]))
     site.clock.run(3 * GRACE)
-    for name in site.gadgets:
+    for name in site.chargers:
         site.limit(name, 20)
     site.after(3 * GRACE)
     assert list(site.levels.values()) == pytest.approx([20 / 3] * 3)
