@@ -9,7 +9,7 @@ from pydantic_core import ErrorDetails
 
 from apportion.model.agent import Agent, Placeholder
 from apportion.model.costs import Custom, Exponential, Fair, Piecewise, Polynomial, Quadratic
-from apportion.model.device import Actual, Device
+from apportion.model.device import Actual, Device, Switch
 from apportion.model.errors import Place, PlacedError
 from apportion.model.feed import Feed
 from apportion.model.groups import OVERLAP, Group
@@ -34,6 +34,8 @@ _MODELS: dict[str | int, type[BaseModel]] = {
     "agent": Agent,
     "actual": Actual,
     "device": Device,
+    "off": Switch,
+    "on": Switch,
     "feed": Feed,
     "graph": Graph,
     "group": Group,
@@ -82,9 +84,10 @@ _ADVICE: dict[type[BaseModel] | None, dict[str, str]] = {
     },
     Device: {
         **dict.fromkeys(("exec", "command", "program"), _NO_PROGRAM),
-        **dict.fromkeys(("key", "tolerance"), "it belongs in `actual`"),
+        **dict.fromkeys(("key", "scale", "offset", "tolerance"), "it belongs in `actual`"),
         "retain": "commands are never retained, or one would outlive its lease; use `repeat`",
     },
+    Switch: dict.fromkeys(("template", "message", "value"), "did you mean 'payload'?"),
     Feed: {
         **dict.fromkeys(("timeout", "max_age", "ttl"), "did you mean 'expires'?"),
         **dict.fromkeys(("path", "field", "value_template"), "did you mean 'key'?"),
@@ -107,6 +110,8 @@ _SHAPES = {
     "feed": "{topic: site/meter, expires: 30}",
     "device": "{topic: charger/1/set}",
     "actual": "{topic: charger/1/state, key: amps}",
+    "off": "{topic: charger/1/enable, payload: '0'}",
+    "on": "{topic: charger/1/enable, payload: '1'}",
 }
 _ITEM_NAMES = {
     "edges": ("edge", "end"),

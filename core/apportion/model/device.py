@@ -3,21 +3,27 @@
 import json
 import re
 from collections.abc import Sequence
+from datetime import UTC, datetime
 from decimal import Decimal
 from string import Template
 from typing import Annotated, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from apportion.model.errors import PlacedError
 from apportion.model.fields import Model, Number, is_unset
-from apportion.model.readings import KeyPath, Topic
+from apportion.model.readings import Sensor, Topic
 from apportion.model.wording import quote
 
 MAX_TEMPLATE_CHARS = 2000
 DECIMALS = 9  # as many as the finest resolution has
 
 _JSON_OBJECT = re.compile(r"""\s*\{\s*["']""")
+_HEADER_NAME = re.compile(r"\$(?:(count|time)\b|\{(count|time)\})")
+_YAML_BOOLEANS = (
+    "a program that reads YAML 1.1 makes true and false of a bare on, off, ON or OFF, so put those "
+    "in quotes"
+)
 
 
 def share_text(share: float) -> str:
@@ -26,89 +32,176 @@ def share_text(share: float) -> str:
     return text.removesuffix(".0")
 
 
-class Actual(Model):
-    """Where a device says what it has. A reading up to `tolerance` above a share confirms it."""
+def _header(count: int, time: float) -> dict[str, str]:
+    moment = datetime.fromtimestamp(time, UTC).isoformat(timespec="milliseconds")
+    return {"count": str(count), "time": moment.replace("+00:00", "Z")}
 
-    topic: Topic
-    key: KeyPath | None = Field(default=None, exclude_if=is_unset)
+
+def _as_text(value: object) -> object:
+    if isinstance(value, dict | list):
+        raise ValueError("""must be text, so put it in quotes: '{"name": 1}'""")
+    if isinstance(value, bool):
+        raise ValueError(f"must be text; {_YAML_BOOLEANS}")
+    return str(value) if isinstance(value, int) else value
+
+
+def _check_text(text: str) -> str:
+    if len(text) > MAX_TEMPLATE_CHARS:
+        raise ValueError(f"has at most {MAX_TEMPLATE_CHARS:,} characters, not {len(text):,}")
+    if odd := next((char for char in text if not (char.isprintable() or char.isspace())), None):
+        raise ValueError(f"cannot hold the character {odd!a}")
+    return text
+
+
+def _check_json(text: str, sample: bytes, example: str) -> None:
+    """`sample` is a command that the text gives."""
+    if _JSON_OBJECT.match(text):
+        try:
+            json.loads(sample)
+        except (ValueError, RecursionError):
+            hint = ", with $time in double quotes" if re.search(r"\$\{?time", text) else ""
+            raise ValueError(
+                f"{quote(text)} begins as JSON, but is none; it should look like '{example}'{hint}"
+            ) from None
+
+
+def _fill_template(text: str, share: float, count: int, time: float) -> bytes:
+    return Template(text).substitute(_header(count, time), share=share_text(share)).encode()
+
+
+def _fill_payload(text: str, count: int, time: float) -> bytes:
+    """Any other $ stays as it is, since some devices' commands begin with one."""
+    header = _header(count, time)
+    return _HEADER_NAME.sub(lambda found: header[found[1] or found[2]], text).encode()
+
+
+_Text = Annotated[str, BeforeValidator(_as_text), AfterValidator(_check_text)]
+
+
+class Actual(Sensor):
+    """Where a device says what it has. A value up to `tolerance` above a share confirms it."""
+
     tolerance: Annotated[Number, Field(ge=0)] = 0.0
 
 
-class Device(Model):
-    """The topic on which a node publishes its share, again every `repeat` seconds."""
+class Switch(Model):
+    """A message that switches a device off, or on. Its payload may hold $count and $time."""
 
     topic: Topic
-    template: str = "$share"
+    payload: _Text
+
+    @field_validator("payload")
+    @classmethod
+    def _check_payload(cls, text: str) -> str:
+        if re.search(r"\$(share\b|\{share\})", text):
+            raise ValueError("cannot hold $share; the share goes out in the device's `template`")
+        _check_json(text, _fill_payload(text, 1, 0.0), '{"on": false}')
+        return text
+
+    def command(self, count: int = 0, time: float = 0.0) -> bytes:
+        return _fill_payload(self.payload, count, time)
+
+
+class Device(Model):
+    """The topic on which a node publishes its share, again every `repeat` seconds.
+
+    `off` is sent when the share becomes 0, and `on` before it leaves 0.
+    """
+
+    topic: Topic
+    template: _Text = "$share"
     repeat: Annotated[Number, Field(ge=0.05, le=86_400)] | None = Field(
         default=None, exclude_if=is_unset
     )
     actual: Actual | None = Field(default=None, exclude_if=is_unset)
+    off: Switch | None = Field(default=None, exclude_if=is_unset)
+    on: Switch | None = Field(default=None, exclude_if=is_unset)
 
-    @field_validator("template", mode="before")
+    @model_validator(mode="before")
     @classmethod
-    def _check_quoted(cls, template: object) -> object:
-        if isinstance(template, dict | list):
-            raise ValueError("""must be text, so put it in quotes: '{"amps": $share}'""")
-        return template
+    def _check_keys(cls, data: object) -> object:
+        if isinstance(data, dict) and {str(key).lower() for key in data} & {"true", "false"}:
+            raise ValueError(f"has true or false as a key; {_YAML_BOOLEANS}")
+        return data
 
     @field_validator("template")
     @classmethod
     def _check_template(cls, text: str) -> str:
-        if len(text) > MAX_TEMPLATE_CHARS:
-            raise ValueError(f"has at most {MAX_TEMPLATE_CHARS:,} characters, not {len(text):,}")
-        if odd := next((char for char in text if not (char.isprintable() or char.isspace())), None):
-            raise ValueError(f"cannot hold the character {odd!a}")
         template = Template(text)
         names = template.get_identifiers()
-        if other := next((name for name in names if name != "share"), None):
+        if other := next((name for name in names if name not in ("share", "count", "time")), None):
             raise ValueError(
-                f"{quote('$' + other)} is not known; write $share, or ${{share}} before a letter, "
-                "and $$ for a dollar sign"
+                f"{quote('$' + other)} is not known; write $share, $count or $time, "
+                "${share} before a letter, and $$ for a dollar sign"
             )
         if not template.is_valid():
             raise ValueError("has a stray $; write $share for the share, and $$ for a dollar sign")
-        if not names:
+        if "share" not in names:
             raise ValueError(f"{quote(text)} lacks $share, which stands for the share")
-        if _JSON_OBJECT.match(text):
-            try:
-                json.loads(template.substitute(share="6"))
-            except (ValueError, RecursionError):
-                raise ValueError(
-                    f"""{quote(text)} begins as JSON, but is none; it should look like """
-                    """'{"amps": $share}'"""
-                ) from None
+        _check_json(text, _fill_template(text, 6, 1, 0.0), '{"amps": $share}')
         return text
 
     @model_validator(mode="after")
-    def _check_echo(self) -> Self:
-        if self.actual is not None and self.actual.topic == self.topic:
+    def _check_topics(self) -> Self:
+        if self.actual is not None and self.actual.topic in self.topics:
             cause = "is the topic of the commands, so each would confirm itself"
             raise PlacedError(("actual", "topic"), cause)
+        if self.on is not None and self.on == self.off:
+            cause = "is the same as `off`; a command may be sent twice, so it cannot be a toggle"
+            raise PlacedError(("on",), cause)
         return self
 
-    def command(self, share: float) -> bytes:
-        return Template(self.template).substitute(share=share_text(share)).encode()
+    @property
+    def switches(self) -> dict[str, Switch]:
+        """Those of `off` and `on` that it has."""
+        return {name: switch for name, switch in (("off", self.off), ("on", self.on)) if switch}
+
+    @property
+    def topics(self) -> list[str]:
+        """All on which it is commanded."""
+        return list(dict.fromkeys([self.topic, *(each.topic for each in self.switches.values())]))
+
+    def command(self, share: float, count: int = 0, time: float = 0.0) -> bytes:
+        """`count` rises with each command, and `time` is a Unix time."""
+        return _fill_template(self.template, share, count, time)
 
 
 def check_devices(agents: Sequence[tuple[str, Device | None]], meter: str | None) -> None:
-    """Each agent, given as its id and its device, needs a device and a reading of its own."""
+    """Each agent, given as its id and its device, needs commands and a reading of its own.
+
+    Switches may share a topic, as the relays of one gateway do, if their payloads differ.
+    """
     wired = [(k, name, device) for k, (name, device) in enumerate(agents) if device is not None]
-    commanded: dict[str, str] = {}
+    feeds_meter = "is the topic of the feed, so each command would count as the meter's reading"
+    owners: dict[str, str] = {}
     for position, name, device in wired:
-        if (first := commanded.setdefault(device.topic, name)) != name:
+        if (first := owners.setdefault(device.topic, name)) != name:
             cause = f"{quote(first)} has the topic {quote(device.topic)} too; each needs its own"
         elif device.topic == meter:
-            cause = "is the topic of the feed, so each command would count as the meter's reading"
+            cause = feeds_meter
         else:
             continue
         raise PlacedError(("agents", position, "device", "topic"), cause)
-    read: dict[tuple[str, str | None], str] = {}
+    switched: dict[Switch, str] = {}
+    for position, name, device in wired:
+        for key, switch in device.switches.items():
+            if (first := owners.get(switch.topic, name)) != name:
+                cause = f"{quote(switch.topic)} has the commands of {quote(first)}"
+            elif (first := switched.setdefault(switch, name)) != name:
+                cause = f"{quote(first)} has the same message; each needs its own topic or payload"
+            elif switch.topic == meter:
+                cause = feeds_meter
+            else:
+                continue
+            raise PlacedError(("agents", position, "device", key, "topic"), cause)
+    commanded = {topic: name for _, name, device in wired for topic in device.topics}
+    read: dict[tuple[str, ...], str] = {}
     for position, name, device in wired:
         if (actual := device.actual) is None:
             continue
         if actual.topic in commanded:
             cause = f"{quote(actual.topic)} has the commands of {quote(commanded[actual.topic])}"
-        elif (first := read.setdefault((actual.topic, actual.key), name)) != name:
+        elif (first := read.setdefault(actual.source, name)) != name:
             cause = f"{quote(first)} has the same reading; each agent needs its own topic or key"
         else:
             continue

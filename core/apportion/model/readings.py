@@ -2,11 +2,13 @@
 
 import json
 import re
-from typing import Annotated
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Annotated, ClassVar
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from apportion.model.fields import MAX_MAGNITUDE
+from apportion.model.fields import MAX_MAGNITUDE, Model, Number, is_unset
 from apportion.model.wording import quote
 
 MAX_TOPIC_CHARS = 500
@@ -15,6 +17,13 @@ MAX_KEY_CHARS = 200
 MAX_READING_BYTES = 256 * 1024
 
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
+# A string, which is passed over, or what C, Python and Arduino print for a float that is no number.
+_STRING_OR_NAN = re.compile(
+    r'"(?:[^"\\]|\\.)*+"?|([-+]?(?:nan(?:\(\w*\))?|inf(?:inity)?|ovf))', re.IGNORECASE | re.DOTALL
+)
+
+JsonKey = str | tuple[str, ...]
+"""A path into JSON: with dots between its steps, or as the steps themselves."""
 
 
 class NoReading(ValueError):
@@ -45,23 +54,66 @@ def check_topic(topic: str) -> str:
     return topic
 
 
-def check_key(key: str) -> str:
-    """Return a dotted path into JSON, else raise ValueError."""
-    if len(key) > MAX_KEY_CHARS:
-        raise ValueError(f"a key has at most {MAX_KEY_CHARS} characters, not {len(key):,}")
-    if not key.isprintable() or not all(key.split(".")):
+def check_key(key: object) -> JsonKey:
+    """Return a path into JSON, else raise ValueError."""
+    if isinstance(key, list | tuple) and key and all(type(step) in (str, int) for step in key):
+        path: JsonKey = tuple(map(str, key))
+    elif isinstance(key, str):
+        path = key
+    else:
+        raise ValueError('expected a key such as `load.amps`, or its steps, such as ["", "Power"]')
+    text = path if isinstance(path, str) else ".".join(path)
+    if len(text) > MAX_KEY_CHARS:
+        raise ValueError(f"a key has at most {MAX_KEY_CHARS} characters, not {len(text):,}")
+    if not text.isprintable() or (isinstance(path, str) and not all(path.split("."))):
         raise ValueError(
-            f"{quote(key)} is no path into JSON, such as `amps`, `load.amps` or `phases.0.amps`; "
-            "leave the key out for a plain number"
+            f"{quote(text)} is no path into JSON, such as `amps`, `load.amps` or `phases.0.amps`; "
+            'list the steps if one is empty, as in ["", "Power"], and leave the key out for a '
+            "plain number"
         )
-    return key
+    return path
+
+
+def _check_scale(scale: float) -> float:
+    if scale == 0:
+        raise ValueError("cannot be 0, or no reading would count; the default is 1")
+    return scale
 
 
 Topic = Annotated[str, AfterValidator(check_topic)]
-KeyPath = Annotated[str, AfterValidator(check_key)]
+KeyPath = Annotated[JsonKey, BeforeValidator(check_key)]
+Scale = Annotated[Number, AfterValidator(_check_scale)]
 
 
-def read_number(payload: bytes, key: str | None = None) -> float:
+class Sensor(Model):
+    """Where a number is published. Its value is offset + scale × the reading."""
+
+    VALUE: ClassVar[str] = "value"  # what messages call it
+
+    topic: Topic
+    key: KeyPath | None = Field(default=None, exclude_if=is_unset)
+    scale: Scale = Field(default=1.0, exclude_if=lambda scale: scale == 1)
+    offset: Number = Field(default=0.0, exclude_if=lambda offset: offset == 0)
+
+    @property
+    def source(self) -> tuple[str, ...]:
+        """The same for two that read the same number, however their keys are written."""
+        steps = self.key.split(".") if isinstance(self.key, str) else self.key or ()
+        return (self.topic, *steps)
+
+    def read(self, payload: bytes) -> float:
+        """The value that a message gives. Raises NoReading."""
+        reading = read_number(payload, self.key)
+        if self.scale == 1 and self.offset == 0:
+            return reading
+        # In the decimals that were written, so that 1000 × 4.03 is not above 4030.
+        offset, scale, exact = (Fraction(repr(x)) for x in (self.offset, self.scale, reading))
+        if abs(value := float(offset + scale * exact)) > MAX_MAGNITUDE:
+            raise NoReading(f"it would give a {self.VALUE} of {value:g}, beyond ±{MAX_MAGNITUDE:g}")
+        return value
+
+
+def read_number(payload: bytes, key: JsonKey | None = None) -> float:
     """The number in a payload, or at `key` in its JSON. Raises NoReading.
 
     A number in quotes counts, since many devices send those.
@@ -73,30 +125,48 @@ def read_number(payload: bytes, key: str | None = None) -> float:
         if text.startswith(("{", "[")):
             raise NoReading(f"{quote(text)} is JSON, so `key` must say where its number is")
         return _number(text[1:-1] if text[:1] == text[-1:] == '"' else text)
-    try:  # numbers stay text, so that one rule judges them all, however long they are
-        document = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
+    try:
+        found = _find(_parse(text), key)
     except (ValueError, RecursionError):
-        raise NoReading(f"{quote(text)} is not JSON, so it has no key {quote(key)}") from None
-    found = _find(document, key)
+        raise NoReading(f"{quote(text)} is not JSON, so it has no key {_show(key)}") from None
+    except KeyError:
+        raise NoReading(f"the message has no key {_show(key)}") from None
     if isinstance(found, dict | list):
-        raise NoReading(f"{quote(key)} leads to more JSON, not to a number")
+        raise NoReading(f"{_show(key)} leads to more JSON, not to a number")
     return _number(found.strip() if isinstance(found, str) else json.dumps(found))
 
 
-def _find(value: object, key: str) -> object:
-    """A name may hold dots itself, as the codes of meters do, so the longest that fits is taken."""
-    parts = key.split(".")
+# Numbers stay text, so that one rule judges them all, however long they are.
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
+
+
+def _parse(text: str) -> object:
+    """A field that has no number at the moment must not void the others."""
+    try:
+        return _DECODER.decode(text)
+    except ValueError:
+        return _DECODER.decode(_STRING_OR_NAN.sub(lambda m: f'"{m[1]}"' if m[1] else m[0], text))
+
+
+def _find(value: object, key: JsonKey) -> object:
+    """In a dotted key, a name may hold dots as meters' codes do: the longest that fits is taken."""
+    is_dotted = isinstance(key, str)
+    parts: Sequence[str] = key.split(".") if isinstance(key, str) else key
     while parts:
         members = (
             {str(i): item for i, item in enumerate(value)} if isinstance(value, list) else value
         )
-        for length in range(len(parts), 0, -1):
+        for length in range(len(parts) if is_dotted else 1, 0, -1):
             if isinstance(members, dict) and (name := ".".join(parts[:length])) in members:
                 value, parts = members[name], parts[length:]
                 break
         else:
-            raise NoReading(f"the message has no key {quote(key)}")
+            raise KeyError(key)
     return value
+
+
+def _show(key: JsonKey) -> str:
+    return quote(key if isinstance(key, str) else json.dumps(key, ensure_ascii=False))
 
 
 def _number(text: str) -> float:

@@ -12,7 +12,7 @@ before an earlier raise that the device has yet to carry out. So it proves a sha
 import math
 
 from apportion.model.device import Actual, share_text
-from apportion.model.readings import NoReading, read_number
+from apportion.model.readings import NoReading
 from apportion.protocol.machine import Received
 from apportion.protocol.presence import Presence
 
@@ -45,7 +45,7 @@ class Readback:
         if message.retained:
             return
         try:
-            reading = read_number(message.payload, self.actual.key)
+            reading = self.actual.read(message.payload)
         except NoReading as error:
             self._trouble = str(error)
             return

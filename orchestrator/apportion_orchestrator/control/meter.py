@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from apportion.model.feed import Feed
 from apportion.model.fields import MAX_MAGNITUDE
-from apportion.model.readings import NoReading, read_number
+from apportion.model.readings import NoReading
 from apportion.model.steps import MAX_STEPS, Steps
 from apportion.optimum.decimals import tidy
 from apportion.protocol.machine import Outbox, Received
@@ -130,8 +130,8 @@ class Meter:
 
     def _total_of(self, payload: bytes) -> float:
         feed, size = self._feed, self._steps.size
-        scaled = feed.scale * read_number(payload, feed.key)
-        total = tidy(feed.offset + scaled, max(abs(feed.offset), abs(scaled)))
+        total = feed.read(payload)
+        total = tidy(total, max(abs(feed.offset), abs(total - feed.offset)))
         if abs(total) > (most := min(MAX_MAGNITUDE, MAX_STEPS * (size or math.inf))):
             raise NoReading(f"it would give a total of {total:g}, beyond ±{most:g}")
         return total

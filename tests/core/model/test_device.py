@@ -3,8 +3,9 @@
 import json
 
 import pytest
+import yaml
 
-from apportion import InputError, load, solve
+from apportion import InputError, Scenario, load, solve
 from apportion.files.writers import scenario_yaml
 from apportion.model.device import Device, share_text
 
@@ -41,6 +42,38 @@ def test_commands():
     assert Device(topic="a").command(6.0) == b"6"
     assert Device(topic="a", template="${share}A for $$1").command(6.5) == b"6.5A for $1"
     assert json.loads(Device(topic="a", template='{"é": $share}').command(-1)) == {"é": -1}
+
+
+def test_commands_carry_a_count_and_the_time():
+    device = Device(
+        topic="a",
+        template="$share $count ${time}",
+        off={"topic": "a", "payload": "$FS ${count}x $time $$ $counter"},
+    )
+    assert device.command(6, 41, 1e9 + 0.25) == b"6 41 2001-09-09T01:46:40.250Z"
+    assert device.off.command(42, 0) == b"$FS 42x 1970-01-01T00:00:00.000Z $$ $counter"
+
+
+def test_on_and_off_stay_text(tmp_path):
+    switches = "off: {topic: s, payload: OFF}, on: {topic: s, payload: true}"
+    actual = 'actual: {topic: d, key: ["", 1.8, on], scale: 1000, offset: -1}'
+    scenario = read(tmp_path, f"{{topic: c, {switches}, {actual}}}")
+    device = scenario.agents[0].device
+    assert (device.off.command(1, 0), device.on.command(2, 0)) == (b"OFF", b"true")
+    assert (device.actual.key, device.topics) == (("", "1.8", "on"), ["c", "s"])
+    assert Device.model_validate_json(device.model_dump_json(), strict=True) == device
+    assert Scenario.model_validate(yaml.safe_load(scenario_yaml(scenario))) == scenario
+
+
+def test_relays_of_one_gateway_share_its_topic(tmp_path):
+    devices = (f"{{topic: c/{k}, off: {{topic: rpc, payload: stop {k}}}}}" for k in (1, 2))
+    assert [a.device.off.payload for a in read(tmp_path, *devices).agents] == ["stop 1", "stop 2"]
+
+
+@pytest.mark.parametrize("text", ["off: {topic: s, payload: x}", "'on': {topic: s, payload: ON}"])
+def test_what_yaml_1_1_has_made_a_boolean_is_not_guessed(text):
+    with pytest.raises(ValueError, match="put those in quotes"):
+        Device.model_validate(yaml.safe_load(f"{{topic: c, {text}}}"))
 
 
 def test_devices_change_no_answer_and_are_written_back(tmp_path):
@@ -85,6 +118,33 @@ def test_an_agent_without_one_says_nothing_of_it(tmp_path):
         (["{topic: c, actual: {topic: d}}", "{topic: d}"], "has the commands of 'a1'"),
         (["{topic: c, actual: {topic: e}}", "{topic: d, actual: {topic: e}}"], "same reading"),
         (["{topic: meter}"], "is the topic of the feed"),
+        (["{topic: c, actual: {topic: d, scale: 0}}"], "actual.scale: cannot be 0"),
+        (["{topic: c, actual: {topic: d, key: []}}"], "actual.key: expected a key such as"),
+        (["{topic: c, scale: 2}"], "belongs in `actual`"),
+        (["""{topic: c, template: '{"a": $share, "t": $time}'}"""], "$time in double quotes"),
+        (["{topic: c, template: $count}"], "lacks $share"),
+        (["{topic: c, off: stop}"], "device.off: expected keys with values, such as {topic:"),
+        (["{topic: c, off: {topic: s}}"], "device.off: 'payload' is missing"),
+        (["{topic: c, on: {topic: s, payload: {a: 1}}}"], "on.payload: must be text"),
+        (["{topic: c, on: {topic: s, payload: $share}}"], "cannot hold $share"),
+        (["{topic: c, on: {topic: s, template: x}}"], "did you mean 'payload'"),
+        (["{topic: c, false: {topic: s, payload: x}}"], "put those in quotes"),
+        (["{topic: c, off: &s {topic: s, payload: x}, on: *s}"], "cannot be a toggle"),
+        (["{topic: c, off: {topic: d, payload: 0}, actual: {topic: d}}"], "confirm itself"),
+        (["{topic: c, off: {topic: meter, payload: 0}}"], "off.topic: is the topic of the feed"),
+        (["{topic: c, on: {topic: d, payload: 1}}", "{topic: d}"], "has the commands of 'a1'"),
+        (["{topic: c, off: &s {topic: s, payload: 0}}", "{topic: d, off: *s}"], "same message"),
+        (
+            ["{topic: c, off: {topic: s, payload: 0}}", "{topic: d, actual: {topic: s}}"],
+            "'s' has the commands of 'a0'",
+        ),
+        (
+            [
+                "{topic: c, actual: {topic: e, key: a.b}}",
+                "{topic: d, actual: {topic: e, key: [a, b]}}",
+            ],
+            "same reading",
+        ),
     ],
 )
 def test_a_bad_device(tmp_path, devices, message):
