@@ -38,7 +38,7 @@ test: WORKERS = 3
 test: $(VENV)/.installed-dev
 	$(call TIER,quick)
 
-test-slow: WORKERS = 5
+test-slow: WORKERS = 6
 test-slow: $(VENV)/.installed-dev
 	$(call TIER,slow)
 
@@ -46,7 +46,7 @@ test-browser: WORKERS = 2
 test-browser: $(VENV)/.installed-dev
 	$(call TIER,browser)
 
-test-docker: WORKERS = 3
+test-docker: WORKERS = 4
 test-docker: $(VENV)/.installed-dev
 	$(call TIER,docker)
 

@@ -73,3 +73,9 @@ def release(request, tmp_path_factory):
     if hasattr(request.config, "workerinput"):  # each of xdist's workers has a subfolder
         folder = folder.parent
     return installed(commit, folder / f"release-{commit[:7]}")
+
+
+def pytest_collection_modifyitems(items):
+    """These take longest, and an idle worker that took some of them over would install again."""
+    early = ("test_compose.py", "test_install.py", "test_node_install.py")
+    items.sort(key=lambda item: item.path.name not in early)

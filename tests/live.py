@@ -30,7 +30,10 @@ from apportion.protocol.wire import topics
 
 APPORTION = (sys.executable, "-m", "apportion_orchestrator")
 PATIENCE_S = 60
-GRACE_S = 2
+# For tests that wait for a lease to end. A part that stalls for 3/4 of this loses its own, then
+# reconnects and misses requests. So a test that waits for no loss does better with STEADY_GRACE_S.
+GRACE_S = 4
+STEADY_GRACE_S = 20
 
 
 def wait_for(condition, what="the condition", seconds=PATIENCE_S):
@@ -114,6 +117,13 @@ class Part:
 
     def thaw(self):
         self.process.send_signal(signal.SIGCONT)
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return False
 
 
 def open_files(pid):

@@ -13,8 +13,8 @@ import pytest
 import yaml
 from paho.mqtt import client as paho
 
-from tests.broker.clients import wait_until
 from tests.cases import EXAMPLES
+from tests.live import wait_for
 
 SMALL = EXAMPLES / "paper-exponential-3.yaml"
 ENDLESS = {"step": 1e-6, "rounds": 10_000_000}
@@ -126,7 +126,7 @@ class Subscriber:
     def catch_up(self):
         mark = f"mark/{secrets.token_hex(4)}"
         self._client.publish(mark, b"1")
-        wait_until(lambda: mark in self._marks)
+        wait_for(lambda: mark in self._marks)
 
     def links(self):
         return [(topic, payload) for topic, payload in self.heard[:] if "/link/" in topic]
@@ -135,7 +135,7 @@ class Subscriber:
         """Wait for link messages that are sent from now on."""
         self.catch_up()
         before = len(self.links())
-        wait_until(lambda: len(self.links()) > before + 20)
+        wait_for(lambda: len(self.links()) > before + 20)
 
     def _on_message(self, _client, _data, message):
         if message.topic.startswith("mark/"):

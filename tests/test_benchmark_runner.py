@@ -3,12 +3,12 @@
 import os
 import subprocess
 import time
-from pathlib import Path
 
 import pytest
 
 from benchmarks.figures import Figure
 from benchmarks.runner import Part, run_parts
+from tests.live import is_running, wait_for
 
 ROW = Figure("a row", "1", met=True)
 
@@ -37,8 +37,7 @@ def test_every_way_of_failing_is_a_miss_and_leaves_nothing_running(tmp_path):
         [("its process ended with status 3", False)],
         [("1", True)],
     ]
-    status = Path("/proc", (tmp_path / "pid").read_text(), "status")
-    assert not status.exists() or "zombie" in status.read_text()
+    wait_for(lambda: not is_running((tmp_path / "pid").read_text()), "the child to end")
 
 
 def test_only_parts_that_time_nothing_share_the_machine(tmp_path):

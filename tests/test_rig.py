@@ -9,9 +9,9 @@ import sys
 
 import pytest
 
-from tests.broker.test_lifecycle import is_running, linux_only
+from tests.broker.test_lifecycle import linux_only
 from tests.images import ROOT, built_images
-from tests.live import wait_for
+from tests.live import is_running, wait_for
 from tests.ports import reserved_port
 from tests.tiers import TIERS
 
@@ -41,7 +41,7 @@ def test_reserved_ports_are_taken_until_a_server_asks_and_after_it_has_gone():
 @linux_only
 def test_a_frozen_part_is_outside_the_runs_process_group_and_ends_with_the_run(tmp_path):
     code = (
-        "import pathlib, sys; from tests.live import Part\n"
+        "import pathlib, sys; from tests.live import is_running, Part\n"
         "part = Part(['sleep', 600], pathlib.Path(sys.argv[1])); part.freeze()\n"
         "print(part.process.pid, flush=True); input()"
     )

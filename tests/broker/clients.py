@@ -1,8 +1,7 @@
-"""What the broker tests do as MQTT clients, and how they wait."""
+"""What the broker tests do as MQTT clients."""
 
 import asyncio
 import socket
-import time
 
 import aiomqtt
 
@@ -50,10 +49,3 @@ def retained(broker):
         return found
 
     return asyncio.run(collect())
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE_S
-    while not condition():
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.01)

@@ -14,8 +14,8 @@ import pytest
 
 from apportion.model.errors import ClusterError, InputError
 from apportion_broker import Broker, listener, programs
-from tests.broker.clients import retained, wait_until
-from tests.live import open_files
+from tests.broker.clients import retained
+from tests.live import is_running, open_files, wait_for
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 
@@ -42,13 +42,6 @@ def broken_mosquitto(tmp_path, monkeypatch):
     program.write_text("#!/bin/sh\necho 'Error: too old' >&2\nexit 3\n")
     program.chmod(0o755)
     monkeypatch.setattr(programs, "find_mosquitto", lambda: program)
-
-
-def is_running(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    except (FileNotFoundError, ProcessLookupError):
-        return False
 
 
 def listening_addresses(pid):
@@ -125,7 +118,7 @@ def test_it_outlives_a_fork_of_its_parent_but_not_the_parent(broker_kind, tempor
         assert is_running(pid)
         assert len(list(temporary.iterdir())) == 1
         parent.kill()
-        wait_until(lambda: not is_running(pid))
+        wait_for(lambda: not is_running(pid))
 
 
 def test_a_death_is_reported_with_the_log(any_broker):

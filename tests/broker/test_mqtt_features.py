@@ -8,7 +8,8 @@ import resource
 import pytest
 
 from apportion_broker import Broker
-from tests.broker.clients import PATIENCE_S, client, raw_client, retain, retained, wait_until
+from tests.broker.clients import PATIENCE_S, client, raw_client, retain, retained
+from tests.live import wait_for
 
 
 @pytest.mark.slow
@@ -76,7 +77,7 @@ def test_state_outlasts_a_stop_and_a_kill_whatever_its_folder_is_called(broker_k
     with Broker(broker_kind, state=state) as broker:
         retain(broker, {"kept/b": b"before the kill"})
         saved = state / "mosquitto.db"
-        wait_until(lambda: broker_kind == "nats" or b"before the kill" in saved.read_bytes())
+        wait_for(lambda: broker_kind == "nats" or b"before the kill" in saved.read_bytes())
         broker.kill()
         broker.start()
         assert retained(broker) == {"kept/a": b"before the stop", "kept/b": b"before the kill"}

@@ -75,7 +75,7 @@ def test_a_retained_beat_does_not_count(cluster, health):
     ids=["online", "claiming", "version", "nonsense"],
 )
 def test_only_an_online_beat_counts(cluster, payload, status, message):
-    check = cluster.start("health", "a", "--timeout", 1.5)
+    check = cluster.start("health", "a", "--timeout", 3)
     wait_for(lambda: cluster.recorder.publish("agent/a/beat", payload) or not check.running)
     assert check.wait() == status
     assert message in check.log
@@ -129,11 +129,11 @@ def test_three_orchestrators_are_heard_through_whichever_server_works(cluster, h
         dead.bind(("127.0.0.1", 0))
         ports = (dead.getsockname()[1], frozen.getsockname()[1], cluster.broker.port)
         urls = ",".join(f"mqtt://127.0.0.1:{port}" for port in ports)
-        document = scenario(10, equal_agents("a"), orchestrators=3, grace=6)
+        document = scenario(10, equal_agents("a"), orchestrators=3, grace=10)
         first = cluster.orchestrate(document, "--replica", 1)
         assert health(urls, "--replica", "1", "--timeout", "60") == (0, "replica 1 is alive\n", "")
         assert health(urls, "--replica", "2", *BRIEFLY)[0] == 1
-        status, out, err = health(urls, "--timeout", "1")
+        status, out, err = health(urls, "--timeout", "3")
         assert (status, out) == (1, "redundancy: lost: none acts; replicas 2 and 3 are not heard\n")
         assert "there is no majority" in err
 
@@ -146,7 +146,7 @@ def test_three_orchestrators_are_heard_through_whichever_server_works(cluster, h
         assert health(urls, "a")[0] == 0
 
         replicas[acting - 1].kill()
-        status, out, _ = health(urls)
+        status, out, _ = health(urls, "--timeout", "60")
         assert status == 0
         assert re.search(rf"lost: replica [^{acting}] acts; replica {acting} is not heard", out)
         assert health(urls, "--intact", "--timeout", "1.5")[0] == 1

@@ -33,7 +33,7 @@ def site(tmp_path_factory):
     agents.append(agent("car", high=4, device={"topic": AWKWARD_TOPIC}))
 
     def run(*more, **options):
-        document = scenario(24, [*agents, *more], orchestrators=3, grace=5)
+        document = scenario(24, [*agents, *more], orchestrators=3, grace=10)
         return deploy(Scenario.model_validate(document), out, Options(**options))
 
     run(agent("gone"), home_assistant="view", **ports)

@@ -12,6 +12,22 @@ pytestmark = pytest.mark.slow
 REPEATS = 20
 
 
+def duplicates(recorder, bad):
+    """A node sends a link message again if its peer is slow to answer. The copy is dropped too."""
+    ours = {json.dumps(each).encode() if isinstance(each, dict) else each for _, each in bad}
+    links = [
+        (topic, json.loads(payload))
+        for topic, payload, _ in recorder.messages[:]
+        if topic.startswith("link/") and payload not in ours and len(payload) <= MAX_MESSAGE_BYTES
+    ]
+    numbered = [
+        (topic, link["seq"])
+        for topic, link in links
+        if link.get("body", {}).get("step") not in ("hello", "ask", "trim")
+    ]
+    return len(numbered) - len(set(numbered))
+
+
 def test_bad_messages_are_dropped_and_counted_and_move_no_share(any_broker, tmp_path):
     with LiveCluster(any_broker, tmp_path) as cluster:
         cluster.launch(scenario(30, equal_agents(*"abc"), topology="path", grace=10), "abc")
@@ -41,7 +57,11 @@ def test_bad_messages_are_dropped_and_counted_and_move_no_share(any_broker, tmp_
         node.says("the peer speaks wire version 2, and we speak 1")
         node.says("it is not from a neighbour")
         # All three nodes get each plan, and the orchestrator too gets a's beats.
-        cluster.reaches(dropped=before["dropped"] + (len(bad) + 3) * REPEATS + 1)
+        count = (len(bad) + 3) * REPEATS + 1
+        wait_for(
+            lambda: recorder.json("status")["dropped"] == count + duplicates(recorder, bad),
+            lambda: f"{count} + {duplicates(recorder, bad)} drops in {recorder.json('status')}",
+        )
         assert "is beyond" in wait_for(lambda: recorder.json("total/reply"))["error"]
         assert node.log.count("dropped a message") < REPEATS
         assert cluster.orchestrator.log.count("dropped a message") < REPEATS / 2

@@ -11,6 +11,7 @@ import pytest
 from tests.conftest import need
 from tests.live import (
     PATIENCE_S,
+    STEADY_GRACE_S,
     LiveCluster,
     Recorder,
     agent,
@@ -21,7 +22,7 @@ from tests.live import (
 )
 
 THREE = scenario(30, equal_agents("a", "b", "c"))
-STEADY = {**THREE, "grace": 20}  # a part that stalls for `grace` reconnects, and misses requests
+STEADY = {**THREE, "grace": STEADY_GRACE_S}
 
 
 def test_the_recorder_notices_a_raise_that_comes_before_the_lowering(mosquitto):

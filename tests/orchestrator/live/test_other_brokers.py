@@ -19,7 +19,7 @@ def withholding(mosquitto):
 @pytest.mark.parametrize("lease", ["broker", "orchestrator"])
 def test_a_cluster_settles_and_can_be_seen_and_changed(withholding, tmp_path, lease):
     with LiveCluster(withholding, tmp_path) as cluster:
-        cluster.launch(scenario(30, equal_agents("a", "b", "c"), lease=lease), "abc")
+        cluster.launch(scenario(30, equal_agents(*"abc"), lease=lease, grace=10), "abc")
         cluster.settles(a=10, b=10, c=10)
         status = cluster.status()
         assert (status["state"], shares_of(status)) == ("settled", {"a": 10, "b": 10, "c": 10})

@@ -2,12 +2,12 @@
 
 import pytest
 
-from tests.live import LiveCluster, equal_agents, scenario, wait_for
+from tests.live import STEADY_GRACE_S, LiveCluster, equal_agents, scenario, wait_for
 
 pytestmark = pytest.mark.slow
 
 RACES = 2
-TWO = scenario(30, equal_agents("a", "b"))
+TWO = scenario(30, equal_agents("a", "b"), grace=STEADY_GRACE_S)
 
 
 @pytest.fixture
@@ -99,6 +99,8 @@ def test_a_new_unit_keeps_live_changes_and_refuses_other_units(cluster):
     cluster.settles(a=2, b=10)
 
     cluster.orchestrator.stop()
-    cluster.orchestrate(scenario(30, equal_agents("a", "b", high=50), unit="kW"))
+    cluster.orchestrate(
+        scenario(30, equal_agents("a", "b", high=50), unit="kW", grace=STEADY_GRACE_S)
+    )
     cluster.settles(a=6, b=6)
     cluster.nodes["a"].says("contradicts the live change of max")

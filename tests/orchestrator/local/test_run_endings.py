@@ -7,8 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.broker.clients import wait_until
-from tests.live import open_files
+from tests.live import open_files, wait_for
 from tests.runs import ENDLESS, Run, needs_proc, variant
 
 pytestmark = needs_proc
@@ -31,7 +30,7 @@ def connections(pid):
 def negotiating(folder, *arguments, processes=3, **options):
     """A run of three agents that is in mid-negotiation, and stays there."""
     with Run(folder, variant(folder, replicator=ENDLESS), *arguments, **options) as run:
-        wait_until(lambda: len(run.nodes()) == processes)
+        wait_for(lambda: len(run.nodes()) == processes)
         await_messages(run)
         yield run
 
@@ -39,7 +38,7 @@ def negotiating(folder, *arguments, processes=3, **options):
 def await_messages(run):
     pid = run.nodes()["a1"]
     before = wakings(pid)
-    wait_until(lambda: wakings(pid) > before + 150)
+    wait_for(lambda: wakings(pid) > before + 150)
 
 
 @pytest.mark.slow
@@ -97,7 +96,7 @@ def test_a_killed_broker_is_named(tmp_path, broker_kind):
 def test_a_killed_run_takes_its_processes_and_files_along(tmp_path, broker_kind):
     with negotiating(tmp_path, kind=broker_kind) as run:
         run.process.kill()
-        wait_until(lambda: not run.descendants())
+        wait_for(lambda: not run.descendants())
         assert run.finish(-signal.SIGKILL) == ("", "")
 
 
@@ -113,6 +112,6 @@ def test_a_timeout_says_how_far_the_run_came(tmp_path):
 @needs_proc
 def test_the_rig_sees_a_commands_processes_and_files(tmp_path):
     with Run(tmp_path, variant(tmp_path, replicator=ENDLESS)) as run:
-        wait_until(lambda: len(run.nodes()) == 3)
+        wait_for(lambda: len(run.nodes()) == 3)
         assert run.descendants()[run.broker()].startswith(("mosquitto", "nats"))
         assert list(run.folder.iterdir())

@@ -8,8 +8,9 @@ import socket
 
 import pytest
 
-from tests.broker.clients import PATIENCE_S, retain, wait_until
+from tests.broker.clients import PATIENCE_S, retain
 from tests.cases import EXAMPLES
+from tests.live import wait_for
 from tests.orchestrator.local.test_run import assert_optimal
 from tests.runs import ENDLESS, SMALL, Run, Subscriber, retained, variant
 
@@ -95,7 +96,7 @@ def test_a_second_run_needs_another_name_and_disturbs_nothing(tmp_path, any_brok
 def test_of_two_runs_that_start_together_one_keeps_the_name(tmp_path, mosquitto):
     arguments = (variant(tmp_path, replicator=ENDLESS), "--broker", mosquitto.url)
     with Run(tmp_path, *arguments) as one, Run(tmp_path, *arguments) as other:
-        wait_until(lambda: one.process.poll() is not None or other.process.poll() is not None)
+        wait_for(lambda: one.process.poll() is not None or other.process.poll() is not None)
         winner, loser = (one, other) if one.process.poll() is None else (other, one)
         assert "choose another --cluster" in loser.complaint()
         await_negotiation(mosquitto)
@@ -121,7 +122,7 @@ def test_a_live_cluster_is_left_alone(tmp_path, mosquitto):
         Run(tmp_path, SMALL, *broker, command="orchestrate") as orchestrator,
         Run(tmp_path, "a1", "a2", "a3", *broker, command="node") as nodes,
     ):
-        wait_until(lambda: settled() and float(holdings()["apportion/default/agent/a1/share"]) > 0)
+        wait_for(lambda: settled() and float(holdings()["apportion/default/agent/a1/share"]) > 0)
         before = holdings()
         with Run(tmp_path, SIX, *broker) as run:
             assert "a cluster named 'default' is running" in run.complaint()

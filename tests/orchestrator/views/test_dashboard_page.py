@@ -41,7 +41,7 @@ def opened(browser, dashboard, **options):
 def test_it_follows_a_cluster_and_shows_names_as_text(browser, cluster):
     agents = [agent(MARKUP), agent("b"), agent(CHART_MARKUP, high=12)]
     dashboard = serve(cluster)
-    document = scenario(30, agents, topology="path", unit="<i>kW</i>", grace=3, replicator={})
+    document = scenario(30, agents, topology="path", unit="<i>kW</i>", replicator={})
     cluster.launch(document, [MARKUP, CHART_MARKUP], ["b"])
     with opened(browser, dashboard) as tab:
         page = tab.page

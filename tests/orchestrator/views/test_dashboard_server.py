@@ -26,7 +26,7 @@ AGENTS = [agent(MARKUP, high=6), agent(QUOTED), agent("never", fallback=2)]
 def cluster(tmp_path_factory):
     """Two members and a missing agent. Each test leaves it as it was."""
     with Broker() as broker, LiveCluster(broker, tmp_path_factory.mktemp("live")) as cluster:
-        cluster.launch(scenario(30, AGENTS, grace=3), [MARKUP, QUOTED])
+        cluster.launch(scenario(30, AGENTS), [MARKUP, QUOTED])
         yield cluster
 
 
