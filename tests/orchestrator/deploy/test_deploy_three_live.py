@@ -146,6 +146,6 @@ def test_the_folders_run_a_cluster_that_only_the_orchestrators_steer(site):
         ):
             done = machines.ctl(folder, *words)
             assert done.returncode == 0, done.stderr
-        done = machines.ctl("observer", "set", "total", 1)
+        done = machines.ctl("observer", "set", "total", 1, "--timeout", 5)
         assert (done.returncode, "(ACL) deny" in done.stderr) == (1, True), done.stderr
         assert machines.settled_shares() == {"a": 12, "A": 18, "car": 4}
