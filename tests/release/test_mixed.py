@@ -7,6 +7,7 @@ from tests.releases import lacking
 
 
 @pytest.mark.parametrize("orchestrator", ["old", "new"])
+@pytest.mark.slow
 def test_it_settles_through_changes_and_losses(release, mosquitto, tmp_path, orchestrator):
     old, new = release.command, APPORTION
     with LiveCluster(mosquitto, tmp_path) as cluster:

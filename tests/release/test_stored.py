@@ -19,6 +19,7 @@ from tests.wired import device_of
 THREE = scenario(30, equal_agents("a", "b", "c"), unit="kW")
 
 
+@pytest.mark.slow
 def test_its_state_files_bring_back_every_live_change(release, mosquitto, tmp_path):
     def start(cluster, **by):
         cluster.node("a", "b", "c", flags=["--state", "state"], **by)
