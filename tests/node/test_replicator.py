@@ -29,7 +29,7 @@ def recurrence(scenario, step, rounds):
     return w
 
 
-@pytest.mark.parametrize("weather", [None, BAD_NETWORK])
+@pytest.mark.parametrize("network", [None, BAD_NETWORK])
 @pytest.mark.parametrize(
     ("name", "step", "rounds"),
     [("exponential-6", 1e-4, 25), ("quadratic-6", 1e-3, 1), ("quadratic-6", 0.5, 40)],
