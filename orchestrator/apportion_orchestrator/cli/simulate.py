@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from apportion.model.scenario import Scenario
     from apportion_orchestrator.client.curves import Curves
 
-_WEATHER = ("loss", "duplication", "delay", "jitter")
+_NETWORK_FLAGS = ("loss", "duplication", "delay", "jitter")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +49,9 @@ def main(args: argparse.Namespace) -> int:
     from apportion_orchestrator.simulator.storm import run_storm
     from apportion_orchestrator.views.text import print_result
 
-    network = {name: getattr(args, name) for name in _WEATHER if getattr(args, name) is not None}
+    network = {
+        name: getattr(args, name) for name in _NETWORK_FLAGS if getattr(args, name) is not None
+    }
     if args.faults and network:
         raise InputError(f"--{next(iter(network))}: with --faults, the seed chooses the network")
     if args.seeds and not args.faults:
