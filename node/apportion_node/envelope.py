@@ -7,9 +7,30 @@ from apportion.model.agent import Agent
 
 
 class Reason(Enum):
+    """From STUCK on, the device may hold more than it is told. The gravest comes first."""
+
     OWN = auto()  # the limits of its file, under its live changes
-    OFF = auto()  # it can stop, and its max is 0
-    STUCK = auto()  # its device does not follow, so it is given no share
+    OFF = auto()  # it can stop, and its max leaves it no other share
+    STUCK = auto()  # the device has completed no move for `grace`
+    OVERDRAWN = auto()  # it reports more than its share
+    UNSAVED = auto()  # a restart would give it a higher share, which the disk will not forget
+    UNCONFIRMED = auto()  # it has lowered, unless an earlier raise is still to come
+
+
+class Pin(NamedTuple):
+    """A share that the device may hold, whatever it is told."""
+
+    share: float
+    reasons: frozenset[Reason]
+
+    @property
+    def reason(self) -> Reason:
+        return min(self.reasons, key=lambda reason: reason.value)
+
+    @property
+    def is_defiant(self) -> bool:
+        """Whether the device would not even follow its fallback."""
+        return self.reason in (Reason.STUCK, Reason.OVERDRAWN)
 
 
 class Envelope(NamedTuple):
@@ -20,4 +41,6 @@ class Envelope(NamedTuple):
 
     def confine(self, agent: Agent) -> Agent:
         """The agent as the others are to reckon with it."""
-        return agent if self.reason is Reason.OWN else agent.fixed_at(self.max)
+        if self.reason is Reason.OWN:
+            return agent
+        return agent.fixed_at(self.max) if self.min == self.max else agent.at_least(self.min)

@@ -29,6 +29,7 @@ class NodeLease:
         self.author: str | None = None  # of the latest grant, if it is one of three
         self._answered = 0  # the number of the beat that it answered
         self._needed = False
+        self._displaced_until = -math.inf
         self._until: float | None = None
         self._vouched: Stamp | None = None  # the newest plan that a grant has named
 
@@ -58,6 +59,10 @@ class NodeLease:
         self._until = self._vouched = self.author = None
         return lack
 
+    def is_displaced(self, now: float) -> bool:
+        """Whether another node of our name has the lease. A split broker may hide its beats."""
+        return now < self._displaced_until and not self.leased
+
     def follow(self, plan: Plan, now: float, *, holding: bool) -> None:
         """A share that is held when grants become needed lasts for what is left of its lease."""
         if self._vouched is not None and plan.stamp < self._vouched:
@@ -76,7 +81,10 @@ class NodeLease:
     def take(self, grant: Grant, now: float) -> None:
         presence = self._presence
         sent = presence.sent_at(grant.granted)
-        if grant.incarnation != presence.incarnation or sent is None:
+        if grant.incarnation != presence.incarnation:
+            self._displaced_until = now + presence.grace / 2  # it gets a grant for each beat
+            raise Dropped("stale")
+        if sent is None:
             raise Dropped("stale")
         if sent + presence.grace <= now:
             raise Dropped("stale")

@@ -20,6 +20,7 @@ Whatever happened, `_send` then brings the device, the disk and the broker up to
 """
 
 import math
+from collections.abc import Callable
 from enum import Enum, auto
 
 from apportion.model.agent import Agent
@@ -83,10 +84,13 @@ class Node:
         saved: NodeMemory | None = None,
         remember: bool = True,
         grace: float = DEFAULT_GRACE,
+        disk: bool = False,
+        unix_time: Callable[[float], float] = lambda now: now,
     ) -> None:
         """Without `remember`, live changes are neither recalled from the broker nor left there.
 
         `grace` holds until a plan says otherwise. Each beat names it, so the orchestrator knows.
+        With a `disk`, each save must be answered. `unix_time` is for commands that carry the time.
         """
         self.name, self.key = name, key_of(name)
         self.client_id = f"apportion-{incarnation}"
@@ -95,7 +99,7 @@ class Node:
         self.presence = Presence(topics.branch(self.key), incarnation, out, grace, self._terms)
         memory = saved or _NO_MEMORY
         self._store = StateStore(
-            memory, self._topic(topics.MEMORY), incarnation, out, shared=remember
+            memory, self._topic(topics.MEMORY), incarnation, out, shared=remember, disk=disk
         )
         self.actuator = Actuator(
             self._topic(topics.SHARE),
@@ -110,7 +114,7 @@ class Node:
         self._lease = NodeLease(self.presence)
         self._roaming = NodeRoaming(self.presence, self._lease, out)
         self._mqtt = MqttDevice(
-            self.actuator, self.parameters, self.presence, self._roaming, out, now
+            self.actuator, self.parameters, self.presence, self._roaming, out, now, unix_time
         )
         self.presence.on_detach = self._on_detach
         self._inbox = Inbox([self._topic(topics.SET)], self._store, self.presence, out)
@@ -123,7 +127,7 @@ class Node:
             *self.presence.subscriptions,
         ]
         self._found_share: float | None = None  # what an earlier incarnation left retained
-        self._told: object = (None, None)  # what `_tell_what_is_awaited` last beat for
+        self._told: object = (None, (None, False))  # what `_tell_what_is_awaited` last beat for
         self._complaint: str | None = None
         self._share_topic = Writer.NODE
         self._start_by = now + DEFAULT_GRACE
@@ -198,6 +202,11 @@ class Node:
             case m.Actuated(ok):
                 self._mqtt.actuated(ok, now)
                 self._on_device(now)
+            case m.Saved():
+                self._store.on_saved(event, now)
+                self._policy.on_saved(event)
+                self._note_unsaved_layout()
+                self._on_device(now)
             case m.Relayed():
                 self._mqtt.relayed(now)
             case m.Tick():
@@ -254,10 +263,10 @@ class Node:
 
     def _on_presence(self, news: News | None, now: float) -> None:
         if news is News.OUSTED:
-            if self.stage is not Stage.STARTING:
+            # An MQTT device is the other node's too, and is left to it. A program is ours alone.
+            if self.stage is not Stage.STARTING and self.actuator.given != self.fallback:
                 self._policy.foresee(self.fallback)
                 self.out.add(m.Actuate(self.fallback))
-                self._mqtt.part()
             self.stage = Stage.STOPPED
             self.out.add(m.Stop(f"another node is already running as {self.name}; this one stops"))
         elif news is not None:
@@ -265,6 +274,7 @@ class Node:
             self.actuator.set_online(True)
             self.rounds.recover(now)
             if news is News.OVERWRITTEN:
+                self._mqtt.start_over()
                 self.rounds.abandon()
                 self.presence.announce()
             elif self._plans.plan is None:
@@ -280,6 +290,7 @@ class Node:
                 self._leave(now)
             return
         plan = self._plans.take_plan(plan)
+        self._note_unsaved_layout()
         self.presence.set_grace(plan.grace, now)
         holding = self.stage is Stage.MEMBER or self.actuator.cause not in (None, Cause.FALLBACK)
         self._lease.follow(plan, now, holding=holding)
@@ -287,9 +298,11 @@ class Node:
         self._take_part(now, plan)
 
     def _on_seat(self, seat: Seat, now: float) -> None:
-        last = self._plans.seat
+        last, occupant = self._plans.seat, self._plans.occupant
         self._lease.check(seat)
         self._plans.take_seat(seat)
+        if occupant and self._plans.occupant not in (occupant, self.presence.incarnation):
+            self.presence.rivalled = True  # we were replaced while we were away
         if last is not None and last.layout.author != seat.layout.author:
             self._share_topic = Writer.ORCHESTRATOR  # this one may have counted us as missing
         self.parameters.seed(seat)
@@ -327,6 +340,7 @@ class Node:
         self._roaming.tick(now)
         self.presence.tick(now)
         self.rounds.tick(now)
+        self._store.retry()
         if now >= self._start_by:
             self._start_by = math.inf
         if now >= self._policy.deadline:
@@ -347,7 +361,7 @@ class Node:
 
     def _on_detach(self) -> None:
         self.actuator.set_online(False)
-        self._mqtt.disconnected()
+        self._mqtt.start_over()
 
     def _serve_requests(self, now: float) -> None:
         if self.presence.live and self.stage not in _ENDING:
@@ -388,7 +402,7 @@ class Node:
         if self.stage is Stage.STOPPED:
             return
         self.actuator.watch(now, self.presence.grace)
-        self._mqtt.command(now)
+        self._mqtt.command(now, displaced=self._lease.is_displaced(now))
         if self.stage is Stage.LEAVING:
             self._stop_once_safe(now)
         elif self.presence.live:
@@ -403,6 +417,10 @@ class Node:
         self._inbox.taken(message, fields)
         return []
 
+    def _note_unsaved_layout(self) -> None:
+        """Nobody may rise on our word while a restart could take us back to an older layout."""
+        self.actuator.awaits_disk = self._store.answered < self._plans.layout_saved_by
+
     def _tell_rounds(self, upshot: Upshot) -> None:
         if upshot.void:
             self.rounds.abandon()
@@ -410,11 +428,11 @@ class Node:
             self.rounds.outdate()
 
     def _tell_what_is_awaited(self, now: float) -> None:
-        """Beat at once when the device sticks, and when it has come to rest without a seat."""
-        seat, stuck = self._plans.seat, self.actuator.pin
+        """Beat at once when the device defies us or the disk fails, and when at rest unseated."""
+        seat, trouble = self._plans.seat, (self._defiance, self._store.error is not None)
         aside = seat.layout if seat and not seat.member and self._idle else None
-        if (aside, stuck) != self._told:
-            self._told = (aside, stuck)
+        if (aside, trouble) != self._told:
+            self._told = (aside, trouble)
             self.presence.beat(now)
 
     def _start(self) -> None:
@@ -447,15 +465,21 @@ class Node:
     def _stop_once_safe(self, now: float) -> None:
         actuator = self.actuator
         told = actuator.announced or actuator.goal is None or not self.presence.live
-        if (actuator.at_rest and told) or now >= self._leave_by:
+        if (actuator.obeyed and told) or now >= self._leave_by:
             self.stage = Stage.STOPPED
-            if actuator.at_rest:
+            if actuator.obeyed:
                 self.presence.leave()
             self.out.add(m.Stop(self._error))
 
     @property
+    def _defiance(self) -> float | None:
+        """What a device may hold that would not follow its fallback either."""
+        pin = self.actuator.pin
+        return pin.share if pin and pin.is_defiant else None
+
+    @property
     def _idle(self) -> bool:
-        return self.rounds.current is None and (self.actuator.at_rest or self.actuator.stuck)
+        return self.rounds.current is None and (self.actuator.obeyed or self._defiance is not None)
 
     def _terms(self) -> Terms:
         agent, latest = self.parameters.agent, self.rounds.latest
@@ -472,7 +496,8 @@ class Node:
             idle=self._idle,
             dropped=self.out.dropped.total(),
             can=abilities.ALL,
-            stuck=self.actuator.pin,
+            stuck=self._defiance,
+            unsaved=self._store.error is not None,
             done=latest if self.rounds.concluded else None,
             plain=agent is None or agent.is_plain,
             group=self.parameters.group,

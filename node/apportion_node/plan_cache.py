@@ -12,6 +12,8 @@ class PlanCache:
         self.seat: Seat | None = None
         self.newest_plan: Stamp | None = None
         self._newest_seat: Stamp | None = None
+        self.layout_saved_by = 0  # the token of the save that rules older layouts out
+        self.occupant: str | None = None  # the incarnation that the last seat was made for
         self._key, self._store = key, store
 
     @property
@@ -39,6 +41,8 @@ class PlanCache:
         # same members and no higher limit, so the stamp is saved whenever that ceases to be so.
         if last is None or last.layout != plan.layout or _is_tighter(plan, last):
             self._store.note(plan=plan.stamp)
+            if last is None or last.layout != plan.layout:
+                self.layout_saved_by = self._store.saves
         self.plan, self.newest_plan = plan, plan.stamp
         return plan
 
@@ -51,6 +55,7 @@ class PlanCache:
         if seat.shared > len(seat.groups) or (seat.shared and seat.parent is None):
             raise Dropped("malformed", "it shares groups that it does not have")
         self.seat, self._newest_seat = seat, seat.layout
+        self.occupant = seat.incarnation or self.occupant
 
     def forget(self) -> None:
         self.plan = self.seat = None

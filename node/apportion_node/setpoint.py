@@ -3,13 +3,15 @@
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
+from apportion_node.envelope import Pin
+
 
 class Cause(Enum):
     ROUND = auto()  # a negotiation gave this share
     CUT = auto()  # a limit fell, and did not wait for one
     FALLBACK = auto()  # the agent is on its own, and the others leave it this much room
     HOLD = auto()  # it keeps what it had
-    MINIMUM = auto()  # its min rose above its share
+    MINIMUM = auto()  # its min rose above its share, so it stops
 
 
 class Setpoint(NamedTuple):
@@ -30,7 +32,7 @@ class Output(Protocol):
     def bound(self) -> float: ...
 
     @property
-    def pin(self) -> float | None: ...
+    def pin(self) -> Pin | None: ...
 
     @property
     def announced(self) -> bool: ...

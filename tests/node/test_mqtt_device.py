@@ -58,10 +58,11 @@ class Charger:
 class Site(Observed):
     """Agents a and b, each with a charger. `peak` is the highest sum that a raise has led to."""
 
-    def __init__(self, scenario, seed=0, network=None):
-        super().__init__(scenario, seed, network)
+    def __init__(self, scenario, seed=0, network=None, servers=1):
+        super().__init__(scenario, seed, network, servers)
         # The checker takes a call for done when the host answers, and cannot see these devices.
         self.checker.check_limits = self.checker.on_report = lambda *_: None
+        self.checker._raise = lambda ledger, agent, load, _: ledger.set(agent.key, load)
         self.peak = -math.inf
         self.chargers = {name: Charger(self, name) for name in ("a", "b", "spare")}
         self.a, self.b = self.chargers["a"], self.chargers["b"]
@@ -183,7 +184,7 @@ def test_a_low_reading_proves_nothing_while_a_raise_may_be_pending():
 
 
 def test_the_chargers_notice_a_node_that_believes_such_a_reading(monkeypatch):
-    monkeypatch.setattr(Readback, "raised", lambda *_: None)
+    monkeypatch.setattr(Readback, "raised", lambda *_, **__: None)
     assert rise_and_cut(running()) == 26
 
 
@@ -233,6 +234,8 @@ def test_a_device_that_rises_by_itself_is_told_again():
     site.a.level = 16
     site.a.report()
     site.after(0.1)
+    assert site.a.level == 10
+    site.after(GRACE / 2)
     assert site.pair == (10, 10)
 
 

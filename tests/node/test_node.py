@@ -228,3 +228,29 @@ def test_a_share_that_a_returning_orchestrator_takes_for_reserved_is_published_a
     first.cable.open()
     assert list(cluster.after(15).agents) == ["a1", "a2"]
     assert cluster.broker.retained["agent/a2/share"] == b"5.0"
+
+
+@pytest.mark.parametrize(
+    ("fallback", "can_stop", "share"), [(0, False, 0), (12, False, 12), (12, True, 0)]
+)
+def test_a_raised_min_lifts_no_device_without_a_verdict(fallback, can_stop, share):
+    a = agent("a", low=1, high=20, fallback=fallback, can_stop=can_stop)
+    cluster = settled(Scenario(total=30, grace=2, agents=[a, agent("b"), agent("c")]))
+    cluster.broker.network.loss = 1.0
+    since = cluster.clock.now
+    cluster.send("agent/a/set", '{"min": 18}')
+    cluster.clock.run(10)
+    assert cluster.moves("a", since) == [share]
+
+
+@pytest.mark.parametrize("policy", ["redistribute", "hold"])
+def test_a_share_that_happens_to_equal_the_fallback_obeys_a_lower_max_at_once(policy):
+    agents = [agent("a", fallback=10), agent("b")]
+    cluster = settled(Scenario(total=20, grace=20, on_loss=policy, agents=agents))
+    cluster.broker.network.loss = 1.0
+    if policy == "hold":
+        cluster.restart(cluster.agents["a"])
+        cluster.clock.run(1)
+    cluster.send("agent/a/set", '{"max": 4}')
+    cluster.clock.run(0.01)
+    assert cluster.shares["a"] == 4

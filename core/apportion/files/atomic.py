@@ -1,6 +1,6 @@
 """Replace a file so that a reader, or a power cut, finds all of the old or all of the new."""
 
-import contextlib
+import errno
 import os
 import secrets
 from pathlib import Path
@@ -10,7 +10,10 @@ DRAFT_PREFIX = ".draft"
 
 
 def replace(path: Path, content: bytes, *, mode: int | None = None, durable: bool = False) -> None:
-    """Without a `mode`, a file keeps the one it has. `durable` waits until the disk has it."""
+    """Without a `mode`, a file keeps the one it has. `durable` waits until the disk has it.
+
+    It is surely found under its name only after `sync_folder`.
+    """
     if mode is None and path.exists():
         mode = path.stat().st_mode & 0o7777
     draft = path.with_name(f"{DRAFT_PREFIX}-{secrets.token_hex(8)}")
@@ -27,10 +30,17 @@ def replace(path: Path, content: bytes, *, mode: int | None = None, durable: boo
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-    if durable:
-        with contextlib.suppress(OSError):  # not every file system can sync a folder
-            folder = os.open(path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)  # or a power cut could undo the renaming
-            finally:
-                os.close(folder)
+
+
+def sync_folder(folder: Path) -> None:
+    """Without this, a power cut can undo a renaming. Some file systems have no such sync."""
+    if os.name == "nt":
+        return
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(handle)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(handle)

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from apportion.model.costs import MAX_PRICE, Cost, Custom, Exponential, Fair, Polynomial
+from apportion.model.costs import MAX_PRICE, Cost, Custom, Exponential, Fair, Polynomial, Quadratic
 from apportion.model.device import Device
 from apportion.model.fields import Model, Name, Number, is_unset
 from apportion.model.groups import GroupName
@@ -81,6 +81,13 @@ class Agent(Model):
         """The agent with no room to move. Its cost may depend on the limits, so it is restated."""
         cost = Polynomial.model_construct(c2=0.0, c1=0.0, c0=self.charge(share))
         return self.model_copy(update={"min": share, "max": share, "cost": cost, "can_stop": False})
+
+    def at_least(self, share: float) -> "Agent":
+        """The running agent with a higher min. The paper's costs would move with that."""
+        cost: Cost = self.cost
+        if isinstance(cost, Exponential | Quadratic) and share != self.min:
+            cost = Custom.model_construct(cost=self.value, derivative=self.marginal)
+        return self.model_copy(update={"min": share, "cost": cost, "can_stop": False})
 
     def check_steps(self, steps: Steps) -> None:
         """Raise ValueError unless every share that it may be given can be a multiple."""

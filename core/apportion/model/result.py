@@ -173,6 +173,8 @@ class Result:
     `allocated` includes what is `reserved` for missing agents. `silent` names the members that
     are not heard from, and `repairs` the links that were added to bridge a loss. `stuck` names
     the members whose devices do not follow, and `kept_out` says why a running node is no member.
+    `overdrawn` names those whose devices report more than they were told, and `unsaved` the parts
+    whose state files cannot be written.
     """
 
     state: State
@@ -200,6 +202,8 @@ class Result:
     stats: Stats = field(default_factory=Stats)
     feed: FeedResult | None = None
     redundancy: RedundancyResult | None = None
+    overdrawn: list[str] = field(default_factory=list)
+    unsaved: list[str] = field(default_factory=list)
 
     @property
     def spare(self) -> float:

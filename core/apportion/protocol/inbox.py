@@ -63,6 +63,7 @@ class Inbox:
         self._store, self._presence, self._out = store, presence, out
         self._waiting: deque[Received] = deque(maxlen=MAX_WAITING)
         self._replies: list[Publish] = []
+        self._unsaved: deque[tuple[int, Publish]] = deque()  # replies, by the save that they await
         self._request = Request()  # the one that is being taken
         self._setters: dict[tuple[str, str], str | None] = {}  # (topic, field): the request's id
         self._look: _Look | None = None
@@ -149,10 +150,12 @@ class Inbox:
         return setter is not None and setter == self._request.request
 
     def send_replies(self) -> None:
-        """Call it once the change is stored, and shows in the status or the report."""
-        for reply in self._replies:
-            self._out.add(reply)
-        self._replies.clear()
+        """Call it once the change shows in the status or the report. Each waits for its save."""
+        if self._replies:
+            self._unsaved += ((self._store.saves, reply) for reply in self._replies)
+            self._replies.clear()
+        while self._unsaved and self._unsaved[0][0] <= self._store.answered:
+            self._out.add(self._unsaved.popleft()[1])
 
     @property
     def _is_first_look(self) -> bool:

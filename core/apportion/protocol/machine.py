@@ -56,6 +56,19 @@ class Delivered:
 
 
 @dataclass(frozen=True, slots=True)
+class Saved:
+    """The answer to the `Save` with this token, and to all before it.
+
+    After an `error`, a restart may find any copy since the last good one. If the file was `voided`,
+    it surely has no held share.
+    """
+
+    token: int
+    error: str | None = None
+    voided: bool = False
+
+
+@dataclass(frozen=True, slots=True)
 class Tick:
     """The machine's deadline has come."""
 
@@ -86,6 +99,7 @@ Event = (
     | Disconnected
     | Received
     | Delivered
+    | Saved
     | Tick
     | Actuated
     | Change
@@ -142,13 +156,17 @@ class Reconnect:
 
 @dataclass(frozen=True, slots=True)
 class Save:
-    """Store this durably, where there is a place for state, before the next effect.
+    """Store this durably, where there is a place for state. With a token, `Saved` follows.
 
-    If that fails and it is `vital`, the part ends, since it would go on to say that it has saved.
+    No later effect waits for it. To `void` is to strike the held share out of the old file first,
+    which waits for no sync. Only a `vital` one is stored before the next effect. If that fails the
+    part ends, since it would go on to say that it has saved.
     """
 
     payload: bytes
     vital: bool = False
+    token: int | None = None
+    void: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -68,7 +68,8 @@ class Presence:
         self._terms = terms
         self._longest_interval = longest_interval
         self._claiming = True
-        self._contested = False
+        self._contested = False  # the retained presence, or a beat, is another's
+        self.rivalled = False  # our owner knows of another by other means, so a claim must wait
         self._announced = False
         self._connected_at: float | None = None
         self._number = 0
@@ -99,7 +100,7 @@ class Presence:
         return self._sent.get(number)
 
     def disconnected(self) -> None:
-        self.live = self._contested = self._announced = False
+        self.live = self._contested = self.rivalled = self._announced = False
         self._connected_at = None
         self._next_beat = self._give_up = math.inf
         self._sent.clear()
@@ -189,6 +190,8 @@ class Presence:
             self._contested = not mine and beat.state == "online"
             if not mine or beat.state != "online":  # such as the late will of an old connection
                 self._announced = False
+            if self.live and not mine and beat.state == "offline":
+                self.announce()  # a forerunner that comes back must find the name taken
             return None
         if message.retained:
             return None
@@ -204,7 +207,7 @@ class Presence:
             del self._sent[oldest]
         if beat.state == "claiming":
             waited = sent >= self._connected_at + CLAIM_SECONDS
-            if self._claiming and (waited or not self._contested):
+            if self._claiming and (waited or not (self._contested or self.rivalled)):
                 self._claiming = False
                 self._give_up = now + max(self.grace, 2 * CLAIM_SECONDS)
                 self.beat(now)

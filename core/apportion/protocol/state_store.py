@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 from pydantic import BaseModel
 
-from apportion.protocol.machine import Outbox, Received, Save
+from apportion.protocol.machine import Outbox, Received, Save, Saved
 from apportion.protocol.wire.codec import decode
 from apportion.protocol.wire.stored import Memory
 
@@ -27,9 +27,15 @@ def digest_of(source: object, exclude: set[str] | None = None) -> str:
 class StateStore(Generic[_M]):
     """Holds the latest copy of a part's memory. One whose serial is 0 has nothing to share."""
 
-    def __init__(self, latest: _M, topic: str, writer: str, out: Outbox, *, shared: bool) -> None:
+    def __init__(
+        self, latest: _M, topic: str, writer: str, out: Outbox, *, shared: bool, disk: bool
+    ) -> None:
         """`writer` is our incarnation. What is not `shared` is neither saved nor published."""
         self.latest, self.topic, self.shared = latest, topic, shared
+        self.disk = disk and shared
+        self.saves = self.answered = 0  # tokens: of the latest save, and of the latest answer
+        self.error: str | None = None  # why the last save failed
+        self.voiding = False  # the file may have a held share that is too high
         self.found: _M | None = None  # what the broker had retained when this connection began
         self.stored = latest.serial  # the serial that an up-to-date broker would have had then
         self._writer, self._out = writer, out
@@ -68,19 +74,35 @@ class StateStore(Generic[_M]):
             self._written = False
 
     def note(self, **fields: object) -> None:
-        """Change local fields, and save them before any later effect is carried out."""
+        """Change local fields, and begin to save them."""
         if self._differs(fields):
             self.latest = self.latest.model_copy(update=fields)
-            if self.shared:
-                self._out.add(Save(self.latest.encode()))
+            self._save()
 
     def write(self, *, anyway: bool = False) -> None:
         """Call it only once the part is live: until then it may be a twin."""
         if self.shared and self.latest.serial and (anyway or not self._written):
-            self._out.add(Save(self.latest.encode()))
+            self._save()
             public = self.latest.model_copy(update=dict.fromkeys(self.latest.LOCAL))
             self._out.retain(self.topic, public)
         self._written = True
+
+    def on_saved(self, saved: Saved, now: float) -> None:
+        if saved.error is not None:
+            self._out.warn_rarely("save", f"cannot save the state: {saved.error}", now)
+        elif self.error is not None:
+            self._out.info("the state is saved again")
+        self.answered, self.error = max(self.answered, saved.token), saved.error
+
+    def retry(self) -> None:
+        """Call it now and then."""
+        if self.error is not None and self.answered == self.saves:
+            self._save()
+
+    def _save(self) -> None:
+        if self.disk:
+            self.saves += 1
+            self._out.add(Save(self.latest.encode(), token=self.saves, void=self.voiding))
 
     def _differs(self, fields: dict[str, object]) -> bool:
         return any(getattr(self.latest, name) != value for name, value in fields.items())

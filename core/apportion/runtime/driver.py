@@ -18,7 +18,7 @@ from apportion.runtime.deferred import deferred_work
 from apportion.runtime.endpoint import Endpoint
 from apportion.runtime.mqtt import BrokerError, Connection
 from apportion.runtime.pool import ActiveConnection, ConnectionPool
-from apportion.runtime.state_file import StateFile
+from apportion.runtime.state_file import StateFile, StateWriter
 
 FIRST_RETRY_SECONDS = 0.05
 LAST_RETRY_SECONDS = 2.0
@@ -86,6 +86,7 @@ class Driver:
         self._failures: dict[str, float] = {}  # since the last connection: when to repeat each
         self._label, self._state_file, self._keep_trying = label, state_file, keep_trying
         self._actuate = actuate or (lambda _: self.post(m.Actuated()))
+        self._writer = StateWriter(state_file, self._on_saved) if state_file else None
         self._observe, self._stall = observe, stall
         self.trouble: str | None = None  # why there is no connection
         self._connection: Connection | ActiveConnection | None = None
@@ -116,6 +117,8 @@ class Driver:
             await asyncio.wait([connecting])
             if self._pool is not None:
                 await self._pool.end()
+            if self._writer is not None:
+                await self._writer.close()
         if error is not None:
             raise ClusterError(error)
 
@@ -169,19 +172,24 @@ class Driver:
                 self._actuate(share)
             case m.Log(level, text):
                 _log.log(level, "%s: %s", self._label, text)
-            case m.Save(payload, vital):
+            case m.Save(payload, vital=True) if self._state_file is not None:
                 try:
-                    if self._state_file is not None:
-                        self._state_file.write(payload)
+                    self._state_file.write(payload)
                 except OSError as error:
-                    if vital:
-                        raise ClusterError(f"cannot save the state, and stops: {error}") from None
-                    _log.error("%s: cannot save the state: %s", self._label, error)
+                    raise ClusterError(f"cannot save the state, and stops: {error}") from None
+            case m.Save() if self._writer is not None:
+                self._writer.save(effect)
             case m.Reconnect(place):
                 self._move(place)
                 self._drop_connection()
             case m.Stop(error):
                 self._ended.set_result(error)
+
+    def _on_saved(self, save: m.Save, error: str | None, voided: bool) -> None:
+        if save.token is not None and not self._ended.done():
+            self.post(m.Saved(save.token, error, voided))
+        elif error is not None:
+            _log.error("%s: cannot save the state: %s", self._label, error)
 
     def _publish(self, message: m.Publish) -> None:
         if (connection := self._connection) is not None:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from pathlib import Path
 
@@ -44,7 +45,15 @@ def node_driver(
     saved = state_file.read(NodeMemory) if state_file else None
     grace = min(max(DEFAULT_GRACE, GRACE_SECONDS_PER_NODE * crowd), LONGEST_GRACE_SECONDS)
     node = Node(
-        name, new_incarnation(), now(), own=own, saved=saved, remember=remember, grace=grace
+        name,
+        new_incarnation(),
+        now(),
+        own=own,
+        saved=saved,
+        remember=remember,
+        grace=grace,
+        disk=state_file is not None,
+        unix_time=lambda _: time.time(),
     )
     return Driver(
         node,

@@ -6,14 +6,17 @@ it. So the topic is never below the device, and an orchestrator may trust it whe
 
 A call to the device that has not returned, or has failed, may have moved it any part of the way.
 So what counts for the others is its `bound`: the highest share that the device may be at.
+That includes any `Excess`, which its readings or the state file tell of.
 """
 
 import math
 from collections.abc import Callable
 from enum import Enum, auto
+from typing import Literal, NamedTuple
 
 from apportion.protocol.machine import Actuate, Outbox
 from apportion.protocol.wire.codec import encode_number
+from apportion_node.envelope import Pin, Reason
 from apportion_node.setpoint import Cause, Setpoint
 
 RETRY_SECONDS = 1.0
@@ -24,6 +27,19 @@ class CallState(Enum):
     RESTING = auto()  # it has taken the last share that it was given
     MOVING = auto()  # a call is under way
     FAILED = auto()  # the last call failed, so even the old share must be given again
+
+
+class Excess(NamedTuple):
+    """A share that the device may hold though it was told less.
+
+    With a `reason`, rounds plan around it. Without one it should soon pass, and they wait for that.
+    """
+
+    share: float
+    reason: Reason | None = None
+
+
+Source = Literal["reading", "raise", "disk"]
 
 
 class Actuator:
@@ -41,6 +57,8 @@ class Actuator:
         self.applied: float | None = None
         self._most = -math.inf
         self.stuck = False  # the device has completed no call for `grace`
+        self.awaits_disk = False  # a restart could still go back to an older layout
+        self._excess: dict[Source, Excess] = {}
         self._topic, self._out = topic, out
         self._before_call, self._after_call = before_call, after_call
         self._ceiling = math.inf
@@ -57,9 +75,15 @@ class Actuator:
         return min(self._retry_at, self._stuck_at)
 
     @property
-    def bound(self) -> float:
-        """The most that the device may hold, now or on its way to the goal."""
+    def allowed(self) -> float:
+        """The most that a device which obeys may hold, now or on its way to the goal."""
         return self._most if self.goal is None else max(self._most, self.goal)
+
+    @property
+    def bound(self) -> float:
+        if not self._excess:
+            return self.allowed
+        return max(self.allowed, *(excess.share for excess in self._excess.values()))
 
     @property
     def demand(self) -> Setpoint | None:
@@ -71,9 +95,14 @@ class Actuator:
         return Setpoint(self.given, self._given_cause)
 
     @property
-    def pin(self) -> float | None:
-        """What a device that is stuck counts as holding."""
-        return self.bound if self.stuck else None
+    def pin(self) -> Pin | None:
+        """What rounds must plan around, since waiting will not lower it."""
+        if not (self.stuck or self._excess):
+            return None
+        reasons = {e.reason for e in self._excess.values() if e.reason and e.share > self.allowed}
+        if self.stuck:
+            reasons.add(Reason.STUCK)
+        return Pin(self.bound, frozenset(reasons)) if reasons else None
 
     @property
     def at_rest(self) -> bool:
@@ -83,6 +112,11 @@ class Actuator:
         return self.call is CallState.RESTING and self.applied == self.goal
 
     @property
+    def obeyed(self) -> bool:
+        """Whether it is at rest, and nothing says that it may hold more."""
+        return self.at_rest and self.bound == self.allowed
+
+    @property
     def announced(self) -> bool:
         """Whether the broker has the bound."""
         return self._publishing is None and self._published == self.bound
@@ -90,15 +124,23 @@ class Actuator:
     @property
     def settled(self) -> bool:
         """Whether the device and the broker both have the goal."""
-        return self.at_rest and self.announced
+        return self.obeyed and self.announced
 
     def is_within(self, share: float) -> bool:
         """Whether device and topic are both known to be at or below a share, and to stay there."""
-        return self._known and self.announced and self.bound <= share
+        return self._known and self.announced and self.bound <= share and not self.awaits_disk
 
     def presume(self, share: float) -> None:
         """An earlier process may have left the device as high as this."""
         self._most = max(self._most, share)
+
+    def set_excess(self, source: Source, excess: Excess | None) -> None:
+        if excess != self._excess.get(source):
+            if excess is None:
+                del self._excess[source]
+            else:
+                self._excess[source] = excess
+            self._move()
 
     def inherit(self, share: float, fallback: float) -> None:
         """Leave the device as an earlier process did, of which only the broker tells.
@@ -202,9 +244,9 @@ class Actuator:
         if not self.at_rest and self.call is not CallState.MOVING and self._retry_at == math.inf:
             rising = self.applied is not None and goal > self.applied and not self._forced
             if self.announced or not rising:
-                self._before_call(goal)
                 self.call, self.given, self._most = CallState.MOVING, goal, max(self._most, goal)
                 self._given_cause = cause
+                self._before_call(goal)
                 self._out.add(Actuate(goal))
         if self._online and self._known and self._publishing is None and not self.announced:
             share = self.bound

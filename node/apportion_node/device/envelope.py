@@ -5,14 +5,17 @@ from apportion.model.names import key_of
 from apportion.model.steps import Steps
 from apportion.protocol.wire import abilities
 from apportion.protocol.wire.control import Plan, Seat
-from apportion_node.envelope import Envelope, Reason
+from apportion_node.envelope import Envelope, Pin, Reason
 
 
-def envelope_of(agent: Agent, pin: float | None, steps: Steps) -> Envelope:
-    """`pin` is the most that its device may hold, if that is stuck."""
+def envelope_of(agent: Agent, pin: Pin | None, steps: Steps) -> Envelope:
+    """A pinned device counts as holding at least its pin. Unless it is stuck, it may get more."""
     if pin is not None:
-        share = steps.up(pin)
-        return Envelope(share, share, False, Reason.STUCK)
+        least = steps.up(pin.share)
+        no_room = least >= agent.highest(steps) or (agent.can_stop and least < agent.min)
+        if pin.reason is Reason.STUCK or no_room:
+            return Envelope(least, least, False, pin.reason)
+        return Envelope(max(least, agent.min), agent.max, False, pin.reason)
     if agent.is_off(agent.max):
         return Envelope(0.0, 0.0, False, Reason.OFF)
     return Envelope(agent.min, agent.max, agent.can_stop, Reason.OWN)

@@ -1,15 +1,18 @@
 """Every move of a share that no negotiation orders: at a start, after a loss, for new limits."""
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 from apportion.model.scenario import LossPolicy
 from apportion.model.steps import Steps
+from apportion.protocol.machine import Saved
 from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire.control import Plan
 from apportion.protocol.wire.stored import NodeMemory
-from apportion_node.device.actuator import Actuator
+from apportion_node.device.actuator import Actuator, Excess
 from apportion_node.device.parameters import Parameters
+from apportion_node.envelope import Reason
 from apportion_node.setpoint import Cause, Setpoint
 
 
@@ -32,6 +35,9 @@ class FallbackPolicy:
         self._parameters, self._actuator = parameters, actuator
         self._store = store
         self._steps = Steps()
+        self._replaced: deque[tuple[int, float]] = (
+            deque()
+        )  # held shares, by the save that ends each
         self._obeyed = (parameters.agent, self.fallback)
 
     @property
@@ -49,8 +55,33 @@ class FallbackPolicy:
                 actuator.cap(agent.highest(plan.steps))
 
     def note(self, share: float | None) -> None:
-        """Under `hold`, save a share that the device is at or above."""
-        self._store.note(held=share if self.on_loss == "hold" else None)
+        """Under `hold`, save a share that the device is at or above.
+
+        The device lowers without waiting for the disk. A restart might give it the old share again,
+        so that goes on counting for the others until the disk has replaced it.
+        """
+        store, old = self._store, self._store.latest.held
+        share = share if self.on_loss == "hold" else None
+        if store.disk and old is not None and (share is None or share < old):
+            while self._replaced and self._replaced[-1][1] <= old:
+                self._replaced.pop()
+            self._replaced.append((store.saves + 1, old))
+            self._count_replaced()
+        store.note(held=share)
+
+    def on_saved(self, saved: Saved) -> None:
+        if saved.error is None or saved.voided:
+            while self._replaced and self._replaced[0][0] <= saved.token:
+                self._replaced.popleft()
+        self._count_replaced()
+
+    def _count_replaced(self) -> None:
+        store, excess = self._store, None
+        store.voiding = bool(self._replaced)
+        if self._replaced:
+            token, share = self._replaced[0]
+            excess = Excess(share, Reason.UNSAVED if token <= store.answered else None)
+        self._actuator.set_excess("disk", excess)
 
     def foresee(self, share: float) -> None:
         """A call may outlast the process, so the saved share is lowered before the device is."""
@@ -70,10 +101,10 @@ class FallbackPolicy:
         known = [share for share in (saved, found) if share is not None]
         actuator.presume(max(known, default=fallback))
         if saved is not None:
-            # The file is never above the device, so this is no raise. The broker can only lower it.
+            # The others leave room for the file's share: see `note`. The broker can only lower it.
             highest = agent.highest(self._steps) if agent and saved != fallback else math.inf
             share = min(*known, highest)
-            if share == fallback or (agent and not agent.admits(share)):  # no file has a cause
+            if not (agent.admits(share) if agent else share != fallback):
                 self.fall_back()
             else:
                 actuator.force(Setpoint(share, Cause.HOLD))
@@ -114,16 +145,19 @@ class FallbackPolicy:
         return Upshot(void, outdated=True)
 
     def leave_low_share(self, negotiated_min: float) -> Upshot:
-        """Leave a share that is below a raised min, since no hand-over has lifted it in time."""
+        """Leave a share that is below a raised min, since no hand-over has lifted it in time.
+
+        Only a verdict could say that there is room for the new min.
+        """
         self.deadline = math.inf
         agent, share, steps = self._parameters.agent, self._actuator.goal, self._steps
         if agent is None or share is None:
             return Upshot()
-        least = 0.0 if agent.can_stop else min(steps.up(agent.min), agent.highest(steps))
-        if share >= agent.min or share in (least, self.fallback):  # an agent may always hold those
+        least = 0.0 if agent.can_stop else min(agent.min, agent.highest(steps))
+        if share >= agent.min or share == least or self._actuator.cause is Cause.FALLBACK:
             return Upshot(void=negotiated_min < agent.min)
-        if self.fallback < share and not agent.can_stop:
-            self.fall_back()
+        if agent.can_stop:
+            self._actuator.force(Setpoint(0.0, Cause.MINIMUM))
         else:
-            self._actuator.force(Setpoint(least, Cause.MINIMUM))
+            self.fall_back()
         return Upshot(void=True)

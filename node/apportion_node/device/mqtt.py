@@ -4,21 +4,28 @@ The actuator makes one call at a time. Here a call is done once the node's progr
 has returned, the broker has the command, and the device is known to be no higher than the share.
 Only a lowering needs a reading for that. A cut goes out at once, even while an earlier call waits.
 
+A low reading proves nothing while an earlier raise may be pending. The call then ends all the same,
+and that raise goes on counting as an excess. So the doubt holds back its own size, and no more.
+
 Whatever is published, first or again, is the actuator's `demand` at that moment. A node looks at
 its lease before every event, so no command carries a share that it may no longer hold.
 """
 
 import math
+from collections.abc import Callable
 
 from apportion.model.device import Device, share_text
 from apportion.protocol.machine import Outbox, Publish, Received, Subscribe, Unsubscribe
 from apportion.protocol.presence import Presence
 from apportion.protocol.roaming import Roaming
 from apportion.protocol.wire.topics import outside
-from apportion_node.device.actuator import Actuator
+from apportion_node.device.actuator import Actuator, CallState, Excess
 from apportion_node.device.parameters import Parameters
 from apportion_node.device.readback import Readback
+from apportion_node.envelope import Reason
 from apportion_node.setpoint import Cause
+
+DOUBT_SECONDS = 1.0  # for a device to show a raise, before the others are made to plan around it
 
 
 class MqttDevice:
@@ -30,6 +37,7 @@ class MqttDevice:
         roaming: Roaming,
         out: Outbox,
         now: float,
+        unix_time: Callable[[float], float],
     ) -> None:
         self.deadline = math.inf
         self._actuator, self._parameters = actuator, parameters
@@ -38,7 +46,10 @@ class MqttDevice:
         self._readback: Readback | None = None
         self._awaited = False  # the call lacks only this device's part
         self._retire_at = math.inf  # the agent has another device now, and this one falls back
+        self._unix_time, self._count = unix_time, 0
         self._told: float | None = None
+        self._limit = math.inf  # the last that it was sent, which `off` leaves in force
+        self._doubt: float | None = None  # a raise that may be pending, though its call has ended
         self._most = math.inf  # that the device may be at
         self._sent_at: float | None = None  # on this connection
         self._token: int | None = None  # of a command that the broker has yet to acknowledge
@@ -56,8 +67,9 @@ class MqttDevice:
         if token == self._token:
             self._token = None
 
-    def disconnected(self) -> None:
-        self._sent_at = None
+    def start_over(self) -> None:
+        """Commands may have been lost, or the device has had another's."""
+        self._sent_at, self._limit = None, math.inf
 
     def relayed(self, now: float) -> None:
         self._relayed_at = now
@@ -74,39 +86,64 @@ class MqttDevice:
                 if self._readback is None or self._readback.proves(share, now):
                     self._most = min(self._most, share)
         self._rewire(now)
-        if not self._awaited:
-            return
-        demand = actuator.demand.share if actuator.demand else None
-        done = self._is_delivered and told == demand and self._most <= actuator.given
-        if self._device is None or (done and self._retire_at == math.inf):
-            self._awaited = False
-            actuator.actuated(True, now)
-        elif demand is not None and demand > actuator.given:  # it falls back, upwards
-            self._awaited = False
-            actuator.actuated(False, now)
+        if self._awaited:
+            self._end_call(now)
+        if self._readback is not None:
+            self._count_excess(self._readback, now)
 
-    def command(self, now: float) -> None:
-        """Publish what is due. Call after every event, once the node has acted."""
+    def command(self, now: float, *, displaced: bool) -> None:
+        """Publish what is due. Call after every event, once the node has acted.
+
+        A node that is `displaced` by another of its name leaves the device to that one.
+        """
         device, told, demand = self._device, self._told, self._actuator.demand
-        self.deadline = self._retire_at
-        if device is None or demand is None or not self._presence.live:
+        self.deadline = min(
+            self._retire_at, self._readback.deadline if self._readback else math.inf
+        )
+        if displaced:
+            self.start_over()
+        if device is None or demand is None or not self._presence.live or displaced:
             return
         share, cause = demand
         if self._retire_at < math.inf:
             share = self._fallback
-        elif (
-            told is not None and share > told and self._most > told and cause is not Cause.FALLBACK
-        ):
-            share = told  # readings tell nothing if a raise follows a lowering that is not done
+        elif told is not None and told < share < self._most and cause is not Cause.FALLBACK:
+            share = told  # no reading could tell such a raise from a lowering that is not done
         if share != told or self._sent_at is None:
             self._begin(device, share, now)
         self._keep_up(device, share, now)
 
-    def part(self) -> None:
-        """The node stops at once, and can wait for nothing."""
-        if self._device is not None and self._told is not None:
-            command = self._device.command(self._fallback)
-            self._out.add(Publish(outside(self._device.topic), command, qos=1))
+    def _end_call(self, now: float) -> None:
+        actuator, readback = self._actuator, self._readback
+        demand = actuator.demand.share if actuator.demand else None
+        sent = self._is_delivered and self._told == demand and self._retire_at == math.inf
+        if self._device is None or (sent and self._most <= actuator.given):
+            ok = True
+        elif sent and readback and readback.supports(actuator.given) and now >= self._impatient_at:
+            self._doubt = self._most = min(self._most, readback.raised_to)
+            actuator.set_excess("raise", Excess(self._doubt, Reason.UNCONFIRMED))
+            ok = True
+        elif demand is not None and demand > actuator.given:  # it falls back, upwards
+            ok = False
+        else:
+            return
+        self._awaited = False
+        actuator.actuated(ok, now)
+
+    def _count_excess(self, readback: Readback, now: float) -> None:
+        actuator = self._actuator
+        if self._doubt is not None and (self._most == self._told or now >= readback.calm_at):
+            self._doubt = None
+        allowed = actuator.allowed if self._doubt is None else max(actuator.allowed, self._doubt)
+        resting = actuator.call is CallState.RESTING or actuator.stuck
+        if actuator.call is not CallState.UNTOUCHED:
+            actuator.set_excess("reading", readback.excess(allowed, now, resting=resting))
+        if self._doubt is None:
+            actuator.set_excess("raise", None)
+
+    @property
+    def _impatient_at(self) -> float:
+        return self._doubted_at + min(DOUBT_SECONDS, self._presence.grace / 4)
 
     @property
     def _fallback(self) -> float:
@@ -123,11 +160,24 @@ class MqttDevice:
             if self._told is None:  # the last process may have sent a raise just before it ended
                 readback.raised(self._actuator.bound, self._born)
             elif share > self._told or (self._token is not None and share >= self._most):
-                readback.raised(share, now)
+                unconfirmed = self._told if self._most > self._told else None
+                readback.raised(share, now, unconfirmed=unconfirmed)
             readback.start_over(now)
-        self._told, self._most, self._sent_at = share, max(self._most, share), now
+        if share and device.on is not None and (not self._told or self._sent_at is None):
+            if share < self._limit:  # or it would start at the limit that it had before
+                self._send(device, share, now)
+            self._out.add(Publish(outside(device.on.topic), device.on.payload.encode(), qos=1))
+        self._told, self._most = share, max(self._most, share)
         self._doubted_at = math.inf
-        self._token = self._out.send_confirmed(outside(device.topic), device.command(share))
+        self._send(device, share, now)
+
+    def _send(self, device: Device, share: float, now: float) -> None:
+        if share == 0 and device.off is not None:
+            topic, payload = device.off.topic, device.off.payload.encode()
+        else:
+            self._count, self._limit = self._count + 1, share
+            topic, payload = device.topic, device.command(share, self._count, self._unix_time(now))
+        self._sent_at, self._token = now, self._out.send_confirmed(outside(topic), payload)
 
     def _keep_up(self, device: Device, share: float, now: float) -> None:
         """Repeat the command: for the watchdog, and for a device that may have missed it."""
@@ -138,8 +188,8 @@ class MqttDevice:
             if now >= self._doubted_at + grace / 2 and (self._actuator.stuck or not self._awaited):
                 text = f"the device was told {share_text(share)}, but {readback.account()}"
                 self._out.warn_rarely("device", text, now)
-            if readback.calm_at > now:
-                self.deadline = min(self.deadline, readback.calm_at)
+            due = (at for at in (readback.calm_at, self._impatient_at) if at > now)
+            self.deadline = min([self.deadline, *due])
         else:
             self._doubted_at = math.inf
         if self._sent_at is None or self._token is not None:
@@ -147,8 +197,7 @@ class MqttDevice:
         # Nor in one of several servers that is frozen or cut off. It would pass them on when it is
         # back, after newer commands that went through another.
         if now >= self._sent_at + pause and (not self._roaming.roams or now == self._relayed_at):
-            self._sent_at = now
-            self._token = self._out.send_confirmed(outside(device.topic), device.command(share))
+            self._send(device, share, now)
             return
         if now >= max(self._sent_at, self._checked_at) + pause:
             self._checked_at = now
@@ -173,7 +222,10 @@ class MqttDevice:
             if self._readback is not None:
                 self._out.add(Unsubscribe(outside(self._readback.actual.topic)))
             self._readback = Readback(actual, self._presence) if actual else None
-            self._told, self._most = None, math.inf
-        self._device, self._retire_at, self._sent_at = new, math.inf, None
+            self._told, self._most, self._doubt = None, math.inf, None
+            self._actuator.set_excess("reading", None)
+            self._actuator.set_excess("raise", None)
+        self._device, self._retire_at = new, math.inf
+        self.start_over()
         if new is not None and actual is None:
             self._out.info(f"the device on {new.topic} has no `actual`, so nobody waits for it")

@@ -6,15 +6,21 @@ before an earlier raise that the device has yet to carry out. So it proves a sha
 - it reached the broker after the command: it comes live, and after the echo of a heartbeat that
   went out with the command; and
 - no raise can be pending: a reading has shown the device above that share since the last raise,
-  so it is on its way down; or that raise is `grace` old, which no move outlasts.
+  so it is on its way down; or that raise is `grace` old, which no move outlasts. If an earlier
+  lowering was still unconfirmed at that raise, the reading must also be above the level before it.
+
+A reading above what the device may hold needs no such proof: it is believed at once.
 """
 
 import math
+from collections import deque
 
 from apportion.model.device import Actual, share_text
 from apportion.model.readings import NoReading
 from apportion.protocol.machine import Received
 from apportion.protocol.presence import Presence
+from apportion_node.device.actuator import Excess
+from apportion_node.envelope import Reason
 
 _ROUNDING = 1e-9  # of a share in a command
 
@@ -26,15 +32,25 @@ class Readback:
         self._presence = presence
         self._barrier = math.inf
         self._trouble: str | None = None
-        self._raised_to = self._raised_at = self._peak = -math.inf
+        self.raised_to = self._raised_at = self._peak = self._passed = -math.inf
+        self._latest = -math.inf
+        self._highs: deque[tuple[float, float]] = deque()  # falling readings, and when each ends
 
     @property
     def calm_at(self) -> float:
         """When the last raise has surely been carried out."""
         return self._raised_at + self._presence.grace
 
-    def raised(self, share: float, at: float) -> None:
-        self._raised_to, self._raised_at, self._peak = share, at, -math.inf
+    @property
+    def deadline(self) -> float:
+        return self._highs[0][1] if self._highs else math.inf
+
+    def raised(self, share: float, at: float, *, unconfirmed: float | None = None) -> None:
+        """`unconfirmed` is the share of a lowering that this raise follows before its proof."""
+        pending = unconfirmed is not None and not self._is_calm(unconfirmed, at)
+        self._passed = -math.inf if unconfirmed is None else self.raised_to
+        share = max(share, self.raised_to) if pending else share
+        self.raised_to, self._raised_at, self._peak = share, at, -math.inf
 
     def start_over(self, now: float) -> None:
         """Call just before a command is published. After it, a quick answer might beat the echo."""
@@ -49,18 +65,36 @@ class Readback:
         except NoReading as error:
             self._trouble = str(error)
             return
-        self._peak = max(self._peak, reading)
+        self._peak, self._latest = max(self._peak, reading), reading
         if self._presence.echoed >= self._barrier:
             self.reading = reading
 
     def is_above(self, share: float) -> bool:
         return self.reading is not None and self.reading > self._limit(share)
 
+    def supports(self, share: float) -> bool:
+        return self.reading is not None and self.reading <= self._limit(share)
+
     def proves(self, share: float, now: float) -> bool:
         """Whether the device is within a share, and stays there until its next command."""
-        limit = self._limit(share)
-        calm = self._raised_to <= limit or self._peak > limit or now >= self.calm_at
-        return self.reading is not None and self.reading <= limit and calm
+        return self.supports(share) and self._is_calm(share, now)
+
+    def excess(self, allowed: float, now: float, *, resting: bool) -> Excess | None:
+        """What the device reports beyond what it may hold.
+
+        One that is not `resting` may be on its way down. Any other is overdrawn, and each such
+        reading counts for half a `grace`, so that a device that wavers is not followed down.
+        """
+        highs, latest, limit = self._highs, self._latest, self._limit(allowed)
+        while highs and (highs[0][1] <= now or highs[0][0] <= limit):
+            highs.popleft()
+        if latest > limit:
+            if not (resting or highs):
+                return Excess(latest)
+            while highs and highs[-1][0] <= latest:
+                highs.pop()
+            highs.append((latest, now + self._presence.grace / 2))
+        return Excess(highs[0][0], Reason.OVERDRAWN) if highs else None
 
     def account(self) -> str:
         """What has been heard since the command, for the log."""
@@ -71,6 +105,11 @@ class Readback:
         if self._trouble is not None:
             return f"{topic} has no reading: {self._trouble}"
         return f"no new reading has come on {topic}"
+
+    def _is_calm(self, share: float, now: float) -> bool:
+        """Whether no raise past a share can still be pending."""
+        shown = self._peak > self._limit(max(share, self._passed))
+        return self.raised_to <= self._limit(share) or shown or now >= self.calm_at
 
     def _limit(self, share: float) -> float:
         return share + self.actual.tolerance + _ROUNDING

@@ -31,11 +31,14 @@ _ROUNDING = 1e-10
 
 
 class Target:
-    """Where one round wants the device. One that is `stuck` is given no share."""
+    """Where one round wants the device.
 
-    def __init__(self, output: Output, *, stuck: bool) -> None:
+    A pinned device counts at the `floor` whatever it is told, so only a share above that is given.
+    """
+
+    def __init__(self, output: Output, floor: float) -> None:
         self.share = 0.0
-        self.output, self._stuck = output, stuck
+        self._output, self._floor = output, floor
         self._trimmed = math.inf
 
     @property
@@ -44,7 +47,7 @@ class Target:
 
     @property
     def is_aimed_at(self) -> bool:
-        return self._stuck or self.output.goal == self.final
+        return self.final <= self._floor or self._output.goal == self.final
 
     def set(self, share: float) -> None:
         """A trim before this was by rougher tables. The root trims again if it must."""
@@ -52,18 +55,16 @@ class Target:
 
     def trim(self, share: float) -> None:
         self._trimmed = share
-        if not self._stuck:
-            self.output.lower_to(Setpoint(share, Cause.CUT))
+        self._output.lower_to(Setpoint(share, Cause.CUT))
 
     def lower(self) -> Waits[None]:
-        if not self._stuck:
-            self.output.lower_to(Setpoint(self.share, Cause.ROUND))
-        while not self.output.is_within(self.share):
+        self._output.lower_to(Setpoint(self.share, Cause.ROUND))
+        while not self._output.is_within(self.share):
             yield
 
     def rise(self) -> None:
-        if not self._stuck:
-            self.output.raise_to(Setpoint(self.final, Cause.ROUND))
+        if self.final > self._floor:
+            self._output.raise_to(Setpoint(self.final, Cause.ROUND))
 
 
 class HandOver:

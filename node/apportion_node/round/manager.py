@@ -26,6 +26,7 @@ from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import MAX_MESSAGE_BYTES, Dropped
 from apportion.protocol.wire.control import Plan, Seat
 from apportion.protocol.wire.link import ConsensusMessage, LinkMessage, decode_link
+from apportion_node.envelope import Pin, Reason
 from apportion_node.round.mailbox import OutOfTurn
 from apportion_node.round.round import Offer, Round
 from apportion_node.round.setup import RevisionId, RoundKind, RoundSetup
@@ -167,25 +168,39 @@ class RoundManager:
             self.current, self._retry_at = None, now + RETRY_SECONDS
 
     def _follow_device(self, now: float) -> None:
-        """Begin again when the device sticks, and when it moves again.
+        """Begin again when the device is pinned, when its pin moves, and when it is free again.
 
-        One that moves again stays below its pin, so the round could run to its end. It does
-        if the device keeps changing its mind, which would otherwise starve the others of raises.
+        A device that stays within its pin would let the round run to its end. The round does if the
+        device keeps changing its mind, which would otherwise starve the others of raises.
         """
         current, pin = self.current, self._output.pin
         if current is None or current.pin == pin:
             return
-        if pin is not None:
-            self._out.warn(f"the device does not follow: it counts as fixed at {pin:g}")
-        elif current.pin is not None and self._output.bound <= current.pin:
-            if self._is_unchanged:
-                self._out.info("the device follows again")
-            if current.decided or now < self._rejoined_at + current.plan.grace:
+        was = current.pin
+        if pin is not None or self._is_unchanged:
+            self._tell_of_pin(was, pin, now)
+        if was is not None:
+            within = self._output.bound <= was.share
+            if pin is None:
+                if current.decided or (within and now < self._rejoined_at + current.plan.grace):
+                    self.outdate()
+                    return
+                self._rejoined_at = now
+            elif within:
                 self.outdate()
                 return
-            self._rejoined_at = now
         self.abandon()
         self._begin_plan(now)
+
+    def _tell_of_pin(self, was: Pin | None, pin: Pin | None, now: float) -> None:
+        if pin is not None and pin.reason is Reason.STUCK:
+            text = f"the device does not follow: it counts as fixed at {pin.share:g}"
+            self._out.warn_rarely("stuck", text, now)
+        elif pin is not None and pin.reason is Reason.OVERDRAWN:
+            text = f"the device reports more than its share: it counts as holding {pin.share:g}"
+            self._out.warn_rarely("overdrawn", text, now)
+        elif pin is None and was is not None and was.is_defiant:
+            self._out.info("the device follows again")
 
     def _trim(self, *, held_up: bool = False) -> None:
         """At the root, lower the shares for the newest limits from what is known already.
@@ -316,7 +331,11 @@ class RoundManager:
             self._begin(current.plan, current.seat, current.revision + 1, setup, now, first=True)
             return
         held = self._output.settled if current.pin is None else self._output.announced
-        if held and self._progress in (Progress.OPEN, Progress.REPEATING):
+        if current.pin is not None and current.pin.reason is Reason.UNCONFIRMED:
+            if not self._reported:  # the next plan need not wait, but this share is not the last
+                self._reported = True
+                self._report(done=False, now=now)
+        elif held and self._progress in (Progress.OPEN, Progress.REPEATING):
             self._progress, self._reported = Progress.CONCLUDED, True
             self._report(done=True, now=now)
 
@@ -413,7 +432,7 @@ class RoundManager:
     def _report(self, *, done: bool, now: float) -> None:
         if (last := self._last) is not None:
             decided = self.decided is not None and self.decided.plan.stamp == last.plan.stamp
-            share = self._output.applied if last.pin is None else last.pin
+            share = self._output.applied if last.pin is None else last.pin.share
             report = last.report(share, self._candidate, done=done, decided=decided, now=now)
             self._out.retain(
                 topics.agent(self._key, topics.REPORT),

@@ -74,7 +74,8 @@ class Round:
         amount = _starting_amount(agent, plan, fraction)
         self._replicator = rule(agent, plan, amount, seat.neighbours, links.send_pair)
         self._mailbox = mailbox = Mailbox(seat.neighbours, links.send_step, plan.site is not None)
-        self._target = target = Target(output, stuck=envelope.reason is Reason.STUCK)
+        floor = -math.inf if self.pin is None else plan.steps.up(self.pin.share)
+        self._target = target = Target(output, floor)
         self._tables: TableAllocator = TableAllocator(
             agent,
             output.bound,
@@ -177,6 +178,7 @@ class Round:
         now: float,
     ) -> Report:
         final, answer = self._target.final, self.handover.answer
+        reasons = self.pin.reasons if self.pin else ()
         running = done and not self.agent.is_off(final)
         return Report(
             plan=self.plan.stamp,
@@ -195,7 +197,8 @@ class Round:
             resent=self._links.resent,
             dropped=self._out.dropped.total(),
             seconds=now - self._began,
-            stuck=self.pin is not None,
+            stuck=Reason.STUCK in reasons,
+            overdrawn=Reason.OVERDRAWN in reasons,
             can_stop=self.agent.can_stop,
             bound_by=answer.bound_by if answer and done and self.pin is None else None,
         )

@@ -94,7 +94,7 @@ def main(args: argparse.Namespace) -> int:
         if args.replica:
             machine = Replica(scenario, args.replica, new_incarnation(), now(), saved=saved)
         else:
-            machine = Orchestrator(scenario, new_incarnation(), saved=saved)
+            machine = Orchestrator(scenario, new_incarnation(), saved=saved, disk=bool(args.state))
 
         driver = Driver(
             machine,

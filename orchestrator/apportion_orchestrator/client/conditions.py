@@ -26,10 +26,12 @@ Kind = Literal[  # the most urgent first
     "short",
     "hint",
     "feed",
+    "overdrawn",
     "stuck",
     "silent",
     "kept_out",
     "missing",
+    "unsaved",
     "redundancy",
     "orchestrator",
     "warning",
@@ -73,7 +75,9 @@ def conditions(result: Result, amount: Amount = str, named: int = NAMED) -> list
         *_missing(result, amount, named),
         *_silent(result, named),
         *_stuck(result, named),
+        *_overdrawn(result, named),
         *_kept_out(result),
+        *_unsaved(result, named),
         *(
             Condition("warning", "warning", "warning", text, "Settled, with a warning", [text])
             for text in result.warnings
@@ -107,6 +111,7 @@ def _total(result: Result, amount: Amount) -> Iterator[Condition]:
     if result.site and not missed:
         return
     bounds = "the limits and the stuck devices" if result.stuck else "the limits"
+    bounds = "the limits and the overdrawn devices" if result.overdrawn else bounds
     why = f"over the total: {bounds} allow no less" if over else f"{bounds} allow no more"
     text = f"{amount(result.total - result.allocated)} ({why})"
     details = [_why_missed(result, over)]
@@ -114,7 +119,7 @@ def _total(result: Result, amount: Amount) -> Iterator[Condition]:
 
 
 def _why_missed(result: Result, over: bool) -> str:
-    side, stuck = "min" if over else "max", set(result.stuck)
+    side, stuck = "min" if over else "max", {*result.stuck, *result.overdrawn}
     movable = [a for name, a in result.agents.items() if name not in stuck and a.min != a.max]
     if all(agent.limit == side for agent in movable):
         who = "every other member" if stuck else "every member"
@@ -144,7 +149,7 @@ def _hint(result: Result) -> Iterator[Condition]:
     if explain.state_word(result) != "over":
         return
     at_min = {name: a.group for name, a in result.agents.items() if a.limit == "min" and a.min > 0}
-    for name in result.stuck:
+    for name in (*result.stuck, *result.overdrawn):
         at_min.pop(name, None)
     helps = dict.fromkeys(map(key_of, at_min), explain.excess(result) > 0)
     rows = constraints_in(result, at_min)
@@ -241,6 +246,23 @@ def _stuck(result: Result, named: int) -> Iterator[Condition]:
             "at the most that it may hold"
         )
         yield Condition("stuck", "error", "stuck", text, headline, [detail], who)
+
+
+def _overdrawn(result: Result, named: int) -> Iterator[Condition]:
+    if who := result.overdrawn:
+        text = f"{some(who, named)}: the device reports more than it was told, and counts at that"
+        headline = f"{_count(len(who), 'device')} overdrawn"
+        yield Condition(
+            "overdrawn", "error", "overdrawn", text, headline, [f"overdrawn: {text}"], who
+        )
+
+
+def _unsaved(result: Result, named: int) -> Iterator[Condition]:
+    if result.unsaved:
+        text = f"{some(result.unsaved, named)}: the state file cannot be written; the log says why"
+        yield Condition(
+            "unsaved", "warning", "unsaved", text, "State is not saved", [f"unsaved: {text}"]
+        )
 
 
 def _kept_out(result: Result) -> Iterator[Condition]:

@@ -217,6 +217,7 @@ class Watcher:
             total=status.total,
             missing=status.missing,
             kept_out=status.kept_out,
+            unsaved=status.unsaved,
             stats=stats,
             feed=self.feed,
             redundancy=self.redundancy,

@@ -46,6 +46,7 @@ class LiveChanges:
         saved: OrchestratorMemory | None,
         *,
         remember: bool,
+        disk: bool,
     ) -> None:
         self._total = scenario.total  # the file's, or the last that was set
         self.meter = leadership.meter(scenario, out)
@@ -58,7 +59,7 @@ class LiveChanges:
             remember and leadership.saves_memory,
         )
         topic = topics.orchestrator(topics.MEMORY)
-        self.store = StateStore(memory, topic, presence.incarnation, out, shared=shared)
+        self.store = StateStore(memory, topic, presence.incarnation, out, shared=shared, disk=disk)
         self.inbox = Inbox(FILTERS, self.store, presence, out, dated=leadership.dates_requests)
         self.recall()
 

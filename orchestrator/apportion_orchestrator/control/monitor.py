@@ -38,6 +38,7 @@ class CommonFields(TypedDict):
     shortfall: float
     silent: list[str]
     stuck: list[str]
+    overdrawn: list[str]
 
 
 class Monitor:
@@ -125,11 +126,6 @@ class Monitor:
         return [name for key, name in self.members.items() if key in away] if away else []
 
     @property
-    def stuck(self) -> list[str]:
-        reports = self.reports
-        return [name for key, name in self.members.items() if key in reports and reports[key].stuck]
-
-    @property
     def state(self) -> State:
         if not self.plan or not self.roster or not self.members or self._offline:
             return "waiting"
@@ -186,6 +182,7 @@ class Monitor:
     def common_fields(self, state: State, total: float) -> CommonFields:
         """The orchestrator may know a `state` and a `total` that no plan shows yet."""
         outcome, allocated = self.final_outcome(state), self.allocated
+        reports = [(name, r) for key, name in self.members.items() if (r := self.reports.get(key))]
         return CommonFields(
             state=state,
             revision=self.revision,
@@ -196,7 +193,8 @@ class Monitor:
             gap=outcome.gap if outcome else None,
             shortfall=tidy(total - allocated, abs(total)) if state == "short" else 0.0,
             silent=self.silent,
-            stuck=self.stuck,
+            stuck=[name for name, report in reports if report.stuck],
+            overdrawn=[name for name, report in reports if report.overdrawn],
         )
 
     def result(self) -> Result | None:

@@ -70,6 +70,7 @@ class Orchestrator:
         incarnation: str,
         *,
         saved: OrchestratorMemory | None = None,
+        disk: bool = False,
         one_off: bool = False,
         leadership: Leadership | None = None,
     ) -> None:
@@ -108,6 +109,7 @@ class Orchestrator:
             out,
             saved,
             remember=not one_off,
+            disk=disk,
         )
         # Where the broker's word is not taken, any start may follow a plan that we do not find.
         holders = Holders.KNOWN if leases.trusts_broker or one_off else Holders.UNKNOWN
@@ -161,6 +163,10 @@ class Orchestrator:
                     self._on_progress(now)
             case m.Tick():
                 self.presence.tick(now)
+                self._live_changes.store.retry()
+                self._on_progress(now)
+            case m.Saved():
+                self._live_changes.store.on_saved(event, now)
                 self._on_progress(now)
             case m.Connected():
                 self._live_changes.connected()
@@ -353,6 +359,10 @@ class Orchestrator:
     def _publish(self, now: float, *, refresh: bool) -> None:
         """A reply comes last, when its change is stored and shows in the status."""
         outdated = self._schedule.state is not PlanState.CURRENT
-        self._live_changes.store.write()
-        self._publisher.publish(self.total, now, outdated=outdated, refresh=refresh)
+        store = self._live_changes.store
+        store.write()
+        unsaved = store.error is not None
+        self._publisher.publish(
+            self.total, now, outdated=outdated, refresh=refresh, unsaved=unsaved
+        )
         self._live_changes.inbox.send_replies()

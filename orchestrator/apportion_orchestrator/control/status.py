@@ -37,7 +37,9 @@ class StatusPublisher:
     def restart(self, now: float) -> None:
         self._headline, self._quiet_until = None, now + 1
 
-    def publish(self, total: float, now: float, *, outdated: bool, refresh: bool) -> None:
+    def publish(
+        self, total: float, now: float, *, outdated: bool, refresh: bool, unsaved: bool
+    ) -> None:
         """A status visits every agent, so it is made only for a new headline, or to `refresh`."""
         monitor, membership = self._monitor, self._membership
         state = monitor.state
@@ -59,6 +61,8 @@ class StatusPublisher:
             + sum(r.terms.dropped for r in membership.records.values() if r.terms),
             spare=spare_of(total, common["allocated"]),
             replicator=monitor.replicated,
+            unsaved=["the orchestrator"] * unsaved
+            + [r.name for r in membership.having(MemberState.IN) if r.terms and r.terms.unsaved],
             kept_out=dict(list(membership.kept_out.items())[:_MAX_KEPT_OUT]),
         )
         overdue = membership.having(MemberState.UNHEARD) if now > self._quiet_until else ()
@@ -95,4 +99,5 @@ def _describe(status: Status, groups: Mapping[str, GroupResult]) -> str:
     text = f"revision {status.revision} is {state}: {status.allocated:g} of {status.total:g}"
     text += f", {len(status.missing)} missing" if status.missing else ""
     text += f"; groups over their max: {some(over)}" if over else ""
+    text += f"; overdrawn: {some(status.overdrawn)}" if status.overdrawn else ""
     return text + (f"; stuck: {some(status.stuck)}" if status.stuck else "")

@@ -102,6 +102,8 @@ class StateLine(RecordingLine):
     gap: Recorded | None = None
     feed: FeedEntry | None = Field(default=None, exclude_if=is_unset)
     redundancy: RedundancyEntry | None = Field(default=None, exclude_if=is_unset)
+    overdrawn: list[Name] = Field(default_factory=list)
+    unsaved: list[Name] = Field(default_factory=list)
 
 
 class EventLine(RecordingLine):

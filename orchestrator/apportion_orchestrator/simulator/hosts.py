@@ -4,6 +4,7 @@ import math
 import random
 from collections.abc import Callable
 from functools import partial
+from typing import Literal
 
 from apportion.protocol import machine as m
 from apportion.runtime.driver import FAILBACK_SECONDS, FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS
@@ -19,6 +20,9 @@ class Host:
         self.machine: m.Machine | None = None
         self.disk: bytes | None = None
         self.stateless = False  # it runs without `--state`
+        self.disk_seconds = 0.0  # that a save takes
+        self.disk_state: Literal["sound", "full", "dead"] = "sound"  # a full one can still void
+        self._disk_free_at, self._last_void, self._crashed = 0.0, 0, False
         self.server = self.home = 0
         self.patience: float | None = None  # with each server, if it is given all of them
         self.homing = False
@@ -37,6 +41,7 @@ class Host:
     def boot(self, machine: m.Machine) -> None:
         self.machine, self.error, self._timer_at = machine, None, math.inf
         self.boots += 1
+        self._disk_free_at, self._last_void, self._crashed = 0.0, 0, False
         self._troubled()
         self._connect(machine)
         self.post(m.Tick())
@@ -52,7 +57,7 @@ class Host:
     def crash(self) -> None:
         self._troubled()
         self._hang_up(clean=False)
-        self.machine = None
+        self.machine, self._crashed = None, True
         self.processor.open()
 
     def freeze(self) -> None:
@@ -67,6 +72,9 @@ class Host:
     def post(self, event: m.Event, note: object = None) -> None:
         """Hand the running machine an event, once it is not frozen."""
         self.processor.let(partial(self._handle, self.machine, event, note))
+
+    def _post_to(self, machine: m.Machine, event: m.Event) -> None:
+        self.processor.let(partial(self._handle, machine, event, None))
 
     def _stall(self, gate: Gate) -> None:
         gate.shut = True
@@ -106,8 +114,10 @@ class Host:
                 self._clock.after(0.0, partial(self.post, m.Relayed()))
             case m.Actuate(share):
                 self._actuate(machine, share)
-            case m.Save(payload) if not self.stateless:
-                self.disk = payload
+            case m.Save() if not self.stateless:
+                self._save(machine, effect)
+            case m.Save(token=int(token)):
+                self._clock.after(0.0, partial(self._post_to, machine, m.Saved(token)))
             case m.Log(_, text):
                 self.on_log(f"{self._clock.now:8.3f} {self.label}: {text}")
             case m.Reconnect(place):
@@ -116,6 +126,41 @@ class Host:
                 self._hang_up(clean=True)
                 self.machine, self.error = None, error
                 self._troubled()
+
+    def _save(self, machine: m.Machine, save: m.Save) -> None:
+        """As runtime/state_file.py does. A save that is under way dies with its process."""
+
+        def void() -> bool:
+            if self.disk is not None and self.disk_state != "dead":
+                self.disk = b'"void":'.join(self.disk.rsplit(b'"held":', 1))
+            return self.disk_state != "dead"
+
+        def finish() -> None:
+            if self.boots != boot or self._crashed:
+                return
+            error, voided = None, False
+            if self.disk_state == "sound":
+                self.disk = save.payload
+                if self._last_void > number:
+                    void()
+            else:
+                error, voided = f"the disk is {self.disk_state}", save.void and void()
+            if save.token is not None:
+                answer = partial(self._post_to, machine, m.Saved(save.token, error, voided))
+                self._clock.after(0.0, answer)
+
+        boot, number, now = self.boots, save.token or 0, self._clock.now
+        if save.vital:
+            self.disk = save.payload
+            return
+        if save.void:
+            self._last_void = number
+            void()
+        if self.disk_seconds or self._disk_free_at > now:
+            self._disk_free_at = max(self._disk_free_at, now + self.disk_seconds)
+            self._clock.at(self._disk_free_at, finish)
+        else:
+            finish()
 
     def _connect(self, machine: m.Machine) -> None:
         if machine is not self.machine:

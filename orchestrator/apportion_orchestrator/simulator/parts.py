@@ -97,7 +97,13 @@ class OrchestratorHost(PartHost):
         saved = None if self.disk is None else decode(OrchestratorMemory, self.disk)
         world = self._world
         self._launch(
-            Orchestrator(world.scenario, world.incarnation(), saved=saved, one_off=one_off)
+            Orchestrator(
+                world.scenario,
+                world.incarnation(),
+                saved=saved,
+                disk=not self.stateless,
+                one_off=one_off,
+            )
         )
 
 
@@ -125,7 +131,16 @@ class AgentHost(PartHost):
         saved = None if self.disk is None else decode(NodeMemory, self.disk)
         self._device.told, self._device.announced = False, -math.inf
         name, now = self.label, self._clock.now
-        self._launch(Node(name, self._world.incarnation(), now, own=self.own, saved=saved))
+        self._launch(
+            Node(
+                name,
+                self._world.incarnation(),
+                now,
+                own=self.own,
+                saved=saved,
+                disk=not self.stateless,
+            )
+        )
 
     def crash(self) -> None:
         super().crash()

@@ -83,10 +83,10 @@ def _width(text: str) -> int:
 
 def _agent_table(result: Result, beside: Mapping[str, Mapping[str, float]]) -> str:
     names, agents = list(result.agents), list(result.agents.values())
-    stuck = set(result.stuck)
+    troubles = dict.fromkeys(result.overdrawn, "overdrawn") | dict.fromkeys(result.stuck, "stuck")
     share_title = f"share ({result.unit})" if result.unit else "share"
     limits = [
-        "stuck" if name in stuck else explain.binding(agent, result)
+        troubles.get(name) or explain.binding(agent, result)
         for name, agent in result.agents.items()
     ]
     columns = [

@@ -203,7 +203,7 @@ class Terms(Fields):
     `stuck` is the most that its device may hold, while that does not follow. `done` is the revision
     whose share it confirms. `waiting` says that it lacks a plan or a seat. An agent that is not
     `plain` needs the ability `site` of all members. A member whose latest grant named its author
-    says whom it is `granted_by`.
+    says whom it is `granted_by`. It is `unsaved` while its state file cannot be written.
     """
 
     name: Name
@@ -222,6 +222,7 @@ class Terms(Fields):
     waiting: bool = False
     plain: bool = True
     group: Name | None = None
+    unsaved: bool = Field(default=False, exclude_if=is_unset)
     granted_by: Key | None = Field(default=None, exclude_if=is_unset)
 
 
@@ -274,6 +275,7 @@ class Report(Message):
 
     `done` confirms the share. `decided` says that some revision of this plan got its verdict here.
     `stuck` says that the device does not follow, and that `share` is the most that it may hold.
+    So does `overdrawn`, of a device that reports more than it was told.
     `candidate_of` is the revision in which the replicator arrived at `candidate`.
     """
 
@@ -296,6 +298,7 @@ class Report(Message):
     can_stop: bool = False
     bound_by: Key | None = None
     candidate_of: Count | None = None
+    overdrawn: bool = Field(default=False, exclude_if=is_unset)
 
 
 class Trace(Message):
@@ -331,6 +334,8 @@ class Status(Message):
     shortfall: Real
     dropped: Count
     stuck: list[Name] = Field(default_factory=list)
+    overdrawn: list[Name] = Field(default_factory=list)
+    unsaved: list[Name] = Field(default_factory=list)
     kept_out: dict[Name, Sentence] = Field(default_factory=dict)
     spare: Real = 0.0
     gap: Real | None = None

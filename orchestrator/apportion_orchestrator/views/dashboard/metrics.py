@@ -61,6 +61,8 @@ def _cluster(result: Result) -> list[_Gauge]:
         _Gauge("missing_agents", "Agents that the cluster goes on without.", len(missing)),
         _Gauge("silent_agents", "Members that are not heard from.", len(result.silent)),
         _Gauge("stuck_agents", "Members whose devices do not follow.", len(stuck)),
+        _Gauge("overdrawn_agents", "Members whose devices report too much.", len(result.overdrawn)),
+        _Gauge("unsaved_parts", "Parts that cannot write their state files.", len(result.unsaved)),
         _Gauge("kept_out_agents", "Running nodes that cannot be members.", len(result.kept_out)),
         _Gauge("dropped_messages", "Messages that running parts dropped.", result.stats.dropped),
         _Gauge("agent_share", "An agent's share.", shares, "agent"),

@@ -53,6 +53,7 @@ def agent_rows(
     meanings = {
         "missing": f"counted at {counted}",
         "silent": "its last known share",
+        "overdrawn": "its device reports this much, and was told less",
         "stuck": "its device does not follow, and may hold this much",
     }
 

@@ -9,7 +9,7 @@ const PAGE_ROWS = 50;
 const CROWD = 8;
 
 const trouble = (agent) =>
-  ({ stuck: 4, "kept-out": 3, missing: 2, silent: 1 })[agent.condition] ?? 0;
+  ({ overdrawn: 5, stuck: 4, "kept-out": 3, missing: 2, silent: 1 })[agent.condition] ?? 0;
 const FILTERS = {
   all: () => true,
   trouble: (agent) => trouble(agent) > 0,

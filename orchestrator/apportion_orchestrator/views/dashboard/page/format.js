@@ -13,6 +13,7 @@ export const CONDITIONS = {
   joining: "joining",
   silent: "silent",
   stuck: "stuck",
+  overdrawn: "overdrawn",
   "kept-out": "kept out",
   missing: "missing",
 };

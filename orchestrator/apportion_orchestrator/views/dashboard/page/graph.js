@@ -17,6 +17,7 @@ const MARKS = {
   off: { symbol: "circle-open", tone: "muted", scale: 0.6, least: 4 },
   silent: { symbol: "diamond-open", tone: "warning", scale: 1, least: 11 },
   stuck: { symbol: "square", tone: "warning", scale: 1, least: 11 },
+  overdrawn: { symbol: "square", tone: "bad", scale: 1, least: 11 },
   "kept-out": { symbol: "square-open", tone: "bad", scale: 1, least: 11 },
   missing: { symbol: "x", tone: "bad", scale: 1, least: 14 },
 };
@@ -102,7 +103,7 @@ function ring(points, size) {
 
 /** Of a crowd, only the selected and the troubled. A label that would cover another is left out. */
 function labelled(points, selected, room) {
-  const troubles = ["missing", "silent", "stuck", "kept-out"];
+  const troubles = ["missing", "silent", "stuck", "overdrawn", "kept-out"];
   const troubled = points.filter(({ condition }) => troubles.includes(condition));
   const wanted = new Set([
     ...points.filter(({ name }) => name === selected),

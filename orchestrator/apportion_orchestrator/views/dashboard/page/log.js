@@ -15,6 +15,8 @@ const SIGNS = {
   short: ["!", "bad"],
   silent: ["!", "warning"],
   stuck: ["!", "warning"],
+  overdrawn: ["!", "warning"],
+  unsaved: ["!", "warning"],
   kept_out: ["!", "warning"],
   feed_stale: ["!", "warning"],
   repair: ["!", "warning"],

@@ -119,7 +119,7 @@ function showFigures(summary, agents) {
   figure(
     "count",
     `${number(present)} of ${number(agents.length)}`,
-    ["missing", "kept-out", "silent", "stuck", "off"]
+    ["missing", "kept-out", "silent", "stuck", "overdrawn", "off"]
       .filter(having)
       .map((condition) => `${number(having(condition))} ${CONDITIONS[condition]}`)
       .join(", "),
