@@ -220,6 +220,7 @@ def test_a_phone_shows_the_shares_first_and_tells_of_the_meter(browser, cluster)
         expect(page.locator("#set-total button")).to_be_disabled()
         expect(page.locator("#set-limits button")).to_be_enabled()
 
+        tab.reads("#log", "settled")  # or the page may never know bay-5 as a member
         cluster.nodes["bay-5"].kill()
         tab.reads("#groups", "min 10 A · 6 A reserved for 1 missing agent")
         tab.counts("#agents tr", 5)
