@@ -1,6 +1,8 @@
 """Fixtures for every test: a clean environment, real brokers, and the releases."""
 
+import importlib
 import os
+import pkgutil
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -20,6 +22,15 @@ settings.register_profile(
     "thorough", settings.get_profile("quick"), max_examples=2000, derandomize=False
 )
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+def pytest_collection_finish():
+    """Hypothesis draws on the constants of whichever of our modules are loaded. With all of them
+    loaded, a test's examples do not depend on which tests ran before it."""
+    for name in ("apportion", "apportion_node", "apportion_broker", "apportion_orchestrator"):
+        for module in pkgutil.walk_packages(importlib.import_module(name).__path__, f"{name}."):
+            if not module.name.endswith("__main__"):
+                importlib.import_module(module.name)
 
 
 def need(tool_present, what):

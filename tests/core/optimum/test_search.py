@@ -2,11 +2,11 @@ import math
 from unittest import mock
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from apportion import Agent, Exponential, Polynomial, Scenario, solve
-from apportion.optimum.commitment.bidder import Curve
+from apportion.optimum.curves.curve import Curve
 from apportion.optimum.curves.clearing import MAX_PROBES, MAX_WAVES, add_loads, find_clearing
 from apportion.optimum.curves.ladder import Mark
 from apportion.optimum.curves.supply import Supply, add_tables
@@ -14,7 +14,7 @@ from tests.problems import agent_lists, assert_optimal, problems
 
 
 def negotiate(agents, total):
-    """The cut, the shares, and the number of waves that it took."""
+    """The clearing, the shares, and the number of waves that it took."""
     supplies = [Supply(agent) for agent in agents]
     search = find_clearing(add_tables([supply.table for supply in supplies]), total)
     waves, loads = 0, None
@@ -39,14 +39,19 @@ def check(agents, total):
 
 
 @given(problems())
-def test_the_cut_is_the_optimum_and_that_of_the_central_solver(scenario):
+@example(Scenario(total=5.000001, agents=[Agent(id="a", min=5, max=5.001, cost=Exponential(a=1))]))
+def test_the_clearing_is_the_optimum_and_that_of_the_central_solver(scenario):
     clearing, shares = check(scenario.agents, scenario.total)
     central = solve(scenario)
     assert shares == pytest.approx([a.share for a in central.agents.values()], abs=1e-7)
     if central.price is None:
         assert clearing.price is None
-    else:
-        assert clearing.price == pytest.approx(central.price, rel=1e-12, abs=1e-9)
+    elif clearing.price != pytest.approx(central.price, rel=1e-12, abs=1e-9):
+        # So steep a curve that the last digits of the load show in the price.
+        rounding = 2e-14 * math.fsum(map(abs, shares))
+        low, high = (solve(scenario, total=scenario.total + by) for by in (-rounding, rounding))
+        assert low.price <= clearing.price <= high.price
+        assert clearing.price == pytest.approx(central.price, rel=1e-9)
 
 
 @given(problems(custom=True))

@@ -63,7 +63,7 @@ class Hosts(Observed, ReplicatedCluster):
 
     def lose(self, number, how):
         host, server = self.replicas[number - 1], number - 1
-        self.checker.shake()
+        self.checker.disturb()
         if how == "kill":
             self.broker.kill(server)
             host.crash()

@@ -66,7 +66,7 @@ class TreeNode(Generic[Peer]):
         self.final: Levels | None = None  # that gave the shares
         self.reaches: list[Reach] = []  # of the levels that go on to the parent
         self._groups, self._shared, self._children = groups, shared, children
-        self._transport, self._lower, self._is_root = transport, lower, is_root
+        self._peers, self._lower, self._is_root = transport, lower, is_root
         self._bounds: list[tuple[str, float, float]] = []  # of the groups that it heads
         self._first: list[m.Bids] = []  # the children's first bids
         self._parts: list[list[Reach]] = []  # for each level: children's, then inner group's, own
@@ -87,7 +87,7 @@ class TreeNode(Generic[Peer]):
         """A node for the next revision, which starts from the tables that gave these shares."""
         assert self.final is not None
         node = copy.copy(self)
-        node.bidders, node.limits, node._transport, node._lower = [bidder], limits, transport, lower
+        node.bidders, node.limits, node._peers, node._lower = [bidder], limits, transport, lower
         node.committed, node.direction, node._levels = False, None, self.final
         node._marked = False
         return node
@@ -100,7 +100,7 @@ class TreeNode(Generic[Peer]):
 
     def follow(self, parent: Peer, *, bidding: bool = True) -> Waits[None]:
         """Do as the parent says, until the shares stand. It may have our bids already."""
-        transport = self._transport
+        transport = self._peers
         if bidding:
             transport.send(parent, (yield from self.bid()))
         while not self.committed:
@@ -135,7 +135,7 @@ class TreeNode(Generic[Peer]):
             self._trial, self._marked = trial, False
             for bidder in self.bidders:
                 bidder.begin(trial)
-        below = yield from self._transport.gather(self._children, m.Bids)
+        below = yield from self._peers.gather(self._children, m.Bids)
         self._check(below)
         if trial is None:
             return self._first_bids(below)
@@ -162,7 +162,7 @@ class TreeNode(Generic[Peer]):
         for level in range(len(marks), len(self._groups) + 1):
             marks.append((yield from self._inner_mark(level, marks[-1])))
         for child, bids in zip(self._children, self._first, strict=True):
-            self._transport.send(
+            self._peers.send(
                 child, m.Marks(marks[: len(bids.levels)], order.final, order.direction)
             )
         self._marked = True
@@ -179,7 +179,7 @@ class TreeNode(Generic[Peer]):
             self.committed, self.direction = True, order.direction
             return None
         own = [bidder.finding() for bidder in self.bidders]
-        return add_findings([*own, *(yield from self._transport.gather(self._children, m.Finding))])
+        return add_findings([*own, *(yield from self._peers.gather(self._children, m.Finding))])
 
     def split(self, loads: Sequence[float]) -> None:
         """Share loads out within everybody's reach, as near to the relaxed optimum as it allows."""
@@ -204,7 +204,7 @@ class TreeNode(Generic[Peer]):
                 for bidder, load in zip(self.bidders, parts[len(takers) :], strict=True):
                     bidder.lean(load)
         for child, its in zip(self._children, given, strict=True):
-            self._transport.send(child, m.Split(its))
+            self._peers.send(child, m.Split(its))
 
     def commit(self, order: m.Commit) -> None:
         self._send_down(order)
@@ -228,9 +228,7 @@ class TreeNode(Generic[Peer]):
             relaxed = self.relaxed.heads[level].inside if self.relaxed else None
             marks.append(self.trim_mark(head.inside, relaxed, load, outer.relaxed))
         for child, bids in zip(self._children, self._first, strict=True):
-            self._transport.send(
-                child, m.Trim(marks[: len(bids.levels)], order.groups, order.early)
-            )
+            self._peers.send(child, m.Trim(marks[: len(bids.levels)], order.groups, order.early))
         for bidder in self.bidders:
             self._lower(bidder.trimmed(marks[-1], self.limits.total))
 
@@ -318,14 +316,14 @@ class TreeNode(Generic[Peer]):
             if probe.level < len(b.levels)
         ]
         for child in asked:
-            self._transport.send(child, probe)
+            self._peers.send(child, probe)
         parts: list[list[list[Load]]] = [
             [[(0.0, 0.0)] * len(probe.points)] for _ in range(len(self._groups) + 1)
         ]
         for bidder in self.bidders:
             loads = [bidder.curve.load(probe.priority, point) for point in probe.points]
             parts[-1].append([(load, abs(load)) for load in loads])
-        for answer in (yield from self._transport.gather(asked, m.Loads)):
+        for answer in (yield from self._peers.gather(asked, m.Loads)):
             columns = [answer.loads, *answer.inner]
             for part, column in zip(parts[probe.level :], columns, strict=False):
                 if len(column) != len(probe.points):
@@ -369,7 +367,7 @@ class TreeNode(Generic[Peer]):
 
     def _send_down(self, message: m.TreeMessage) -> None:
         for child in self._children:
-            self._transport.send(child, message)
+            self._peers.send(child, message)
 
 
 def _clip(head: Head, load: Load) -> Load:
