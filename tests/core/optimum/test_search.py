@@ -6,8 +6,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from apportion import Agent, Exponential, Polynomial, Scenario, solve
-from apportion.optimum.curves.curve import Curve
 from apportion.optimum.curves.clearing import MAX_PROBES, MAX_WAVES, add_loads, find_clearing
+from apportion.optimum.curves.curve import Curve
 from apportion.optimum.curves.ladder import Mark
 from apportion.optimum.curves.supply import Supply, add_tables
 from tests.problems import agent_lists, assert_optimal, problems
