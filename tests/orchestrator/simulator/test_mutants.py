@@ -11,6 +11,7 @@ from apportion.protocol.inbox import Inbox
 from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire.control import Plan
 from apportion_node.device.actuator import Actuator
+from apportion_node.envelope import Pin, Reason
 from apportion_node.lease import NodeLease
 from apportion_node.node import Node
 from apportion_node.round.manager import RoundManager
@@ -27,6 +28,8 @@ from apportion_orchestrator.control.replication.takeover import Takeover
 from apportion_orchestrator.simulator.ledger import Violation
 from apportion_orchestrator.simulator.storm import run_storm
 from tests.simulated import equals, settled
+
+STUCK = frozenset([Reason.STUCK])
 
 
 def give_the_found_share(self, share, fallback):
@@ -67,7 +70,7 @@ def drop_the_total_on_any_edit(self, recall=LiveChanges.recall):
 
 
 def claim_to_be_stuck(self):
-    return self.bound + 1 if self.applied is not None else None
+    return Pin(self.bound + 1, STUCK) if self.applied is not None else None
 
 
 def need_no_grants(self, presence, init=NodeLease.__init__):
@@ -98,7 +101,7 @@ MUTANTS = {
     ),
     "counts a stuck device as lowered": (
         (Actuator, "pin"),
-        property(lambda self: self.goal if self.stuck else None),
+        property(lambda self: Pin(self.goal, STUCK) if self.stuck else None),
         "overshoot|confirmed|after the last fault",
     ),
     "claims to be stuck": (
