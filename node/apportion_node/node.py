@@ -264,7 +264,8 @@ class Node:
     def _on_presence(self, news: News | None, now: float) -> None:
         if news is News.OUSTED:
             # An MQTT device is the other node's too, and is left to it. A program is ours alone.
-            if self.stage is not Stage.STARTING and self.actuator.given != self.fallback:
+            told = self.actuator.demand is not None and self.actuator.given == self.fallback
+            if self.stage is not Stage.STARTING and not told:
                 self._policy.foresee(self.fallback)
                 self.out.add(m.Actuate(self.fallback))
             self.stage = Stage.STOPPED
