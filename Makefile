@@ -2,6 +2,7 @@
 
 PYTHON ?= python3
 STORMS ?= 20000
+MINUTES ?= 60
 PYTEST_ARGS ?= -n $(WORKERS) --dist worksteal
 
 VENV := .venv
@@ -22,7 +23,7 @@ help:
 	@echo "make test-browser  run the tests that drive Chromium"
 	@echo "make test-docker   run the tests in containers and network namespaces (as root)"
 	@echo "make test-all      run those four, one after the other, as CI does"
-	@echo "make soak          run what CI does not: $(STORMS) storms of each kind, and NATS's recovery"
+	@echo "make soak          run what CI does not: $(STORMS) storms of each kind, $(MINUTES) minutes of a busy site, and NATS's recovery"
 	@echo "make lint          check style, formatting and types"
 	@echo "make bench         measure everything in docs/benchmarks.md (Linux, on an idle machine)"
 	@echo "make images        redraw the pictures in docs/images"
@@ -54,7 +55,7 @@ test-all: test test-slow test-browser test-docker
 
 soak: WORKERS = 2
 soak: $(VENV)/.installed-dev
-	$(call TIER,soak) --storms $(STORMS)
+	$(call TIER,soak) --storms $(STORMS) --minutes $(MINUTES)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

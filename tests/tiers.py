@@ -4,7 +4,7 @@ import pytest
 
 # A test is in the first of these whose marker it has, and without any it is quick.
 MARKED = {
-    "soak": "a long search, or rests on how NATS recovers. CI does not run it",
+    "soak": "a long search or run, or rests on how NATS recovers. CI does not run it",
     "docker": "makes containers or network namespaces",
     "browser": "drives Chromium, which drops its requests when a network interface changes",
     "slow": "takes more than a few seconds",
@@ -27,6 +27,8 @@ def only_in(*tiers):
 def pytest_addoption(parser):
     parser.addoption("--tier", choices=TIERS, help="run only this tier (default: all but soak)")
     parser.addoption("--storms", type=int, default=20_000, help="of each kind, in the soak tier")
+    parser.addoption("--minutes", type=float, default=60, help="that the soak's busy site runs")
+    parser.addoption("--pause", type=float, default=0.5, help="seconds between its changes")
 
 
 def pytest_configure(config):

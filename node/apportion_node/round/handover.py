@@ -5,7 +5,7 @@
     down   the verdict; whoever must raise does so now
 
 The protocol is written as one generator, in the order in which it happens. It yields wherever it
-has to wait for a neighbour or for the device, and `advance` resumes it when either has news.
+has to wait for a neighbour or for the device, and its round resumes it when either has news.
 
 Where all shares move the same way, nobody need wait for another, and there is no verdict.
 
@@ -74,7 +74,6 @@ class HandOver:
         agent: Agent,
         plan: Plan,
         seat: Seat,
-        allocator: Allocator,
         replicator: Replicator,
         mailbox: Mailbox,
         target: Target,
@@ -91,10 +90,6 @@ class HandOver:
             target,
             fair,
         )
-        self._steps = self._run(allocator)
-
-    def advance(self) -> None:
-        next(self._steps, None)
 
     @property
     def needs_more(self) -> bool:
@@ -103,7 +98,7 @@ class HandOver:
             return False
         return not (self.answer.sure and self._target.is_aimed_at)
 
-    def _run(self, allocator: Allocator) -> Waits[None]:
+    def run(self, allocator: Allocator) -> Waits[None]:
         parent, target = self._seat.parent, self._target
         self.answer = answer = yield from allocator.solve()
         target.set(answer.share)

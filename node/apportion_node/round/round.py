@@ -89,8 +89,11 @@ class Round:
         )
         self.allocator: Allocator = self._tables
         self.handover = HandOver(
-            key, agent, plan, seat, self.allocator, self._replicator, mailbox, target, fair=fair
+            key, agent, plan, seat, self._replicator, mailbox, target, fair=fair
         )
+        # Kept here, since it refers to the hand-over. In a cycle with that, the tables of a round
+        # that is overtaken would stay until a full garbage collection.
+        self._steps = self.handover.run(self.allocator)
 
     @property
     def decided(self) -> bool:
@@ -113,7 +116,7 @@ class Round:
 
     def advance(self) -> None:
         self._replicator.advance()
-        self.handover.advance()
+        next(self._steps, None)
 
     def greet(self) -> None:
         """Pass on a revision that no plan announces, and that needs everybody's tables.
