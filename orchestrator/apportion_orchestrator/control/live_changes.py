@@ -75,7 +75,7 @@ class LiveChanges:
         self.store.connected()
         self.inbox.connected()
         if self.meter is not None:
-            self.meter.connected()
+            self.meter.interrupt()
 
     def serve(self, now: float) -> bool:
         """Take the requests that have come, and `advance`. Returns whether there is news."""

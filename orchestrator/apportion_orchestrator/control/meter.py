@@ -2,8 +2,9 @@
 
 A reading stands until the next one, or until it expires. It then holds the total down for
 `raise_after` more. So a cut binds at once, and a raise once it has lasted. With no reading that
-stands, the scenario's total is in force. Nothing here is stored: after a restart there is no
-reading, since nobody could tell how old a stored one is.
+stands, the scenario's total is in force, and it holds the total down afterwards as a reading does.
+Nothing here is stored: after a restart there is no reading, since nobody could tell how old a
+stored one is.
 
 Under a `resolution`, noise around a whole step would still move a device up and down. So after a
 reading that just misses a step, readings that only just reach it must last several times as long.
@@ -11,6 +12,7 @@ reading that just misses a step, readings that only just reach it must last seve
 
 import math
 from collections import deque
+from itertools import islice
 from typing import NamedTuple
 
 from apportion.model.feed import Feed
@@ -47,6 +49,7 @@ class Meter:
         self._latest: float | None = None  # the total that the last reading gave
         self._read_at = self._expiry = self._raised_at = -math.inf
         self._holds: deque[_Hold] = deque()  # of earlier readings: totals and ends both rise
+        self._recovery = _Hold(math.inf, -math.inf)  # of the last stale spell
         self._missed = _Hold(math.inf, -math.inf)  # the step that a reading last fell just short of
         self._trouble: str | None = None
         self._following = False  # as of the last `advance`
@@ -55,9 +58,9 @@ class Meter:
         age = None if self._latest is None else round(now - self._read_at, 3)
         return FeedState(age=age, stale=now >= self._expiry, trouble=self._trouble)
 
-    def connected(self) -> None:
-        """Lower readings may have been missed, so a raise that was waiting has not lasted."""
-        if self._latest is not None and self._following:
+    def interrupt(self) -> None:
+        """Lower readings may go unheard, so a raise that was waiting has not lasted."""
+        if self._latest is not None:
             self._latest = min(self._latest, self.total)
 
     def receive(self, message: Received, now: float) -> None:
@@ -85,11 +88,19 @@ class Meter:
             self._take(told.latest, asked_at - told.age, now)
         elif self._latest is not None and self._read_at <= now - told.age:
             self._latest = min(self._latest, told.latest)
-        if in_force and told.total < self.total and self._feed.raise_after:
+        if not in_force or not self._feed.raise_after:
+            return
+        if told.total < self.total:
             self._hold(told.total, now + self._feed.raise_after, now)  # we missed a lower one
+        # The one that acts has seen its total last, so our own stale spell need not lower that.
+        stands = now < asked_at - told.age + (self._feed.expires or math.inf)
+        if stands and told.total > self._recovery.total:
+            self._recovery = self._recovery._replace(total=told.total)
 
     def _take(self, total: float, read_at: float, now: float) -> None:
         feed = self._feed
+        if now >= self._expiry:
+            self._recovery = _Hold(self._fallback, now + feed.raise_after)
         if self._latest is not None and feed.raise_after:
             self._hold(self._latest, min(now, self._expiry) + feed.raise_after, now)
         self._latest, self._read_at, self._trouble = total, read_at, None
@@ -115,8 +126,9 @@ class Meter:
         assert self._latest is not None
         self._release(now)
         lowest, due = self._latest, self._expiry
-        if self._holds and self._holds[0].total < lowest:
-            lowest, due = self._holds[0].total, min(due, self._holds[0].until)
+        for hold in (*islice(self._holds, 1), self._recovery):
+            if now < hold.until and hold.total < lowest:
+                lowest, due = hold.total, min(due, hold.until)
         total, size = self._steps.down(lowest), self._steps.size or 0.0
         marginal = total == self._missed.total and lowest < total + NEAR_STEPS * size
         if marginal and now < self._missed.until:

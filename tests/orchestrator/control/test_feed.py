@@ -24,9 +24,11 @@ def test_the_devices_follow_the_meter_and_fall_back_when_it_falls_silent():
     cluster = settled(site(expires=30, raise_after=10))
     assert held(cluster) == 0
     assert status(cluster)["feed"] == {"age": None, "stale": True, "trouble": None}
-    read(cluster, 33, wait=0.1)
-    assert cluster.shares == dict.fromkeys(CHARGERS, 11)
+    read(cluster, 33, wait=9.9)
+    assert held(cluster) == 0
     assert status(cluster)["feed"]["stale"] is False
+    cluster.clock.run(0.2)
+    assert cluster.shares == dict.fromkeys(CHARGERS, 11)
     read(cluster, 21, wait=0.1)
     assert held(cluster) == 21
     read(cluster, 36, wait=9.9)
@@ -39,6 +41,24 @@ def test_the_devices_follow_the_meter_and_fall_back_when_it_falls_silent():
     assert cluster.said("the feed is stale: no reading on site/meter for 30 s")
     cluster.clock.run(60)
     assert 85 <= status(cluster)["feed"]["age"] <= 90.2
+
+
+@pytest.mark.parametrize("after", ["a stale spell", "a restart", "a lost broker"])
+def test_a_meter_that_comes_back_with_one_false_0_moves_no_device(after):
+    cluster = settled(site(total=6, scale=-1, offset=16, expires=30, raise_after=10))
+    read(cluster, "10", wait=1)
+    if after == "a restart":
+        cluster.restart(cluster.orchestrator_host)
+    elif after == "a lost broker":
+        cluster.broker.stop()
+        cluster.clock.run(1)
+        cluster.broker.start(cluster.broker.retained)
+    assert cluster.after(60 if after == "a stale spell" else 15).total == held(cluster) == 6
+    since = cluster.clock.now
+    for amps in ["0"] + ["10"] * 15:
+        read(cluster, amps, wait=1)
+    assert status(cluster)["feed"]["stale"] is False
+    assert not [share for name in CHARGERS for share in cluster.moves(name, since)]
 
 
 def test_the_status_says_stale_even_if_the_total_stays_the_same():
@@ -145,9 +165,10 @@ def most_writes_in_a_minute(centre, minutes):
     """With ±0.1 A of noise at 1 Hz."""
     cluster, rng = settled(site(expires=30, raise_after=10, grace=20)), random.Random(1)
     settled_at = cluster.clock.now + 15
-    for _ in range(15 + 60 * minutes):
+    for second in range(15 + 60 * minutes):
         read(cluster, total := centre + rng.uniform(-0.1, 0.1), wait=1)
-        assert centre - 1.2 < held(cluster) <= total
+        assert held(cluster) <= total
+        assert second < 10 or centre - 1.2 < held(cluster)
     writes = [t for host in cluster.agents.values() for t, _ in host.moves if t > settled_at]
     return max((sum(first <= t < first + 60 for t in writes) for first in writes), default=0)
 
@@ -173,7 +194,7 @@ def test_without_a_feed_no_message_speaks_of_one():
 def test_the_worst_noise_stays_within_six_writes_also_where_a_charger_starts_and_stops(step):
     """Each raise is taken back at once."""
     cluster = settled(site(expires=30, raise_after=10, grace=20))
-    read(cluster, step - 0.1, wait=1)
+    read(cluster, step - 0.1, wait=11)
     since = cluster.clock.now
     for _ in range(110):
         read(cluster, step + (-0.1 if held(cluster) == step else 0.1), wait=1)

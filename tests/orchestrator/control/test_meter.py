@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from apportion.model.feed import Feed
 from apportion.model.steps import Steps
 from apportion.protocol.machine import Outbox, Received
+from apportion.protocol.wire.election import MeterReading
 from apportion_orchestrator.control.meter import RAISE_PAUSE_SECONDS, Meter
 from tests.simulated import objects_in
 
@@ -35,6 +36,12 @@ class Driven:
         self.changes += self.meter.advance(time)
         return self.meter.total
 
+    def learn(self, time, *, latest, total, age=0, in_force=True):
+        self.until(time)
+        self.meter.learn(MeterReading(latest, age, total), time, time, in_force=in_force)
+        self.meter.advance(time)
+        return self.meter.total
+
 
 def test_the_total_is_the_offset_and_the_scaled_reading_without_rounding_errors():
     meter = Driven(key="load.amps", scale=-1, offset=63)
@@ -43,7 +50,7 @@ def test_the_total_is_the_offset_and_the_scaled_reading_without_rounding_errors(
 
 
 def test_the_scenarios_total_is_in_force_until_the_first_reading_and_once_it_expires():
-    meter = Driven(expires=30, raise_after=10)
+    meter = Driven(expires=30)
     assert meter.until(100) == FALLBACK
     assert dict(meter.meter.state(100)) == {"age": None, "stale": True, "trouble": None}
     assert meter.read(100, 40) == 40
@@ -103,6 +110,7 @@ def test_a_retained_message_is_no_reading():
 def test_a_cut_binds_at_once_and_a_raise_when_it_has_lasted_however_seldom_the_meter_speaks():
     meter = Driven(raise_after=10)
     meter.read(0, 40)
+    assert meter.until(59) == 40
     assert meter.read(60, 20) == 20
     assert meter.read(120, 45) == 20
     assert meter.read(125, 35) == 20
@@ -110,19 +118,71 @@ def test_a_cut_binds_at_once_and_a_raise_when_it_has_lasted_however_seldom_the_m
     assert meter.until(130.11) == 35
 
 
-def test_a_spell_of_staleness_does_not_shorten_the_wait():
+@pytest.mark.parametrize("earlier", [None, 4, 40])
+def test_one_false_reading_raises_nothing_at_a_start_or_after_a_stale_spell(earlier):
+    meter = Driven(expires=30, raise_after=10)
+    if earlier is not None:
+        meter.read(0, earlier)
+    assert meter.read(100, 63) == FALLBACK
+    assert [meter.read(time, 20) for time in range(101, 110)] == [FALLBACK] * 9
+    assert meter.until(109.99) == FALLBACK
+    assert meter.until(110) == meter.until(130) == 20
+
+
+def test_a_reading_below_the_scenarios_total_binds_at_once_after_a_stale_spell():
+    meter = Driven(expires=30, raise_after=10)
+    assert meter.read(0, 2) == 2
+    assert meter.until(30) == FALLBACK
+    assert meter.read(100, 3) == 3
+
+
+def test_each_stale_spell_begins_the_wait_again():
     meter = Driven(expires=2, raise_after=10)
-    meter.read(0, 20)
+    assert [meter.read(time, 40) for time in range(0, 30, 3)] == [FALLBACK] * 10
+    assert [meter.read(time, 40) for time in range(30, 40)] == [FALLBACK] * 10
+    assert meter.read(40, 40) == 40
+
+
+def test_a_stale_spell_does_not_shorten_the_wait_after_a_low_reading():
+    meter = Driven(expires=2, raise_after=10)
+    meter.read(0, 3)
     assert meter.until(2) == FALLBACK
-    assert [meter.read(time, 40) for time in range(3, 12)] == [20] * 9
-    assert meter.read(12.2, 40) == 40
+    assert [meter.read(time, 40) for time in range(3, 12)] == [3] * 9
+    assert meter.read(12.2, 40) == FALLBACK
+    assert meter.read(13, 40) == 40
+
+
+@pytest.mark.parametrize("heard", [False, True])
+@pytest.mark.parametrize(
+    ("told", "total"),
+    [
+        ({"total": 20}, 20),
+        ({"total": 3}, 3),
+        ({"total": 20, "in_force": False}, FALLBACK),
+        ({"total": 20, "age": 31}, FALLBACK),
+    ],
+)
+def test_a_new_replica_takes_over_only_what_has_lasted_at_the_one_that_acts(heard, told, total):
+    meter = Driven(expires=30, raise_after=10)
+    if heard:
+        meter.read(99, 63)
+    assert meter.learn(100, latest=63, **told) == total
+    assert meter.until(108.9) == total
+
+
+def test_a_first_reading_does_not_last_through_a_break_that_comes_before_it_is_in_force():
+    meter = Driven(raise_after=10)
+    meter.meter.receive(Received(meter.meter.topic, b"63", False), 0)
+    meter.meter.interrupt()
+    meter.meter.advance(50)
+    assert meter.read(51, 63) == FALLBACK
 
 
 def test_a_raise_does_not_last_through_a_time_when_we_could_not_listen():
     meter = Driven(raise_after=10)
-    meter.read(0, 20)
+    meter.read(-20, 20)
     meter.read(1, 40)
-    meter.meter.connected()
+    meter.meter.interrupt()
     assert meter.until(50) == 20
     assert meter.read(50, 40) == 20
     assert meter.until(60.11) == 40
@@ -130,7 +190,7 @@ def test_a_raise_does_not_last_through_a_time_when_we_could_not_listen():
 
 @given(st.lists(st.tuples(st.floats(0, 8), st.integers(-5, 50)), min_size=1, max_size=60))
 def test_the_total_is_the_lowest_of_what_stood_in_the_last_seconds(steps):
-    meter, readings, now = Driven(raise_after=10), [], 0.0
+    meter, readings, now = Driven(raise_after=10), [(0.0, FALLBACK)], 0.0
 
     def lowest(seconds):
         ends = [time for time, _ in readings[1:]] + [float("inf")]
@@ -154,6 +214,7 @@ def test_a_fast_meter_that_keeps_rising_takes_little_memory_and_moves_the_total_
 def test_a_step_that_was_just_missed_is_taken_when_it_is_cleared_or_has_lasted_for_long():
     def after_a_near_miss(reading):
         meter = Driven(resolution=1, raise_after=10)
+        meter.read(-20, 31.5)
         assert meter.read(0, 31.95) == 31
         meter.read(1, reading)
         return meter.until(11.2), meter.until(59.9), meter.until(60)

@@ -324,6 +324,42 @@ def test_a_successor_knows_the_meters_last_reading():
     assert hosts.moves("a1", since + 0.01) == []
 
 
+def test_a_successor_that_has_just_started_keeps_a_total_that_has_lasted():
+    hosts = Hosts(feed={"topic": "meter", "expires": 300, "raise_after": 60})
+    hosts.checker.total.allow(36)
+    hosts.send("\0meter", "36")
+    hosts.comes_to(a1=12, within=60 + GRACE)
+    since, first = hosts.clock.now, hosts.acting
+    for host in hosts.replicas:
+        if host is not first:
+            hosts.restart(host)
+            hosts.clock.run(10)
+    first.crash()
+    assert hosts.after(GRACE).total == 36
+    assert hosts.moves("a1", since + 0.01) == []
+
+
+def test_a_successor_does_not_raise_on_a_first_reading_that_has_not_lasted():
+    hosts = Hosts(feed={"topic": "meter", "expires": 300, "raise_after": 60})
+    hosts.send("\0meter", "48")
+    assert hosts.after(1).total == 30
+    hosts.acting.crash()
+    assert hosts.after(GRACE).total == 30
+
+
+def test_a_raise_does_not_last_while_no_replica_can_listen():
+    hosts = Hosts(feed={"topic": "meter", "expires": 300, "raise_after": 10})
+    for reading in ("30", "48"):
+        hosts.send("\0meter", reading)
+        hosts.clock.run(1)
+    hosts.checker.disturb()
+    for server in range(3):
+        hosts.broker.kill(server)
+    hosts.clock.run(12)
+    hosts.mend()
+    assert hosts.after(3 * GRACE).total == 30
+
+
 @pytest.mark.parametrize("raise_after", [0, 60])
 def test_even_one_that_it_has_missed(raise_after):
     hosts = Hosts(feed={"topic": "meter", "expires": 300, "raise_after": raise_after})
@@ -331,7 +367,7 @@ def test_even_one_that_it_has_missed(raise_after):
     for total in (12, 36):
         hosts.checker.total.allow(total)
     hosts.send("\0meter", "36")
-    hosts.comes_to(a1=12)
+    hosts.comes_to(a1=12, within=raise_after + GRACE)
     hosts.lose(2, "isolate")
     for reading in ("12", "36")[: 2 if raise_after else 1]:
         hosts.send("\0meter", reading)

@@ -129,8 +129,6 @@ class Replica:
         self._roaming.connected(event, now)
         self._phase, self._beat_at = ControlPhase.LIVE, now
         self._informed_at = now + 2 * self._interval  # by then we have heard whoever is there
-        if self._meter is not None:
-            self._meter.connected()
 
     def _on_tick(self, now: float) -> None:
         if now >= self._roaming.deadline(self._patience):
@@ -359,6 +357,8 @@ class Replica:
         self._beat_at = self._informed_at = math.inf
         self._election.resign()
         self._step_down(why)
+        if self._meter is not None:  # it goes on counting time while we are away
+            self._meter.interrupt()
 
     def _step_down(self, why: str) -> None:
         if self.orchestrator is not None:
