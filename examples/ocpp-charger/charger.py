@@ -13,6 +13,7 @@ import math
 import signal
 import time
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 from ocpp.exceptions import OCPPError
 from ocpp.routing import after, on
@@ -26,22 +27,88 @@ from apportion_node import Member, join
 LEAST_AMPS = 6  # a car charges with this much, or not at all
 HEADROOM_AMPS = 2  # above the draw, so that a car can show that it wants more
 TOLERANCE_AMPS = 0.5
+BACKDATE_SECONDS = 86_400  # a charger has no limit before its profile starts
+DRIFT = 1 / 8  # of the watchdog: how much longer a profile may last, if the charger's clock slips
 PLUGGED_IN = {"Preparing", "Charging", "SuspendedEV", "SuspendedEVSE"}
 FAILURES = (ConnectionClosed, OCPPError, TimeoutError)
 
 log = logging.getLogger("charger")
 
 
-def timestamp() -> str:
-    return datetime.now(UTC).isoformat(timespec="seconds")
+def timestamp(seconds: float | None = None) -> str:
+    moment = datetime.now(UTC) if seconds is None else datetime.fromtimestamp(seconds, UTC)
+    return moment.isoformat(timespec="seconds")
+
+
+class Profile(NamedTuple):
+    """`limit` from `start`, and 0 from `end`: so the charger stops if this program falls silent."""
+
+    limit: float
+    start: int
+    end: int
+
+    def request(self) -> call.SetChargingProfile:
+        periods = [{"start_period": 0, "limit": self.limit}]
+        if self.limit:
+            periods.append({"start_period": self.end - self.start, "limit": 0})
+        profile = {
+            "charging_profile_id": 1,
+            "stack_level": 0,
+            "charging_profile_purpose": "ChargePointMaxProfile",
+            "charging_profile_kind": "Absolute",
+            "charging_schedule": {
+                "start_schedule": timestamp(self.start),
+                "charging_rate_unit": "A",
+                "charging_schedule_period": periods,
+            },
+        }
+        return call.SetChargingProfile(0, profile)
 
 
 class Station(ChargePoint):
     """One connection of the charger."""
 
     def __init__(self, connection: ServerConnection, charger: "Charger") -> None:
-        super().__init__(charger.name, connection, response_timeout=charger.watchdog / 2)
+        super().__init__(charger.name, connection, response_timeout=min(charger.watchdog / 2, 10))
         self.connection, self._charger = connection, charger
+        self.profile: Profile | None = None  # that it has accepted
+        self.cleared = False  # of all other profiles
+        self._clock: float | None = None  # its time, less our monotonic time
+        self._clock_read = asyncio.Event()
+
+    async def read_clock(self) -> float | None:
+        """The time that it shows. A reading that was delayed only makes a profile end sooner."""
+        if self._clock is None:
+            self._clock_read.clear()
+            await self.ask_for("MeterValues")
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._clock_read.wait(), 2)
+        return None if self._clock is None else time.monotonic() + self._clock
+
+    async def set_profile(self, profile: Profile) -> None:
+        self.profile = None
+        answer = await self.call(profile.request(), suppress=False)
+        if answer.status != "Accepted":
+            raise OCPPError(f"it answered {answer.status}")
+        self.profile = profile
+
+    async def clear_others(self) -> None:
+        """A higher stack level wins over ours, and another purpose may hold the car below it.
+
+        One request for all would clear ours too, and leave the car without a limit.
+        """
+        key = "ChargeProfileMaxStackLevel"
+        answer = await self.call(call.GetConfiguration([key]), suppress=False)
+        top = {entry["key"]: entry.get("value") for entry in answer.configuration_key or []}.get(
+            key
+        )
+        if not (top and top.isdecimal()):
+            raise OCPPError(f"it does not tell its {key}")
+        others = [("ChargePointMaxProfile", level) for level in range(1, int(top) + 1)]
+        for purpose, level in [*others, ("TxDefaultProfile", None), ("TxProfile", None)]:
+            request = call.ClearChargingProfile(charging_profile_purpose=purpose, stack_level=level)
+            await self.call(request, suppress=False)
+        self.cleared = True
 
     async def ask_for(self, message: str) -> None:
         with contextlib.suppress(*FAILURES):  # a charger that cannot will send it in its own time
@@ -49,6 +116,7 @@ class Station(ChargePoint):
 
     @on("BootNotification")
     def on_boot(self, **_):
+        self._clock = None  # it may set its clock by our answer
         return call_result.BootNotification(timestamp(), interval=60, status="Accepted")
 
     @after("BootNotification")
@@ -60,7 +128,7 @@ class Station(ChargePoint):
 
     @on("Heartbeat")
     def on_heartbeat(self):
-        return call_result.Heartbeat(timestamp())  # sets the clock by which a profile runs out
+        return call_result.Heartbeat(timestamp())
 
     @on("Authorize")
     def on_authorize(self, **_):
@@ -82,7 +150,12 @@ class Station(ChargePoint):
 
     @on("MeterValues")
     def on_meter_values(self, meter_value, **_):
-        samples = meter_value[-1]["sampled_value"] if meter_value else []
+        if not meter_value:
+            return call_result.MeterValues()
+        taken = datetime.fromisoformat(meter_value[-1]["timestamp"])
+        self._clock = taken.replace(tzinfo=taken.tzinfo or UTC).timestamp() - time.monotonic()
+        self._clock_read.set()
+        samples = meter_value[-1]["sampled_value"]
         phases = [float(s["value"]) for s in samples if s.get("measurand") == "Current.Import"]
         if phases:
             self._charger.note_draw(max(phases))
@@ -99,7 +172,8 @@ class Charger:
         self._share = self._max = 0.0
         self._most = math.inf  # that the car may be drawing
         self._raised_at = -math.inf
-        self._expires = time.monotonic() + watchdog  # of a profile that an earlier run sent
+        self._longest = (1 + DRIFT) * watchdog  # that a profile lasts
+        self._expires = time.monotonic() + self._longest  # of a profile that an earlier run sent
         self._sending = asyncio.Lock()
 
     async def take(self, share: float) -> None:
@@ -108,7 +182,7 @@ class Charger:
             self._raised_at = time.monotonic()
         self._share, self._most = share, max(self._most, share)
         async with asyncio.timeout(1.5 * self.watchdog):
-            while not await self._send_profile():
+            while not await self.update_profile():
                 if self._station is None and time.monotonic() > self._expires + self._lag:
                     if share > 0:
                         raise ConnectionError("the charger is not connected")
@@ -125,11 +199,32 @@ class Charger:
         self._most = share
         log.info("%s may draw %g A", self.name, share)
 
+    async def update_profile(self) -> bool:
+        """Send what the charger lacks, if anything. Returns whether it is held to the share."""
+        async with self._sending:
+            if (station := self._station) is None:
+                return False
+            now = await station.read_clock()
+            limit = math.floor(self._share * 10) / 10  # OCPP allows one decimal
+            if now is None:  # nobody could tell when a higher limit would run out
+                now, limit = time.time(), 0
+            try:
+                if not self._will_do(station.profile, limit, now):
+                    # Early enough also if the charger sets its clock by ours.
+                    start = max(min(now, time.time()) - BACKDATE_SECONDS, 0)
+                    self._expires = time.monotonic() + self._longest
+                    await station.set_profile(Profile(limit, int(start), int(now + self.watchdog)))
+                if not station.cleared:
+                    await station.clear_others()
+            except FAILURES as error:
+                log.warning("%s did not take its profile: %r", self.name, error)
+                return False
+            return True
+
     async def keep_alive(self) -> None:
-        """Renew the profile. Once the agent has lost its lease, the share here is its fallback."""
+        """Once the agent has lost its lease, the share here is its fallback."""
         while True:
-            await asyncio.sleep(self.watchdog / 4)
-            await self._send_profile()
+            await asyncio.sleep(0.5 if await self.update_profile() else self.watchdog / 8)
 
     async def serve(self, connection: ServerConnection) -> None:
         if connection.request.path.rpartition("/")[2] != self.name:
@@ -138,7 +233,7 @@ class Charger:
         if self._station is not None:  # it has given up on its old connection
             self._station.connection.transport.abort()
         self._station = station = Station(connection, self)
-        greeting = asyncio.gather(self._send_profile(), station.ask_for("StatusNotification"))
+        greeting = asyncio.gather(self.update_profile(), station.ask_for("StatusNotification"))
         try:
             with contextlib.suppress(ConnectionClosed):
                 await station.start()
@@ -171,37 +266,11 @@ class Charger:
             self._max = amps
             self.member.set(max=amps)
 
-    async def _send_profile(self) -> bool:
-        """The share, and then 0: so the charger stops by itself if this program falls silent."""
-        async with self._sending:
-            if self._station is None:
-                return False
-            limit = math.floor(self._share * 10) / 10  # OCPP allows one decimal
-            periods = [(0, limit), (int(self.watchdog), 0)]
-            profile = {
-                "charging_profile_id": 1,
-                "stack_level": 0,
-                "charging_profile_purpose": "ChargePointMaxProfile",
-                "charging_profile_kind": "Absolute",
-                "charging_schedule": {
-                    "start_schedule": timestamp(),
-                    "charging_rate_unit": "A",
-                    "charging_schedule_period": [
-                        {"start_period": start, "limit": amps} for start, amps in periods
-                    ],
-                },
-            }
-            self._expires = time.monotonic() + self.watchdog
-            try:
-                answer = await self._station.call(
-                    call.SetChargingProfile(0, profile), suppress=False
-                )
-            except FAILURES as error:
-                log.warning("%s did not take its profile: %r", self.name, error)
-                return False
-            if answer.status != "Accepted":
-                log.warning("%s answered its profile with %s", self.name, answer.status)
-            return answer.status == "Accepted"
+    def _will_do(self, profile: Profile | None, limit: float, now: float) -> bool:
+        """Many chargers write each profile to flash, so it stays until half its time is over."""
+        if profile is None or profile.limit != limit or profile.start > now:
+            return False
+        return not limit or self.watchdog / 2 < profile.end - now <= self._longest
 
 
 async def main(args: argparse.Namespace) -> None:
@@ -228,7 +297,7 @@ if __name__ == "__main__":
     parser.add_argument("--host", default="127.0.0.1", help="the address to listen on")
     parser.add_argument("--port", type=int, default=9000)
     parser.add_argument("--rating", type=float, default=16, help="the charger's most, in A")
-    parser.add_argument("--watchdog", type=int, default=20, help="seconds that a profile lasts")
+    parser.add_argument("--watchdog", type=int, default=120, help="seconds that a profile lasts")
     parser.add_argument("--lag", type=float, default=5, help="seconds for a car to obey a limit")
     parser.add_argument("--folder", help="the agent's folder from `apportion deploy`")
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")

@@ -3,7 +3,7 @@ total: 24
 unit: A
 total_is: ceiling
 resolution: 1
-grace: 40  # twice charger.py's --watchdog
+grace: 240  # twice charger.py's --watchdog
 agents:
   - {id: van}
   - {id: taxi}
