@@ -49,5 +49,6 @@ _MODULES = {
 def __getattr__(name: str) -> object:
     for module, names in _MODULES.items():
         if name in names:
+            import_module("apportion.files.diagnosis")  # which words the constructors' errors
             return getattr(import_module(f"apportion.{module}"), name)
     raise AttributeError(f"module 'apportion' has no attribute {name!r}")

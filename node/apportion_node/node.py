@@ -488,6 +488,7 @@ class Node:
             name=self.name,
             own=self.parameters.own,
             limits=(agent.min, agent.max) if agent else None,
+            hard_max=agent.hard_max if agent else None,
             start=agent.start if agent else None,
             fallback=self.parameters.fallback,
             plan=plans.newest_plan,

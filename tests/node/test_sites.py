@@ -110,7 +110,6 @@ def test_a_group_limit_changes_live_and_outlasts_a_restart():
         ("group/row/set", '{"min": 17}', "above max"),
         ("group/row/set", '{"maxx": 1}', "maxx"),
         ("group/row/set", '{"min": 40, "max": 50}', "above its max of 32"),
-        ("agent/c1/set", '{"max": 3}', "a max of 0 switches it off"),
         ("group/row/set", "{}", "give max"),
         ("agent/c1/set", '{"min": 0}', "can_stop needs a min above 0"),
         ("agent/c1/set", '{"min": 6.2, "max": 6.8}', "no multiple of the resolution 1"),
@@ -248,16 +247,34 @@ def test_a_group_whose_minimums_no_longer_fit_makes_the_cluster_short():
 
 
 @pytest.mark.parametrize("resolution", [None, 1])
-def test_a_max_of_0_switches_an_agent_off_until_it_is_lifted(resolution):
+@pytest.mark.parametrize("high", [0, 5, 5.9, -2])
+def test_a_max_below_the_min_switches_an_agent_off_until_it_is_lifted(resolution, high):
     cluster = settled(garage(resolution=resolution))
-    cluster.send("agent/c1/set", '{"max": 0}')
-    assert cluster.after(1).agents["c1"].limit == "off"
+    cluster.send("agent/c1/set", f'{{"max": {high}}}')
+    assert cluster.after(1).agents["c1"][:4] == (0, "off", 6, high)
     assert cluster.shares["c1"] == 0 and sum(cluster.shares.values()) == 40
     cluster.send("agent/c1/set", '{"max": 16}')
     assert cluster.after(1).agents["c1"].share == 8
-    full = chargers(1, max=0, cost={"kind": "exponential", "a": 1})
+    full = chargers(1, max=high, cost={"kind": "exponential", "a": 1})
     scenario = Scenario(total=9, resolution=resolution, agents=[*full, agent("x")])
     assert shares_of(solve(scenario)) == {"c1": 0, "x": 9}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_max_below_the_min_is_solved_as_a_max_of_0(seed):
+    def solved(high):
+        site = sites.charger_site(seed)
+        off = [Agent(**{**dict(each), "max": high}) for each in site.agents[:4]]
+        result = solve(Scenario(**{**dict(site), "agents": [*off, *site.agents[4:]]}))
+        bound_by = [each.bound_by for each in result.agents.values()]
+        return shares_of(result), bound_by, result.cost, result.price, result.gap
+
+    assert solved(5) == solved(0) == solved(-1)
+
+
+def test_an_agent_that_is_off_makes_no_room_for_a_total():
+    with pytest.raises(ValueError, match="they allow 0 to 16"):
+        solve(Scenario(total=20, agents=[*chargers(1, max=5), *chargers(1, 2)]))
 
 
 def test_a_lower_max_binds_at_once_in_whole_steps():

@@ -4,7 +4,7 @@ import pytest
 
 from tests.devices import Devices
 from tests.live import LiveCluster, agent, equal_agents, scenario, wait_for
-from tests.releases import lacking
+from tests.releases import having, lacking
 
 pytestmark = pytest.mark.slow
 
@@ -30,6 +30,28 @@ def test_its_node_is_kept_out_where_the_orchestrator_grants_leases(release, clus
     cluster.nodes["old"].stop()
     cluster.node("old")
     assert cluster.settles(new=15, old=15)["kept_out"] == {}
+
+
+@having("device", "site")
+def test_its_node_is_kept_out_by_a_later_key_and_can_read_why(release, cluster):
+    def wired(name, **more):
+        return {"device": {"topic": f"{name}/set", **more}}
+
+    later = {
+        "hard_max": {"hard_max": 500},
+        "below": {"min": 6, "max": 5, "can_stop": True},
+        "off": wired("a", off={"topic": "a/stop", "payload": "1"}),
+        "time": wired("b", template="$share $time"),
+        "scale": wired("c", actual={"topic": "c/kw", "scale": 1000}),
+        "key": wired("d", actual={"topic": "d/state", "key": ["", "Power"]}),
+    }
+    entries = [agent(name, fallback=1) | keys for name, keys in later.items()]
+    cluster.node("plain", *later, by=release.command)
+    cluster.orchestrate(scenario(30, [agent("plain"), *entries]))
+    result = cluster.settles(missing=list(later), plain=24, **dict.fromkeys(later, 1))
+    for name in later:
+        assert "too old for" in result["kept_out"][name] and name in result["kept_out"][name]
+        cluster.nodes[name].says(result["kept_out"][name])
 
 
 def test_its_nodes_cover_for_a_stuck_device(release, cluster):

@@ -9,9 +9,10 @@ from pydantic_core import ErrorDetails
 
 from apportion.model.agent import Agent, Placeholder
 from apportion.model.costs import Custom, Exponential, Fair, Piecewise, Polynomial, Quadratic
-from apportion.model.device import Actual, Device, Switch
+from apportion.model.device import Actual, Device, SwitchCommand
 from apportion.model.errors import Place, PlacedError
 from apportion.model.feed import Feed
+from apportion.model.fields import ArgumentError
 from apportion.model.groups import OVERLAP, Group
 from apportion.model.scenario import (
     SCENARIO_VERSION,
@@ -34,8 +35,8 @@ _MODELS: dict[str | int, type[BaseModel]] = {
     "agent": Agent,
     "actual": Actual,
     "device": Device,
-    "off": Switch,
-    "on": Switch,
+    "off": SwitchCommand,
+    "on": SwitchCommand,
     "feed": Feed,
     "graph": Graph,
     "group": Group,
@@ -87,7 +88,7 @@ _ADVICE: dict[type[BaseModel] | None, dict[str, str]] = {
         **dict.fromkeys(("key", "scale", "offset", "tolerance"), "it belongs in `actual`"),
         "retain": "commands are never retained, or one would outlive its lease; use `repeat`",
     },
-    Switch: dict.fromkeys(("template", "message", "value"), "did you mean 'payload'?"),
+    SwitchCommand: dict.fromkeys(("template", "message", "value"), "did you mean 'payload'?"),
     Feed: {
         **dict.fromkeys(("timeout", "max_age", "ttl"), "did you mean 'expires'?"),
         **dict.fromkeys(("path", "field", "value_template"), "did you mean 'key'?"),
@@ -150,6 +151,9 @@ def explain(error: ValidationError, data: object = None) -> str:
     return diagnose(error, data).message
 
 
+ArgumentError.wording = explain
+
+
 def diagnose(
     error: ValidationError, data: object = None, models: Mapping[str, type[BaseModel]] | None = None
 ) -> Diagnosis:
@@ -161,7 +165,7 @@ def diagnose(
     location, kind = details["loc"], details["type"]
     place = _without_tags(location)
     key: Place = ()
-    if _is_written_custom(details, data):
+    if _is_written_custom(details, data) and not isinstance(error, ArgumentError):
         place = (*place[: place.index("cost") + 1], "kind")
         cause = f"a custom cost needs Python; use {_either(list(_KINDS))}"
     elif kind == "extra_forbidden":
@@ -305,6 +309,8 @@ def _unknown_key(key: str, value: object, model: type[BaseModel] | None) -> str:
         return f"{start}; a comma ends a value, so write numbers as 1234.5"
     if advice := _ADVICE.get(model, {}).get(key.lower()):
         return f"{start}; {advice}"
+    if key == "hard_max" and model is None:
+        return "no request can set hard_max; only the scenario, an agent's own file or `join` can"
     known = list((model or Agent).model_fields)
     match = _meant(key, known)
     if match not in (None, key):
@@ -350,7 +356,7 @@ def _cause(details: ErrorDetails, place: Place) -> str:
         return "expected a list; start each entry with a dash and a space, as in '- id: a'"
     if place[-1:] == ("cost",) and value == "fair":
         expected += ", such as {kind: fair}"
-    elif place and place[-1] in _SHAPES:
+    elif place and place[-1] in _SHAPES and kind != "callable_type":
         expected += f", such as {_SHAPES[str(place[-1])]}"
     return f"expected {expected}, found {_show(value)}{_number_hint(kind, value)}"
 

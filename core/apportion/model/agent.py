@@ -6,7 +6,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from apportion.model.costs import MAX_PRICE, Cost, Custom, Exponential, Fair, Polynomial, Quadratic
 from apportion.model.device import Device
-from apportion.model.fields import Model, Name, Number, is_unset
+from apportion.model.fields import Model, Name, Number, check_hard_max, is_unset
 from apportion.model.groups import GroupName
 from apportion.model.steps import Steps
 
@@ -15,6 +15,7 @@ class Placeholder(Model):
     """An agent whose node brings its own limits and cost."""
 
     id: Name
+    hard_max: Number | None = Field(default=None, exclude_if=is_unset)
     start: Number | None = None
     fallback: Number = 0.0
     group: GroupName | None = Field(default=None, exclude_if=is_unset)
@@ -24,12 +25,14 @@ class Placeholder(Model):
 class Agent(Model):
     """One agent: its limits, its cost, and the share that it takes when it is on its own.
 
-    One that `can_stop` may also take 0, at no cost, and a max of 0 keeps it there.
+    One that `can_stop` may also take 0, at no cost, and a max below its min keeps it there.
+    No request raises its max past its `hard_max`.
     """
 
     id: Name
     min: Number = 0.0
     max: Number
+    hard_max: Number | None = Field(default=None, exclude_if=is_unset)
     cost: Cost
     start: Number | None = None
     fallback: Number = 0.0
@@ -39,15 +42,15 @@ class Agent(Model):
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:
-        if self.min > self.max and not self.is_off(self.max):
-            hint = "; a max of 0 switches it off" if self.can_stop else ""
-            raise ValueError(f"min ({self.min:.12g}) is above max ({self.max:.12g}){hint}")
+        if self.min > self.max and not self.can_stop:
+            raise ValueError(f"min ({self.min:.12g}) is above max ({self.max:.12g})")
+        check_hard_max(self.max, self.hard_max)
         if self.can_stop and self.min <= 0:
             raise ValueError(
                 f"can_stop needs a min above 0, not {self.min:.12g}: give the least that the "
                 "agent takes while it runs, or leave can_stop out"
             )
-        if self.is_off(self.max):
+        if self.is_kept_off:
             return self
         if isinstance(self.cost, Exponential) and self.marginal(self.max) > MAX_PRICE:
             raise ValueError("min and max are too close for an exponential cost; make them equal")
@@ -65,6 +68,11 @@ class Agent(Model):
     def is_plain(self) -> bool:
         """Whether the paper's problem has a place for it."""
         return not self.can_stop and self.group is None and not self.priority
+
+    @property
+    def is_kept_off(self) -> bool:
+        """Whether its max leaves it no share but 0."""
+        return self.can_stop and self.max < self.min
 
     def is_off(self, share: float) -> bool:
         return self.can_stop and share == 0
@@ -89,10 +97,18 @@ class Agent(Model):
             cost = Custom.model_construct(cost=self.value, derivative=self.marginal)
         return self.model_copy(update={"min": share, "cost": cost, "can_stop": False})
 
+    def bounded_by(self, hard_max: float | None) -> "Agent":
+        """The agent under somebody else's `hard_max` too. The lower one holds."""
+        if hard_max is None or (self.hard_max is not None and self.hard_max <= hard_max):
+            return self
+        low = self.min if self.can_stop else min(self.min, hard_max)
+        limits = {"min": low, "max": min(self.max, hard_max), "hard_max": hard_max}
+        return self.model_copy(update=limits)
+
     def check_steps(self, steps: Steps) -> None:
         """Raise ValueError unless every share that it may be given can be a multiple."""
         low, high = steps.within(self.min, self.max)
-        if low > high and not self.is_off(self.max):
+        if low > high and not self.is_kept_off:
             raise ValueError(
                 f"its limits, {self.min:.12g} to {self.max:.12g}, hold no multiple of the "
                 f"resolution {steps.size:.12g}"

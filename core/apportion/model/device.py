@@ -84,7 +84,7 @@ class Actual(Sensor):
     tolerance: Annotated[Number, Field(ge=0)] = 0.0
 
 
-class Switch(Model):
+class SwitchCommand(Model):
     """A message that switches a device off, or on. Its payload may hold $count and $time."""
 
     topic: Topic
@@ -114,8 +114,8 @@ class Device(Model):
         default=None, exclude_if=is_unset
     )
     actual: Actual | None = Field(default=None, exclude_if=is_unset)
-    off: Switch | None = Field(default=None, exclude_if=is_unset)
-    on: Switch | None = Field(default=None, exclude_if=is_unset)
+    off: SwitchCommand | None = Field(default=None, exclude_if=is_unset)
+    on: SwitchCommand | None = Field(default=None, exclude_if=is_unset)
 
     @model_validator(mode="before")
     @classmethod
@@ -152,7 +152,7 @@ class Device(Model):
         return self
 
     @property
-    def switches(self) -> dict[str, Switch]:
+    def switches(self) -> dict[str, SwitchCommand]:
         """Those of `off` and `on` that it has."""
         return {name: switch for name, switch in (("off", self.off), ("on", self.on)) if switch}
 
@@ -182,7 +182,7 @@ def check_devices(agents: Sequence[tuple[str, Device | None]], meter: str | None
         else:
             continue
         raise PlacedError(("agents", position, "device", "topic"), cause)
-    switched: dict[Switch, str] = {}
+    switched: dict[SwitchCommand, str] = {}
     for position, name, device in wired:
         for key, switch in device.switches.items():
             if (first := owners.get(switch.topic, name)) != name:

@@ -34,7 +34,7 @@ def spans(agents: Sequence[Agent], nesting: Nesting, steps: Steps) -> dict[str |
     """By key, what each group's members could take but for its own limits. None is for all."""
     parts: dict[str | None, list[tuple[float, float]]] = defaultdict(list)
     for agent in agents:
-        low, high = steps.within(agent.min, agent.max)
+        low, high = steps.within(agent.min, agent.max)[0], agent.highest(steps)
         home = nesting.chain(agent.group)
         parts[home[-1] if home else None].append((0.0 if agent.can_stop else low, high))
     found: dict[str | None, Span] = {}

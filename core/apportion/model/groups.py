@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from apportion.model.errors import Place, PlacedError
-from apportion.model.fields import Model, Name, Number
+from apportion.model.fields import Model, Name, Number, check_hard_max, is_unset
 from apportion.model.names import key_of
 from apportion.model.wording import did_you_mean, quote, some
 
@@ -38,12 +38,14 @@ class Group(Model):
     id: Name
     min: Number | None = None
     max: Number
+    hard_max: Number | None = Field(default=None, exclude_if=is_unset)
     group: GroupName | None = None
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:
         if self.min is not None and self.min > self.max:
             raise ValueError(f"min ({self.min:.12g}) is above max ({self.max:.12g})")
+        check_hard_max(self.max, self.hard_max)
         return self
 
 

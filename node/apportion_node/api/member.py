@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import logging
+import os
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from types import UnionType
 from typing import Self
 
 from apportion.model.agent import Agent
@@ -35,6 +37,7 @@ def join(
     max: float | None = None,
     cost: Cost | Mapping[str, object] | None = None,
     min: float | None = None,
+    hard_max: float | None = None,
     fallback: float | None = None,
     can_stop: bool | None = None,
     group: str | None = None,
@@ -54,14 +57,20 @@ def join(
     Give its `id`, `max` and `cost`, or the `folder` that `apportion deploy` wrote for it. That has
     the agent, its broker and its certificate, and other arguments go before what it says.
 
-    One that `can_stop` may also be given 0. `group` names one of the scenario's groups.
+    One that `can_stop` may also be given 0. `group` names one of the scenario's groups. No
+    request, and no call of `set`, raises `max` past `hard_max`.
     `on_share` is called with each new share, one call at a time. The others raise their shares
     only once a call that lowers this one has returned. Connection options that are not given
     come from the APPORTION_* variables. Raises InputError for values that make no sense.
     """
     if on_share is not None and not callable(on_share):
         raise InputError(f"on_share: must be a function of the share, not {on_share!r}")
-    given = {"id": id, "min": min, "max": max, "cost": cost}
+    _check_types(str, "text", broker=broker, cluster=cluster, username=username, password=password)
+    files = {"password_file": password_file, "ca_file": ca_file, "cert_file": cert_file}
+    _check_types(
+        str | os.PathLike, "a path", folder=folder, state=state, key_file=key_file, **files
+    )
+    given = {"id": id, "min": min, "max": max, "hard_max": hard_max, "cost": cost}
     given |= {"fallback": fallback, "can_stop": can_stop, "group": group}
     fields: dict[str, object] = {name: v for name, v in given.items() if v is not None}
     if folder is not None:
@@ -86,6 +95,13 @@ def join(
         endpoint = replace(endpoint, username=None, password=None)
     state = None if state is None else Path(state)
     return Member(agent, endpoint, cluster_from(cluster), state, on_share)
+
+
+def _check_types(kind: type | UnionType, expected: str, **arguments: object) -> None:
+    """The value is not shown, since it may be a password."""
+    for name, value in arguments.items():
+        if value is not None and not isinstance(value, kind):
+            raise InputError(f"{name}: expected {expected}, found {type(value).__name__}")
 
 
 class Member:

@@ -16,7 +16,7 @@ def envelope_of(agent: Agent, pin: Pin | None, steps: Steps) -> Envelope:
         if pin.reason is Reason.STUCK or no_room:
             return Envelope(least, least, False, pin.reason)
         return Envelope(max(least, agent.min), agent.max, False, pin.reason)
-    if agent.is_off(agent.max):
+    if agent.is_kept_off:
         return Envelope(0.0, 0.0, False, Reason.OFF)
     return Envelope(agent.min, agent.max, agent.can_stop, Reason.OWN)
 

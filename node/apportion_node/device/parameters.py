@@ -67,7 +67,10 @@ class Parameters:
             if self._own.device is None:
                 taken.add("device")
             said = {name: getattr(seat.agent, name) for name in taken}
-            self._base = self._own.model_copy(update=said)
+            before = self._base or self._own
+            self._base = self._own.model_copy(update=said).bounded_by(seat.agent.hard_max)
+            if self._base.max < min(self._own.max, before.max):
+                self._out.warn(f"its max is lowered to the scenario's hard_max, {self._base.max:g}")
         self._rebuild()
         if seat.agent is not None:  # after a restart, the seat may not come again
             self._store.note(fallback=seat.agent.fallback, group=seat.agent.group)
@@ -146,13 +149,16 @@ class Parameters:
             for name, value in memory.changes.given().items()
             if memory.digest == self._digest or (memory.basis or {}).get(name) == self._basis(name)
         }
+        hard_max, wanted = self._base.hard_max, dict(self._from_program)
+        if hard_max is not None and isinstance(high := wanted.get("max"), float):
+            wanted["max"] = min(high, hard_max)  # it was set before a seat brought the bound
         # Where the limits clash, a live max outranks a live min: it may protect the device.
         for unfit in ((), ("min",), ("max",), ("min", "max"), tuple(holding)):
             self._from_broker = {k: v for k, v in holding.items() if k not in unfit}
             with contextlib.suppress(InputError):
-                self.agent = changed(self._base, {**self._from_broker, **self._from_program})
+                self.agent = changed(self._base, {**self._from_broker, **wanted})
                 return
-        self.agent = self.agent or self._base
+        self.agent = (self.agent or self._base).bounded_by(hard_max)
 
 
 def _check_against(agent: Agent, plan: Plan, *, was_plain: bool) -> None:

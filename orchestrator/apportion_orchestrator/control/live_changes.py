@@ -1,5 +1,6 @@
 """What operators have asked of the orchestrator, and what it must remember across a restart."""
 
+import contextlib
 from functools import partial
 
 from pydantic import ValidationError
@@ -218,19 +219,19 @@ class LiveChanges:
         self.groups, self._changes, dropped = dict(self._membership.nesting.groups), {}, []
         for key, changes in memory.groups.items():
             given, basis = changes.given(), memory.basis or {}
-            fields = {
+            holding = {
                 name: value
                 for name, value in given.items()
                 if key in self.groups and basis.get(f"{key}/{name}") == self._said(key, name)
             }
             # Where the limits clash, a live max outranks a live min: it may protect a fuse.
-            for unfit in ("", "min", "max"):
-                fields.pop(unfit, None)
+            for unfit in ((), ("min",), ("max",), ("min", "max")):
+                fields = {name: value for name, value in holding.items() if name not in unfit}
                 if not fields:
-                    break
-                group = self.groups[key].model_copy(update=fields)
-                if group.min is None or group.min <= group.max:
-                    self.groups[key], self._changes[key] = group, fields
+                    continue
+                with contextlib.suppress(ValidationError):
+                    self.groups[key] = Group.model_validate({**dict(self.groups[key]), **fields})
+                    self._changes[key] = fields
                     break
             dropped += [f"the {name} of {key}" for name in given.keys() - fields.keys()]
         if dropped:

@@ -238,8 +238,8 @@ class Membership:
         entry, terms = record.entry, record.terms
         if entry and terms and self.is_site and abilities.SITE not in terms.can:
             entry = Placeholder(id=entry.id, fallback=entry.fallback)  # all that it can read
-        elif entry and terms and entry.device and abilities.DEVICE not in terms.can:
-            entry = entry.model_copy(update={"device": None})
+        elif entry and terms:
+            entry = abilities.readable(entry, terms.can)
         seat = Seat(layout=layout, member=False, agent=entry, digest=self._digest, why=why)
         self.seat(record, seat, now)
 
@@ -278,8 +278,8 @@ class Membership:
                 "its node is too old for groups, a ceiling, a resolution, fair costs or agents "
                 "that can stop; upgrade it"
             )
-        if record.entry and record.entry.device and abilities.DEVICE not in record.terms.can:
-            return "its node is too old to command a `device`; upgrade it"
+        if record.entry and (why := abilities.too_old_for(record.entry, record.terms.can)):
+            return why
         if record.group is not None and record.group not in self.nesting:
             return self.nesting.unknown(record.group)[:500]
         if self._old_members and not record.terms.plain:

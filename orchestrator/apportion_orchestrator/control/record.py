@@ -58,6 +58,13 @@ class AgentRecord:
         return (self.entry and self.entry.group) or self.own_group
 
     @property
+    def hard_max(self) -> float | None:
+        """Its node knows of both the scenario's and its own."""
+        if self.terms is not None and self.terms.hard_max is not None:
+            return self.terms.hard_max
+        return self.entry.hard_max if self.entry else None
+
+    @property
     def seed(self) -> tuple[float, float, float | None]:
         """A member's min, max and start."""
         if self.terms is not None and self.terms.limits is not None:

@@ -85,8 +85,8 @@ def of_deployment(
 
 def _without_costs(scenario: Scenario) -> Scenario:
     agents = [
-        Placeholder(id=a.id, start=a.start, fallback=a.fallback, group=a.group, device=a.device)
-        for a in scenario.agents
+        Placeholder(**{key: getattr(entry, key) for key in Placeholder.model_fields})
+        for entry in scenario.agents
     ]
     return scenario.model_copy(update={"agents": tuple(agents)})
 

@@ -109,6 +109,8 @@ def check_topics(scenario: Scenario) -> None:
         if entry.device:
             place = f"agent {quote(entry.id)}: device"
             topics[f"{place}: topic"] = entry.device.topic
+            for key, switch in entry.device.switches.items():
+                topics[f"{place}: {key}: topic"] = switch.topic
             if entry.device.actual:
                 topics[f"{place}: actual: topic"] = entry.device.actual.topic
     for place, topic in topics.items():

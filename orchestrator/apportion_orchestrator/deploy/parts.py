@@ -108,7 +108,7 @@ def all_of(scenario: Scenario, folders: Mapping[str, str], programs: ExecCommand
     theirs = [Part("meter", writes=feed)] if feed else []
     for entry in scenario.agents:
         key, device = key_of(entry.id), entry.device
-        commands = (device.topic,) if device else ()
+        commands = tuple(device.topics) if device else ()
         readings = (device.actual.topic,) if device and device.actual else ()
         ours.append(Part("agent", key, folders[key], readings, commands, programs.of(entry)))
         if device:

@@ -8,6 +8,7 @@ import yaml
 from apportion import InputError, Scenario, load, solve
 from apportion.files.writers import scenario_yaml
 from apportion.model.device import Device, share_text
+from apportion.protocol.wire import abilities
 
 
 def read(tmp_path, *devices, rest=""):
@@ -152,3 +153,16 @@ def test_a_bad_device(tmp_path, devices, message):
         read(tmp_path, *devices, rest="feed: {topic: meter}\n")
     assert message in str(caught.value)
     assert "site.yaml" in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("more", "kept"),
+    [
+        ("actual: {topic: d, offset: 1}", Device(topic="c")),
+        ("off: {topic: d, payload: stop}", None),  # a 0 might lift its limit
+    ],
+)
+def test_an_older_node_is_left_only_a_device_that_it_commands_rightly(tmp_path, more, kept):
+    (entry,) = read(tmp_path, f"{{topic: c, {more}}}").agents
+    assert abilities.readable(entry, [abilities.DEVICE]).device == kept
+    assert abilities.readable(entry, abilities.ALL) == entry

@@ -53,6 +53,7 @@ def test_each_optional_part_is_valid_alone_and_with_the_others(kind, printed, tm
         file.write_text(switched_on(text, keys))
         scenario = apportion.load(file)
         assert scenario not in seen, keys
+        assert all(each.hard_max for each in (*scenario.agents, *scenario.groups))
         assert apportion.solve(scenario).state == "settled"
         seen.append(scenario)
 

@@ -19,7 +19,11 @@ METER, ODD_SET, ODD_STATE = "site/meter", 'deny /%u/%c  "Süd" $x', "/user orche
 WIRING = {
     "a": {"topic": "charger/a/set", "actual": {"topic": "charger/a/state"}},
     "meter": {"topic": ODD_SET, "actual": {"topic": ODD_STATE}},
-    "mute": {"topic": "charger/mute/set"},
+    "mute": {
+        "topic": "charger/mute/set",
+        "off": {"topic": "charger/mute/stop", "payload": "OFF"},
+        "on": {"topic": "charger/mute/start", "payload": "ON"},
+    },
 }
 
 
@@ -37,6 +41,7 @@ def test_each_topic_goes_from_its_one_writer_to_its_one_reader(machines):
     assert set(equipment) < set(folders)
     outside = {METER, ODD_SET, ODD_STATE, "charger/a/set", "charger/a/state", "charger/mute/set"}
     outside |= {"charger/a", "charger/a/set/more", "charger/mute/state", "deny", "elsewhere"}
+    outside |= {"charger/mute/stop", "charger/mute/start"}
     inside = ("total/set", "plan", "status", "agent/a/set", "agent/a/share", "agent/meter/set")
     topics = outside | {f"apportion/default/{topic}" for topic in inside}
     heard = set()
@@ -67,6 +72,8 @@ def test_each_topic_goes_from_its_one_writer_to_its_one_reader(machines):
         ("agents/meter", ODD_SET, "devices/meter"),
         ("devices/meter", ODD_STATE, "agents/meter"),
         ("agents/mute", "charger/mute/set", "devices/mute"),
+        ("agents/mute", "charger/mute/stop", "devices/mute"),
+        ("agents/mute", "charger/mute/start", "devices/mute"),
     }
 
 

@@ -187,6 +187,7 @@ BAD_INPUT = [
     (three(device("car 1/set")), [], "agent 'a': device: topic: 'car 1/set'"),
     (three(device("car/*/set")), [], "the level * for a wildcard"),
     (three(device("car", actual={"topic": "car/>"})), [], "actual: topic: 'car/>'"),
+    (three(device("car", off={"topic": "car/*", "payload": "0"})), [], "off: topic: 'car/*'"),
     (three(feed={"topic": "meter/1.8.0"}), [], "takes no dot"),
 ]
 

@@ -19,7 +19,7 @@ from tests.live import LiveCluster, agent, equal_agents, scenario, shares_of
 from tests.runs import Run, needs_proc
 
 QUOTED = 'Süd "2" \\n'
-AGENTS = [agent(MARKUP, high=6), agent(QUOTED), agent("never", fallback=2)]
+AGENTS = [agent(MARKUP, high=6), agent(QUOTED, hard_max=150), agent("never", fallback=2)]
 
 
 @pytest.fixture(scope="module")
@@ -108,6 +108,7 @@ def test_control_refuses_other_origins_and_hosts(cluster, dashboard, headers, st
         ({"agent": QUOTED}, 400, "a min, a max or both"),
         ({"agent": "", "max": 1}, 400, "empty"),
         ({"agent": QUOTED, "min": 200}, 400, "refused the change"),
+        ({"agent": QUOTED, "max": 1000}, 400, "above the hard_max of 150"),
         ({"agent": "x" * 5000}, 413, "at most"),
     ],
     ids=lambda value: ascii(value)[:24],

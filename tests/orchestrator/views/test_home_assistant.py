@@ -201,6 +201,21 @@ def test_controls_set_the_total_and_the_limits():
     assert "a max" not in home.after(4)
 
 
+def test_a_control_ends_at_the_hard_max_and_a_low_max_switches_off():
+    agents = [agent("a", 6, can_stop=True, hard_max=20, group="row"), agent("b")]
+    groups = [{"id": "row", "max": 30, "hard_max": 32}]
+    home = Home(Scenario(total=12, groups=groups, agents=agents), controls=True)
+    home.cluster.add("guest", agent("guest", hard_max=25)).start()
+    home.after(2)
+    ends = {
+        each["name"]: each.get("max") for each in home.cluster.sent(CONFIG)[-1]["cmps"].values()
+    }
+    assert [ends[f"{name} max"] for name in ("a", "guest", "Group row", "b")] == [20, 25, 32, 1e9]
+    home.cluster.send("agent/a/set", home.assistant.command("a max", 5)[1])
+    states = home.after(1)
+    assert (states["a max"], states["a share"]) == ("5.0", "0.0")
+
+
 def test_a_feed_has_a_sensor_and_leaves_no_control_for_the_total():
     home = Home(site(expires=5), controls=True)
     assert home.after(0.5)["Meter"] == "ON"

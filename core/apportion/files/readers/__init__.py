@@ -29,6 +29,7 @@ from apportion.files.readers.tables.delimited import read_delimited
 from apportion.files.readers.tables.scales import units_differ
 from apportion.files.readers.yaml_document import parse_yaml
 from apportion.model.agent import Agent
+from apportion.model.doubts import doubts_about
 from apportion.model.fields import Model
 from apportion.model.scenario import SCENARIO_VERSION, Scenario, Version
 from apportion.model.topology import Graph
@@ -79,6 +80,13 @@ def load(
 
 def read(source: Source, *, total: float | None, topology: str | Graph | None) -> Reading:
     """`load`, for a caller that must not write over what was read."""
+    reading = _read(source, total, topology)
+    for doubt in doubts_about(reading.scenario):
+        source.warn(doubt)
+    return reading
+
+
+def _read(source: Source, total: float | None, topology: str | Graph | None) -> Reading:
     given = {"total": total, "topology": topology}
     overrides = {key: value for key, value in given.items() if value is not None}
     files = [Path(source.name)]

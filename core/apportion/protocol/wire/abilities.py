@@ -4,7 +4,15 @@ A node lists its abilities in every beat, and a plan lists those that all of its
 fleet can be upgraded one node at a time.
 """
 
+from collections.abc import Collection
+from string import Template
+
+from apportion.model.agent import Agent, Entry
+from apportion.model.device import Device
+
 AGAIN = "again"  # tells a request that is sent again from a new one
+BOUNDS = "bounds"  # knows `hard_max`, and that any max below the min means off
+COMMANDS = "commands"  # knows `off`, `on`, $count, $time, and a reading's scale, offset and steps
 DEVICE = "device"  # commands the agent's `device`
 FAILOVER = "failover"  # follows whichever of three orchestrators grants its lease
 LEASE = "lease"  # holds a share only on the orchestrator's grants, where the plan says so
@@ -13,6 +21,55 @@ SITE = "site"  # knows groups, steps, priorities and agents that can stop
 TRIM = "trim"  # lowers for a total that falls while a negotiation runs
 
 JOINT = (AGAIN, LEASE, PASS, SITE, TRIM)  # those that concern the others, and so the plan
-ALL = (*JOINT, DEVICE, FAILOVER)
+ALL = (*JOINT, BOUNDS, COMMANDS, DEVICE, FAILOVER)
 
 SITE_NEEDED = "a group, a priority or can_stop needs every node and the orchestrator to be upgraded"
+
+
+def too_old_for(entry: Entry, can: Collection[str]) -> str | None:
+    """Why a node with these abilities cannot run the agent, if it cannot."""
+    device, keys = entry.device, []
+    if device and DEVICE not in can:
+        return "its node is too old to command a `device`; upgrade it"
+    if BOUNDS not in can:
+        keys += ["`hard_max`"] * (entry.hard_max is not None)
+        keys += ["a `max` below `min`, other than 0"] * _is_off_but_not_by_0(entry)
+    if device and COMMANDS not in can:
+        keys += _later_in_commands(device) + _later_in_readings(device)
+    return f"its node is too old for {', '.join(keys)}; upgrade it" if keys else None
+
+
+def readable(entry: Entry, can: Collection[str]) -> Entry:
+    """What such a node can read of the entry, so that it takes its fallback and learns why.
+
+    It keeps a device that it would command rightly. To one with `off`, a 0 may mean no limit.
+    """
+    device, update = entry.device, dict[str, object]()
+    if BOUNDS not in can:
+        update = {"hard_max": None, **({"max": 0.0} if _is_off_but_not_by_0(entry) else {})}
+    if device and not (DEVICE in can and COMMANDS in can):
+        if DEVICE not in can or _later_in_commands(device):
+            update["device"] = None
+        elif _later_in_readings(device):
+            update["device"] = device.model_copy(update={"actual": None})
+    return entry.model_copy(update=update) if update else entry
+
+
+def _is_off_but_not_by_0(entry: Entry) -> bool:
+    return isinstance(entry, Agent) and entry.is_kept_off and entry.max != 0
+
+
+def _later_in_commands(device: Device) -> list[str]:
+    names = [name for name in Template(device.template).get_identifiers() if name != "share"]
+    return [f"`device.{key}`" for key in device.switches] + [f"`${name}`" for name in names]
+
+
+def _later_in_readings(device: Device) -> list[str]:
+    if (actual := device.actual) is None:
+        return []
+    used = {
+        "`actual.scale`": actual.scale != 1,
+        "`actual.offset`": actual.offset != 0,
+        "a list as `actual.key`": isinstance(actual.key, tuple),
+    }
+    return [key for key, is_used in used.items() if is_used]

@@ -224,6 +224,7 @@ class Terms(Fields):
     group: Name | None = None
     unsaved: bool = Field(default=False, exclude_if=is_unset)
     granted_by: Key | None = Field(default=None, exclude_if=is_unset)
+    hard_max: Number | None = Field(default=None, exclude_if=is_unset)
 
 
 class FeedState(Fields):

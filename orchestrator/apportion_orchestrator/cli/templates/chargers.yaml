@@ -23,14 +23,16 @@ resolution: 1      # whole amperes
 #  raise_after: 10    # a cut takes effect at once, and a raise once it has lasted 10 s
 
 # Fuses behind the main one. A group names the one around it with `group`, as an agent does.
+# `apportion set`, the dashboard and Home Assistant may change a `max`, but not past `hard_max`.
 groups:
-  - {id: garage, max: 16}
+  - {id: garage, max: 16, hard_max: 16}
 
 agents:
   - id: van
     min: 6          # a car charges at 6 A or more,
     max: 16
     can_stop: true  # or not at all
+    hard_max: 16    # its rating
     fallback: 0     # what it takes while it is cut off from the others
     # `fair` needs no prices. A higher priority is filled first.
     cost: {kind: fair, priority: 1}
@@ -42,8 +44,10 @@ agents:
     #  template: '{"amps": $share}'
     #  repeat: 5  # seconds between commands
     #  actual: {topic: charger/van/state, key: amps, tolerance: 0.5}
+    #  off: {topic: charger/van/enable, payload: "0"}  # only for one that takes 0 for no limit
+    #  on: {topic: charger/van/enable, payload: "1"}
 
   # Equal priorities share in proportion to `weight`, which is 1 unless given.
-  - {id: left, min: 6, max: 16, can_stop: true, group: garage, cost: {kind: fair}}
-  - {id: right, min: 6, max: 16, can_stop: true, group: garage, cost: {kind: fair}}
-  - {id: visitor, min: 6, max: 16, can_stop: true, cost: {kind: fair, weight: 2}}
+  - {id: left, min: 6, max: 16, hard_max: 16, can_stop: true, group: garage, cost: {kind: fair}}
+  - {id: right, min: 6, max: 16, hard_max: 16, can_stop: true, group: garage, cost: {kind: fair}}
+  - {id: visitor, min: 6, max: 16, hard_max: 16, can_stop: true, cost: {kind: fair, weight: 2}}

@@ -24,11 +24,13 @@ unit: kW    # only a label
 # Costs are in cents per hour, so the price in the result is in cents per kWh.
 agents:
   # Sun is free. As clouds pass, tell the live cluster: apportion set agent solar max=20
-  - {id: solar, max: 35, cost: {kind: polynomial, c1: 0}}
+  # No such request raises a `max` past `hard_max`, the rating.
+  - {id: solar, max: 35, hard_max: 50, cost: {kind: polynomial, c1: 0}}
 
   - id: battery
     min: -40     # charging
     max: 40
+    hard_max: 40
     fallback: 0  # it rests while it is cut off from the others
     # Points of [share, cost]. A stored kWh is worth 14 cents, and with losses and wear one that is
     # given back costs 22. The slope must never fall.
@@ -43,10 +45,15 @@ agents:
     #  actual: {topic: inverter/battery/state, key: kw, tolerance: 0.5}
 
   # The grid pays 6 cents and charges 30.
-  - {id: grid, min: -30, max: 60, cost: {kind: piecewise, points: [[-30, -180], [0, 0], [60, 1800]]}}
+  - id: grid
+    min: -30
+    max: 60
+    hard_max: 60
+    cost: {kind: piecewise, points: [[-30, -180], [0, 0], [60, 1800]]}
 
   - id: generator
     min: 20         # it runs at 20 kW or more,
     max: 80
     can_stop: true  # or is off, and then does not pay c0
+    hard_max: 80
     cost: {kind: polynomial, c2: 0.1, c1: 20, c0: 150}  # c2 * w^2 + c1 * w + c0 at a share of w

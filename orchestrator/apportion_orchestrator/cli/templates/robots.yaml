@@ -24,14 +24,16 @@ grace: 5
 #topology: ring
 
 # Limits on the sum of some robots' shares: the lift to the mezzanine passes 110 parcels an hour.
+# `apportion set` may change a `max`, but not past `hard_max`.
 groups:
-  - {id: mezzanine, max: 110}
+  - {id: mezzanine, max: 110, hard_max: 110}
 
 agents:
   - id: tote-1
     min: 20         # it takes a worthwhile load,
     max: 90
     can_stop: true  # or sleeps, at no cost
+    hard_max: 90
     fallback: 0
     group: mezzanine
     # Wh per hour at a share of w: c2 * w^2 + c1 * w + c0. c0 is spent on being awake, and c2 makes
@@ -41,6 +43,7 @@ agents:
   - id: tote-2
     min: 20
     max: 90
+    hard_max: 90
     can_stop: true
     group: mezzanine
     cost: {kind: polynomial, c2: 0.015, c1: 1.3, c0: 40}  # a worn battery
@@ -53,6 +56,7 @@ agents:
   # A cost may also be measured points of [share, cost], as long as its slope never falls.
   - id: tugger
     max: 160
+    hard_max: 160
     cost: {kind: piecewise, points: [[0, 60], [80, 250], [160, 620]]}
 
-  - {id: drone, max: 40, cost: {kind: polynomial, c2: 0.05, c1: 2.5}}
+  - {id: drone, max: 40, hard_max: 40, cost: {kind: polynomial, c2: 0.05, c1: 2.5}}

@@ -107,7 +107,7 @@ class Description:
                 "command_template": f'{{"{entity.path.rpartition("/")[2]}": {{{{ value }}}} }}',
                 "qos": 1,
                 "min": -MAX_CONTROL,
-                "max": MAX_CONTROL,
+                "max": MAX_CONTROL if entity.hard_max is None else entity.hard_max,
                 "step": max(self.resolution or 0.01, _FINEST_STEP),
                 "mode": "box",
             }

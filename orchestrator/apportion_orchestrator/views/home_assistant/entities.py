@@ -18,12 +18,16 @@ Kind = Literal["state", "problem", "amount", "control"]
 
 
 class Entity(NamedTuple):
-    """`path` is made of keys. A control sets its path's last word, by a request on `set_on`."""
+    """`path` is made of keys. A control sets its path's last word, by a request on `set_on`.
+
+    Home Assistant shows no reply, so a control ends at the `hard_max` past which it is refused.
+    """
 
     path: str
     name: str
     kind: Kind
     set_on: str | None = None
+    hard_max: float | None = None
 
 
 Values = dict[Entity, float | str | None]
@@ -58,12 +62,12 @@ def values_of(orchestrator: Orchestrator, scenario: Scenario, *, controls: bool)
 
 
 def _groups(scenario: Scenario, result: Result | None) -> Iterator[tuple[Entity, float | None]]:
-    for name in (group.id for group in scenario.groups):
+    for name, hard_max in ((group.id, group.hard_max) for group in scenario.groups):
         key, group = key_of(name), result.groups.get(name) if result else None
         allocated = Entity(topics.group(key, "allocated"), f"Group {name} allocated", "amount")
         yield allocated, group.allocated if group else None
         set_on = topics.group(key, topics.SET)
-        limit = Entity(topics.group(key, "max"), f"Group {name} max", "control", set_on)
+        limit = Entity(topics.group(key, "max"), f"Group {name} max", "control", set_on, hard_max)
         yield limit, group.max if group else None
 
 
@@ -80,7 +84,7 @@ def _agents(
             agent = result.agents.get(name) if told else None
         share = Entity(topics.agent(key, "share"), f"{name} share", "amount")
         yield share, agent.share if agent else None
-        for field in ("min", "max"):
+        for field, hard_max in (("min", None), ("max", record.hard_max)):
             set_on = topics.agent(key, topics.SET)
-            limit = Entity(topics.agent(key, field), f"{name} {field}", "control", set_on)
+            limit = Entity(topics.agent(key, field), f"{name} {field}", "control", set_on, hard_max)
             yield limit, getattr(agent, field) if agent else None
