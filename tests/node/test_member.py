@@ -217,3 +217,15 @@ def test_the_example_robot_carries_less_as_its_battery_falls(any_broker, tmp_pat
         loads = [line.split()[1] for line in program.log.splitlines() if "carrying" in line]
         assert loads == ["0.0", "36.5", "30.0", "20.0", "10.0", "0.0"]
         cluster.settles(crane=60, tug=60, robot=0)
+
+
+def test_set_keeps_to_the_hard_max_and_switches_off_below_the_min(cluster):
+    rated = {"min": 6, "max": 8, "hard_max": 10, "can_stop": True, "cost": Polynomial(c2=1)}
+    with join("r", **rated, broker=cluster.broker.url) as member:
+        assert member.wait(PATIENCE_S) == 8
+        with pytest.raises(InputError, match="11 is above the hard_max of 10"):
+            member.set(max=11)
+        member.set(max=5)
+        assert member.wait(PATIENCE_S) == 0
+        member.set(max=10)
+        assert member.wait(PATIENCE_S) == 10
