@@ -172,11 +172,11 @@ def test_a_device_with_no_limit_of_0_is_switched_and_never_starts_at_an_old_limi
 
 
 def test_off_is_repeated_for_a_watchdog():
-    site = running(wired("a", actual=None, repeat=1, off={"topic": "a-run", "payload": "0"}))
+    site = running(wired("a", actual=None, repeat=1, off={"topic": "a-run", "payload": "0 $count"}))
     site.limit("a", 0, then=0.1)
-    site.messages.clear()
+    sent = len(commands(site, "a", "a-run"))
     site.clock.run(3)
-    assert commands(site, "a", "a-run") == [("a-run", "0")] * 3
+    assert commands(site, "a", "a-run")[sent:] == [("a-run", f"0 {sent + k}") for k in (1, 2, 3)]
 
 
 def test_each_command_has_the_next_count_and_its_time():

@@ -98,7 +98,7 @@ class SwitchCommand(Model):
         _check_json(text, _fill_payload(text, 1, 0.0), '{"on": false}')
         return text
 
-    def command(self, count: int = 0, time: float = 0.0) -> bytes:
+    def command(self, count: int, time: float) -> bytes:
         return _fill_payload(self.payload, count, time)
 
 
@@ -161,7 +161,7 @@ class Device(Model):
         """All on which it is commanded."""
         return list(dict.fromkeys([self.topic, *(each.topic for each in self.switches.values())]))
 
-    def command(self, share: float, count: int = 0, time: float = 0.0) -> bytes:
+    def command(self, share: float, count: int, time: float) -> bytes:
         """`count` rises with each command, and `time` is a Unix time."""
         return _fill_template(self.template, share, count, time)
 

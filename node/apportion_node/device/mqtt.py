@@ -166,18 +166,25 @@ class MqttDevice:
         if share and device.on is not None and (not self._told or self._sent_at is None):
             if share < self._limit:  # or it would start at the limit that it had before
                 self._send(device, share, now)
-            self._out.add(Publish(outside(device.on.topic), device.on.payload.encode(), qos=1))
+            self._out.add(
+                Publish(outside(device.on.topic), device.on.command(*self._stamp(now)), qos=1)
+            )
         self._told, self._most = share, max(self._most, share)
         self._doubted_at = math.inf
         self._send(device, share, now)
 
     def _send(self, device: Device, share: float, now: float) -> None:
         if share == 0 and device.off is not None:
-            topic, payload = device.off.topic, device.off.payload.encode()
+            topic, payload = device.off.topic, device.off.command(*self._stamp(now))
         else:
-            self._count, self._limit = self._count + 1, share
-            topic, payload = device.topic, device.command(share, self._count, self._unix_time(now))
+            self._limit = share
+            topic, payload = device.topic, device.command(share, *self._stamp(now))
         self._sent_at, self._token = now, self._out.send_confirmed(outside(topic), payload)
+
+    def _stamp(self, now: float) -> tuple[int, float]:
+        """The `$count` and `$time` of the next command."""
+        self._count += 1
+        return self._count, self._unix_time(now)
 
     def _keep_up(self, device: Device, share: float, now: float) -> None:
         """Repeat the command: for the watchdog, and for a device that may have missed it."""

@@ -40,9 +40,9 @@ def test_a_share_as_text(share, text):
 
 
 def test_commands():
-    assert Device(topic="a").command(6.0) == b"6"
-    assert Device(topic="a", template="${share}A for $$1").command(6.5) == b"6.5A for $1"
-    assert json.loads(Device(topic="a", template='{"é": $share}').command(-1)) == {"é": -1}
+    assert Device(topic="a").command(6.0, 1, 0) == b"6"
+    assert Device(topic="a", template="${share}A for $$1").command(6.5, 1, 0) == b"6.5A for $1"
+    assert json.loads(Device(topic="a", template='{"é": $share}').command(-1, 1, 0)) == {"é": -1}
 
 
 def test_commands_carry_a_count_and_the_time():
