@@ -102,9 +102,11 @@ def test_too_little_averaging_is_reported_and_does_no_harm():
 
 
 def test_a_winning_candidate_is_a_warning_and_gets_its_own_lowering_wave():
-    wrong = Custom(cost=lambda w: w * w, derivative=lambda w: 0.2 * w)
-    agents = [Agent(id="a", max=16, cost=wrong), agent("b"), agent("c")]
+    slope = 2
+    drifting = Custom(cost=lambda w: w * w, derivative=lambda w: slope * w)
+    agents = [Agent(id="a", max=16, cost=drifting), agent("b"), agent("c")]
     scenario = Scenario(total=15, replicator={"step": 1e-9, "rounds": 1}, agents=agents)
+    slope = 0.2  # after the two functions were compared
     cluster = with_own_costs(scenario, 0, Network(jitter=0.01))
     result = cluster.result()
     assert result.replicator.stands

@@ -186,6 +186,7 @@ def test_a_member_that_leaves_during_a_slow_call_still_ends_on_its_fallback(clus
         ({"cost": lambda w: w}, "cost"),
         ({"cost": Custom(cost=lambda w: -w * w, derivative=lambda w: -2 * w)}, "not convex"),
         ({"cost": Custom(cost=lambda w: 1 / w, derivative=abs)}, "ZeroDivisionError"),
+        ({"cost": Custom(cost=abs, derivative=abs)}, "the derivative does not match"),
         ({"on_share": 3}, "on_share"),
         ({"broker": "http://127.0.0.1"}, "mqtt://"),
     ],
@@ -198,7 +199,7 @@ def test_join_refuses_bad_values_before_it_connects(wrong, words):
 def test_a_robot_loads_no_numerics_and_no_readers():
     program = (
         "import sys, apportion_node; from apportion import Custom;"
-        "apportion_node.join('r', max=1, cost=Custom(cost=abs, derivative=abs));"
+        "apportion_node.join('r', max=1, cost=Custom(cost=abs, derivative=lambda w: 1));"
         "print(*sys.modules)"
     )
     loaded = set(subprocess.check_output([sys.executable, "-c", program], text=True).split())

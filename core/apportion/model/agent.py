@@ -55,9 +55,7 @@ class Agent(Model):
         if isinstance(self.cost, Exponential) and self.marginal(self.max) > MAX_PRICE:
             raise ValueError("min and max are too close for an exponential cost; make them equal")
         if isinstance(self.cost, Custom):  # try the user's functions while the error can be shown
-            self.value(self.min)
-            self.value(self.max)
-            self.cost.segments(self.min, self.max)
+            self.cost.check(self.min, self.max)
         return self
 
     @property

@@ -6,12 +6,13 @@ Every method takes the agent's limits, because the paper's forms are written in 
 import math
 from bisect import bisect_right
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from apportion.model.derivative import check_derivative
 from apportion.model.errors import CostError
 from apportion.model.fields import Model, Number
 from apportion.model.slopes import SLOPE_ROUNDING, Slopes, noise_floor, slopes_of
@@ -146,7 +147,7 @@ class Piecewise(Model):
 class Fair(Model):
     """w² / (2·weight), so that equals share in proportion to their weights.
 
-    A higher `priority` is filled first, whatever that costs.
+    A higher `priority` leaves 0 first, in either direction, whatever that costs.
     """
 
     kind: Literal["fair"] = "fair"
@@ -190,6 +191,13 @@ class Custom(Model):
             if price - slope > SLOPE_ROUNDING * abs(price) + noise:
                 raise CostError(f"the cost is not convex: its derivative falls before w = {w:g}")
         return [Segment(start, end, width) for start, end in pairwise(prices)]
+
+    def check(self, low: float, high: float) -> None:
+        """Raise CostError if a function fails, is not convex, or does not match the other."""
+        self.value(low, low, high)
+        self.segments(low, high)
+        cost = partial(_call, self.cost, "cost")
+        check_derivative(cost, partial(_call, self.derivative, "derivative"), low, high)
 
 
 def _call(function: Callable[[float], float], role: str, w: float) -> float:

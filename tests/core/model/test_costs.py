@@ -1,4 +1,6 @@
 import math
+import random
+import re
 
 import pytest
 from hypothesis import assume, given
@@ -79,3 +81,64 @@ def test_custom_functions_are_called_within_the_limits_only():
     cost = Custom(cost=lambda w: w * math.sqrt(w), derivative=lambda w: 1.5 * math.sqrt(w))
     agent = Agent(id="a", max=4, cost=cost)
     assert (agent.value(-1), agent.value(5), agent.marginal(5)) == (0, 11, 3)
+
+
+@pytest.mark.parametrize(
+    ("cost", "derivative", "low", "high"),
+    [
+        (lambda w: 0.3 * w * w, lambda w: 0.3 * w, 0, 16),
+        (lambda w: 0.3 * w * w, lambda w: 0.66 * w, 6, 16),
+        (lambda w: 0.3 * w * w + 1e12, lambda w: 0.3 * w, 0, 16),
+        (lambda w: 3e-20 * w * w, lambda w: 3e-20 * w, -1e-6, 1e-6),
+        (lambda w: 0.3 * w * w + 2 * w, lambda w: 0.6 * w, 0, 1e13),
+        (lambda w: 0.3 * w * w + 2 * w, lambda w: 0.6 * w - 2, -5, 5),
+        (lambda w: max(w, 3 * w - 16), lambda w: 1 if w < 11 else 3, 0, 16),
+        (lambda w: 5, lambda w: w, 0, 16),
+    ],
+)
+def test_a_derivative_that_is_not_the_costs_is_refused_at_a_share(cost, derivative, low, high):
+    with pytest.raises(ValidationError, match="the derivative does not match the cost") as refusal:
+        Agent(id="a", min=low, max=high, cost=Custom(cost=cost, derivative=derivative))
+    w, given, slope = map(
+        float, re.search(r"w = (\S+) .* gives (\S+), .* is (\S+)", str(refusal.value)).groups()
+    )
+    hair = 0.01 * abs(w)
+    assert low < w < high
+    assert given == pytest.approx(derivative(w), rel=1e-3, abs=0)
+    assert slope == pytest.approx((cost(w + hair) - cost(w - hair)) / (2 * hair), rel=0.02, abs=0)
+    assert given != pytest.approx(slope, rel=0.02, abs=0)
+
+
+def wear(w):
+    return w**3 / 48 + math.exp(w / 4)
+
+
+def wear_slope(w):
+    return w**2 / 16 + math.exp(w / 4) / 4
+
+
+@pytest.mark.parametrize(
+    ("cost", "derivative", "low", "high"),
+    [
+        (abs, lambda w: math.copysign(1, w), -3, 3),
+        (abs, lambda w: (w > 0) - (w < 0), -1e15, 1e15),
+        (lambda w: max(w, 900 * w - 7192), lambda w: 1 if w <= 8 else 900, 0, 16),
+        (lambda w: wear(w) + 1e15, wear_slope, 0, 16),
+        (lambda w: wear(w) + 1e18, wear_slope, 0, 16),
+        (lambda w: (wear(w) + 1e15) - 1e15, wear_slope, 0, 16),
+        (lambda w: 1e80 * wear(w), lambda w: 1e80 * wear_slope(w), 0, 16),
+        (lambda w: 1e-200 * wear(w), lambda w: 1e-200 * wear_slope(w), 0, 16),
+        (lambda w: w * w, lambda w: 2 * w, 1e9, 1e9 + 1e-3),
+        (lambda w: w * w, lambda w: 2 * w, 5, 5),
+        (lambda w: -math.log(w), lambda w: -1 / w, 1e-12, 1e13),
+        (wear, lambda w: (wear(w + 0.01) - wear(w)) / 0.01, 0, 16),
+        (wear, lambda w: (wear(w + 1e-9) - wear(w - 1e-9)) / 2e-9, 0, 16),
+        (lambda w: round(wear(w)), wear_slope, 0, 16),
+        (lambda w: round(1e-4 * w, 2), lambda w: 1e-4, 0, 1e9),
+        (lambda w: wear(w) * (1 + random.Random(w).gauss(0, 0.01)), wear_slope, 0, 16),
+        (lambda w: 2 * w + random.Random(w).gauss(0, 0.1), lambda w: 2, 0, 16),
+    ],
+)
+def test_a_right_derivative_is_taken_despite_kinks_scale_and_noise(cost, derivative, low, high):
+    agent = Agent(id="a", min=low, max=high, cost=Custom(cost=cost, derivative=derivative))
+    assert agent.marginal(high) == derivative(high)

@@ -115,9 +115,9 @@ def test_another_total():
 
 
 def test_a_custom_function_that_fails_late_is_bad_input():
-    cost = Custom(cost=lambda w: w if w in (0, 1) else math.nan, derivative=lambda w: 1.0)
+    cost = Custom(cost=lambda w: math.nan if w == 0.123 else w, derivative=lambda w: 1.0)
     with pytest.raises(InputError, match="the cost function gave nan"):
-        solve(scenario_of(0.5, (0, 1, cost)))
+        solve(scenario_of(0.123, (0, 1, cost)))
 
 
 def test_many_agents_share_one_marginal_cost():
