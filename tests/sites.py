@@ -2,11 +2,14 @@
 
 import math
 import random
+from collections import defaultdict
 
 from pyscipopt import Model, quicksum
 from scipy.optimize import linprog
 
 from apportion import Agent, Fair, Group, Scenario
+from apportion_orchestrator.simulator.examples import random_cost
+from apportion_orchestrator.simulator.reference import SmallSite, SumLimit
 from tests.problems import reference_cost, reference_slope
 
 
@@ -141,13 +144,23 @@ def assert_within_limits(scenario, shares):
     )
 
 
+def scip_by_priority(scenario, placed):
+    """For `fair` agents: each priority's load below 0 and above, and then the least cost."""
+    ranks = sorted({agent.priority for agent in scenario.agents})
+    loads = {}
+    for part in [*((p, min) for p in ranks), *((p, max) for p in reversed(ranks))]:
+        loads[part] = _solve(scenario, placed, loads, part)
+    return loads, _solve(scenario, placed, loads)
+
+
 def scip_optimum(scenario):
     """The most that can be placed, and the least cost of that. Costs must be quadratic or fair."""
     placed = _solve(scenario, None)
     return placed, _solve(scenario, placed)
 
 
-def _solve(scenario, placed):
+def _solve(scenario, placed, loads=None, sought=None):
+    """`loads` are to be kept, and the `sought` one is made as high as can be."""
     model = Model()
     model.hideOutput()
     model.setParam("numerics/feastol", 1e-8)
@@ -157,7 +170,7 @@ def _solve(scenario, placed):
         shares[agent.id] = w = (step or 1) * model.addVar(vtype="I" if step else "C", lb=None)
         model.addCons(w >= agent.min * on)
         model.addCons(w <= agent.max * on)
-        if placed is not None:
+        if placed is not None and sought is None:
             c2, c1, c0 = coefficients(agent)
             square = model.addVar()
             model.addCons(w * w <= square)
@@ -174,9 +187,125 @@ def _solve(scenario, placed):
                 model.addCons(load >= group.min)
     load = quicksum(shares.values())
     model.addCons(load <= scenario.total if placed is None else load == placed)
-    model.setObjective(
-        load if placed is None else quicksum(costs), "maximize" if placed is None else "minimize"
-    )
+    parts = defaultdict(list)
+    for agent in scenario.agents if loads is not None else ():
+        below, above = model.addVar(lb=None, ub=0), model.addVar()
+        model.addCons(below + above == shares[agent.id])
+        parts[agent.priority, min].append(below)
+        parts[agent.priority, max].append(above)
+    for part, least in (loads or {}).items():
+        model.addCons(quicksum(parts[part]) >= least)
+    most = quicksum(parts[sought]) if sought else load if placed is None else None
+    model.setObjective(*((quicksum(costs), "minimize") if most is None else (most, "maximize")))
     model.optimize()
     assert model.getStatus() == "optimal"
-    return round(model.getObjVal(), 6) if placed is None else model.getObjVal()
+    return model.getObjVal() if most is None else round(model.getObjVal(), 6)
+
+
+def small_site(seed, *, every_cost=False):
+    """Two to six chargers, batteries and loads in up to three groups, with limits within ±30."""
+    rng = random.Random(seed)
+    fair, step = rng.random() < 0.5, rng.choice((None, None, 1, 0.5))
+    groups = random_groups(rng, rng.randint(0, 3), lambda: rng.choice((10, 16, 22, 25.3)))
+    agents = []
+    for k in range(rng.randint(2, 6)):
+        low, high = rng.choice(
+            [(6, 16), (6, 16), (4.2, 7.7), (0, 12.5), (-9, 11), (-9, 11), (-12.4, -2), (1.5, 9)]
+        )
+        can_stop = low > 4
+        if fair:
+            cost = Fair(weight=rng.choice((1, 1, 2, 3)), priority=rng.choice((0, 0, 1, -1)))
+        elif every_cost:
+            cost = random_cost(rng, custom=True)
+        else:
+            cost = {"kind": "polynomial", "c2": rng.choice((0, 1, 1)) * rng.uniform(0.02, 0.5)}
+            cost |= {"c1": rng.uniform(0, 8), "c0": rng.choice((0, 0, 9))}
+        group = rng.choice([None, *(group.id for group in groups)])
+        agents.append(
+            Agent(id=f"a{k}", min=low, max=high, cost=cost, can_stop=can_stop, group=group)
+        )
+    least = sum(0 if a.can_stop else math.ceil(a.min) for a in agents)
+    total = round(rng.uniform(least, sum(a.max for a in agents) + 3), 1)
+    return Scenario(total=total, total_is="ceiling", resolution=step, groups=groups, agents=agents)
+
+
+def sum_limits(scenario):
+    place = {agent.id: k for k, agent in enumerate(scenario.agents)}
+    return [
+        SumLimit([place[a.id] for a in members], -math.inf if g.min is None else g.min, g.max)
+        for g in reversed(scenario.groups)
+        if (members := members_of(scenario, g.id))
+    ]
+
+
+def enumerated(scenario):
+    """The storms' own solver for a scenario, and its optimum."""
+    site = SmallSite(scenario.agents, scenario.resolution)
+    return site, site.optimum(sum_limits(scenario), scenario.total)
+
+
+def stretched(scenario, seed, far):
+    """The site with some limits of agents and groups, or its ceiling, moved out to `far`."""
+    rng = random.Random(seed)
+
+    def moved(part):
+        limits = {"max": far} if rng.random() < 0.35 else {}
+        if (part.min is None or part.min < 0) and rng.random() < 0.6:
+            limits["min"] = -far
+        return part.model_copy(update=limits)
+
+    parts = {key: tuple(map(moved, getattr(scenario, key))) for key in ("agents", "groups")}
+    total = far if rng.random() < 0.25 and not scenario.resolution else scenario.total
+    return scenario.model_copy(update={**parts, "total": total})
+
+
+def far_sites(seeds):
+    """Sites with limits of 1e12 to 1e15, each with a twin whose limits of 3,000 do not bind."""
+    for seed in seeds:
+        near = stretched(small_site(seed), seed, 3000.0)
+        if max(map(abs, enumerated(near)[1].shares)) < 400:
+            yield stretched(small_site(seed), seed, 10.0 ** (12 + seed % 4)), near
+
+
+def fault_in(scenario, result):
+    """What the storms' own solver finds wrong with a result."""
+    shares = [result.agents[agent.id].share for agent in scenario.agents]
+    site = SmallSite(scenario.agents, scenario.resolution)
+    return site.fault_in(shares, sum_limits(scenario), scenario.total, result.cost, result.gap)
+
+
+def batteries(*priorities, **fields):
+    fields = {"min": -5000, "max": 5000, **fields}
+    return [Agent(id=f"b{k}", cost=Fair(priority=p), **fields) for k, p in enumerate(priorities)]
+
+
+def _beside_a_charger(total, **battery):
+    agents = [*batteries(0, **battery), *chargers(1, cost=Fair(priority=1))]
+    return Scenario(total=total, agents=agents)
+
+
+def _in_a_group(total, **limits):
+    agents = [*batteries(2, 1, group="g"), batteries(0, 0, 0)[2]]
+    return Scenario(total=total, groups=[Group(id="g", **limits)], agents=agents)
+
+
+AWAY_FROM_ZERO = [
+    *(
+        (Scenario(total=sign * total, agents=batteries(1, 0)), [sign * first, sign * second])
+        for total, first, second in [(0, 0, 0), (1000, 1000, 0), (7000, 5000, 2000)]
+        for sign in (1, -1)
+    ),
+    (Scenario(total=-1000, agents=batteries(-3, -3, -4)), [-500, -500, 0]),
+    (Scenario(total=-7, resolution=1, agents=batteries(1, 0, 1)), [-3, 0, -4]),
+    (Scenario(total=1000, agents=batteries(1, 0, min=-1e15, max=1e15)), [1000, 0]),
+    (Scenario(total=-1000, agents=batteries(1, 0, max=-100)), [-900, -100]),
+    (Scenario(total=1000, agents=batteries(1, 0, min=100)), [900, 100]),
+    (_in_a_group(1000, max=600), [600, 0, 400]),
+    (_in_a_group(-1000, min=-600, max=600), [-600, 0, -400]),
+    (_in_a_group(0, max=-600), [-600, 0, 600]),
+    (_beside_a_charger(3), [3, 0]),
+    (_beside_a_charger(10), [0, 10]),
+    (_beside_a_charger(-10), [-10, 0]),
+    (_beside_a_charger(3, max=0), [-3, 6]),
+]
+"""Sites with shares on both sides of 0, and what the priorities make of them."""

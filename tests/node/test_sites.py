@@ -10,6 +10,7 @@ from apportion.optimum.commitment.bidder import Bidder
 from apportion.optimum.messages import Commit, Limits
 from apportion.optimum.tree.node import TreeNode
 from apportion.protocol.machine import Change
+from apportion.protocol.wire import abilities
 from apportion_orchestrator.simulator.broker import Network
 from tests import sites
 from tests.problems import agent_lists
@@ -342,3 +343,86 @@ def test_a_commit_out_of_turn_gives_no_share(keep):
     branch = TreeNode([bidder], (), 0, [], Parent(), Limits(10, {}), Steps())
     with pytest.raises(ValueError, match="the parent"):
         next(branch.follow("parent"))
+
+
+def five_behind_a_fuse(*others, **more):
+    agents = [*chargers(5, group="row"), *others]
+    groups = [Group(id="row", max=22), Group(id="yard", max=40)]
+    site = {"total_is": "ceiling", "resolution": 1, "grace": 30, **more}
+    return settled(
+        Scenario(total=80, groups=groups, agents=agents, **site), network=Network(delay=0.004)
+    )
+
+
+@pytest.mark.parametrize("topology", ["star", "path"])
+@pytest.mark.parametrize("pause", [0.001, 0.01, 0.03, 0.06, 0.1, 1])
+@pytest.mark.parametrize(
+    ("topic", "cut"), [("total/set", "95"), ("total/set", "38"), ("group/yard/set", "16")]
+)
+def test_a_cut_that_does_not_bind_moves_nobody(topic, cut, pause, topology):
+    cluster = five_behind_a_fuse(*chargers(1, 6, group="yard"), topology=topology)
+    assert sorted(cluster.shares.values()) == [0, 0, 7, 7, 8, 16]
+    since = cluster.clock.now
+    cluster.send("total/set", "96")
+    cluster.clock.run(pause)
+    cluster.send(topic, cut)
+    cluster.after(5)
+    assert [cluster.moves(name, since) for name in cluster.shares] == [[]] * 6
+
+
+@pytest.mark.parametrize("pause", [0.001, 0.01, 0.03, 0.06, 0.1, 1])
+@pytest.mark.parametrize(("topic", "cut"), [("total/set", "37"), ("group/yard/set", "15")])
+def test_a_cut_binds_at_once_and_moves_no_group_that_still_fits(topic, cut, pause):
+    cluster = five_behind_a_fuse(*chargers(1, 6, group="yard"), topology="star")
+    since = cluster.clock.now
+    cluster.send("total/set", "96")
+    cluster.clock.run(pause)
+    cluster.send(topic, cut)
+    cluster.clock.run(0.04)  # a few hops, and far less than a search takes
+    assert cluster.shares["c6"] == 15
+    cluster.after(5)
+    assert [cluster.moves(f"c{k}", since) for k in range(1, 6)] == [[]] * 5
+
+
+@pytest.mark.parametrize(("scenario", "shares"), sites.AWAY_FROM_ZERO)
+def test_priority_orders_the_moves_away_from_zero(scenario, shares):
+    assert list(settled(scenario).shares.values()) == shares
+
+
+def test_batteries_follow_a_total_through_zero_and_never_charge_each_other():
+    cluster = settled(Scenario(total=1000, agents=sites.batteries(1, 0)))
+    for total in (-1000, -7000, 0, 7000):
+        cluster.send("total/set", str(total))
+        assert cluster.after(1).allocated == total
+    assert cluster.moves("b0")[1:] == [1000, -1000, -5000, 0, 5000]
+    assert cluster.moves("b1")[1:] == [-2000, 0, 2000]
+
+
+def test_all_fill_a_priority_from_its_min_unless_all_can_count_from_zero(monkeypatch):
+    monkeypatch.setattr(abilities, "JOINT", tuple(set(abilities.JOINT) - {abilities.SIGNED}))
+    cluster = settled(Scenario(total=1000, agents=sites.batteries(1, 0)))
+    assert cluster.shares == {"b0": 5000, "b1": -4000}
+
+
+def test_a_far_max_that_is_set_live_moves_nobody():
+    cluster = settled(Scenario(total=30, total_is="ceiling", agents=chargers(3)))
+    cluster.send("agent/c1/set", '{"max": 1e13}')
+    assert cluster.after(1).agents["c1"].max == 1e13
+    assert [cluster.moves(name)[1:] for name in cluster.shares] == [[10]] * 3
+
+
+def test_a_far_min_that_is_set_live_serves_a_total_beyond_the_first_floor():
+    cluster = settled(Scenario(total=10.3, agents=sites.batteries(1, 0)))
+    cluster.send("agent/b0/set", '{"min": -1e15}')
+    assert shares_of(cluster.after(1)) == {"b0": 10.3, "b1": 0}
+    for total in (-7.7, -3e9):
+        cluster.send("total/set", str(total))
+        assert shares_of(cluster.after(1)) == {"b0": total, "b1": 0}
+
+
+@pytest.mark.parametrize("seeds", [range(16), pytest.param(range(16, 500), marks=pytest.mark.soak)])
+def test_limits_that_cannot_bind_change_no_answer(seeds):
+    pairs = list(sites.far_sites(seeds))
+    assert len(pairs) > len(seeds) / 2
+    for far, near in pairs:
+        assert sites.fault_in(near, settled(far).result()) is None, far

@@ -127,7 +127,8 @@ class Caught(NamedTuple):
 class Finding:
     """Goes up: what a trial costs, what each priority takes, and how many agents it would switch.
 
-    `cramped` says that an agent went as far as a trial of whole steps let it.
+    `cramped` says that an agent went as far as a trial of whole steps let it, or needs a lower
+    floor. `loads` are by rung.
     """
 
     cost: Real
@@ -160,6 +161,14 @@ class Trial:
 
 
 @dataclass(frozen=True)
+class Floor:
+    """Goes down, and asks for the first bids again, with no agent's min below this `share`."""
+
+    share: Annotated[Real, Field(lt=0)]
+    step: Literal["floor"] = "floor"
+
+
+@dataclass(frozen=True)
 class Split:
     """Goes down: a load for each level that is within its reach, and so a running set that fits."""
 
@@ -188,4 +197,4 @@ class Trim:
     step: Literal["trim"] = "trim"
 
 
-TreeMessage = Bids | Probe | Loads | Marks | Finding | Trial | Split | Commit | Trim
+TreeMessage = Bids | Probe | Loads | Marks | Finding | Trial | Floor | Split | Commit | Trim

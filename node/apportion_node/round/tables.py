@@ -13,6 +13,7 @@ from apportion.optimum.commitment.bidder import Bidder
 from apportion.optimum.messages import Bids, Decision, Limits, Trim, Waits
 from apportion.optimum.tree.coordinator import Coordinator
 from apportion.optimum.tree.node import TreeNode
+from apportion.protocol.wire import abilities
 from apportion.protocol.wire.control import Plan, Seat
 from apportion_node.round.allocator import Answer
 from apportion_node.round.mailbox import Mailbox
@@ -36,8 +37,9 @@ class TableAllocator:
         """A short `kind` starts from `base`. On a path, this may be the agent that `changed`."""
         self._bidder: Bidder
         self._node: TreeNode[str]
+        signed = plan.site is not None and abilities.SIGNED in plan.uses
         if base is None or changed:
-            self._bidder = Bidder(agent, seat.place, held, plan.steps)
+            self._bidder = Bidder(agent, seat.place, held, plan.steps, signed=signed)
         else:
             self._bidder = base._bidder.resumed()
         if base is not None:
@@ -54,7 +56,9 @@ class TableAllocator:
                 on_trim,
                 is_root=seat.parent is None,
             )
-        self._coordinator = Coordinator(self._node, plan.members) if seat.parent is None else None
+        self._coordinator = (
+            Coordinator(self._node, plan.members, signed=signed) if seat.parent is None else None
+        )
         self._seat, self._mailbox, self._kind, self._changed = seat, mailbox, kind, changed
         self._last_total = base._node.limits.total if base else 0.0
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from apportion import Agent, Exponential, Polynomial, Scenario, solve
 from apportion.optimum.curves.clearing import MAX_PROBES, MAX_WAVES, add_loads, find_clearing
 from apportion.optimum.curves.curve import Curve
-from apportion.optimum.curves.ladder import Mark
+from apportion.optimum.curves.ladder import Mark, Rungs
 from apportion.optimum.curves.supply import Supply, add_tables
 from tests.problems import agent_lists, assert_optimal, problems
 
@@ -27,7 +27,9 @@ def negotiate(agents, total):
     except StopIteration as stop:
         clearing = stop.value
     assert waves < MAX_WAVES
-    curves = [Curve(supply.table, supply.agent.max, 0, supply.load) for supply in supplies]
+    curves = [
+        Curve(supply.table, supply.agent.max, Rungs(0, 0), supply.load) for supply in supplies
+    ]
     return clearing, [curve.share(Mark(0, clearing), 0.0) for curve in curves], waves
 
 

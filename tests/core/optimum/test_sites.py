@@ -255,3 +255,46 @@ def test_a_group_without_members_sets_no_other_groups_min_aside(limits):
         Scenario.model_construct(total=10, groups=groups, agents=agents), agents, 10
     )
     assert (result.state, shares_of(result)) == ("short", {"a": 9, "b": 1})
+
+
+@pytest.mark.parametrize(("scenario", "shares"), sites.AWAY_FROM_ZERO)
+def test_priority_orders_the_moves_away_from_zero(scenario, shares):
+    result = solve(scenario)
+    assert (list(shares_of(result).values()), result.gap) == (shares, 0)
+
+
+@pytest.mark.parametrize("far", [1e12, 1e13, 1e15])
+def test_a_far_max_stops_nobody(far):
+    agents = [*chargers(1, max=far), *chargers(2, 2)]
+    result = solve(Scenario(total=30, total_is="ceiling", agents=agents))
+    assert (list(shares_of(result).values()), result.gap) == ([10, 10, 10], 0)
+
+
+def test_a_far_ceiling_blurs_no_share_in_a_group():
+    agents = chargers(3, max=1e15, group="row")
+    site = Scenario(total=1e15, total_is="ceiling", groups=[Group(id="row", max=21)], agents=agents)
+    assert list(shares_of(solve(site)).values()) == [7, 7, 7]
+
+
+@pytest.mark.parametrize(("least", "shares"), [(6, [-16, 16]), (3e7, [-8e7, 8e7])])
+def test_a_far_min_is_used_as_deeply_as_it_pays(least, shares):
+    grid = Agent(id="grid", min=-1e15, max=0, cost={"kind": "polynomial", "c1": 2}, group="g")
+    [load] = chargers(1, min=least, max=least * 8 / 3, cost={"kind": "polynomial", "c1": 1})
+    result = solve(Scenario(total=0, groups=[Group(id="g", max=1e15)], agents=[grid, load]))
+    assert (list(shares_of(result).values()), result.gap) == (shares, 0)
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(80), pytest.param(range(80, 3000), marks=pytest.mark.soak)]
+)
+def test_limits_that_cannot_bind_change_no_answer(seeds):
+    pairs = list(sites.far_sites(seeds))
+    assert len(pairs) > len(seeds) / 2
+    for far, near in pairs:
+        assert sites.fault_in(near, solve(far)) is None, far
+
+
+def test_small_sites_with_every_kind_of_cost():
+    for seed in range(60):
+        scenario = sites.small_site(seed, every_cost=True)
+        assert sites.fault_in(scenario, solve(scenario)) is None, seed

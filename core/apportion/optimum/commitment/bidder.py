@@ -14,33 +14,50 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 
 from apportion.model.agent import Agent
+from apportion.model.costs import Fair
 from apportion.model.steps import Steps
 from apportion.optimum.commitment.reach import Reach, reach_of
 from apportion.optimum.curves.curve import Curve
-from apportion.optimum.curves.ladder import Mark
+from apportion.optimum.curves.ladder import Mark, Rungs
 from apportion.optimum.curves.supply import Point, Row, Supply, SupplyTable, mix
 from apportion.optimum.messages import Caught, Finding, Trial
 
 NUDGE = 1e-9
 _PLACES = 2**18
 _ROUNDING = 1e-11
+_ROOM = 100.0  # a floor must leave room for so many agents like this one to start
 
 
 class Bidder:
-    def __init__(self, agent: Agent, place: int, held: float, steps: Steps) -> None:
-        """`place` puts equal agents in an order. `held` is what the agent holds now."""
+    def __init__(
+        self, agent: Agent, place: int, held: float, steps: Steps, *, signed: bool = True
+    ) -> None:
+        """`place` puts equal agents in an order. `held` is what the agent holds now.
+
+        Unless all are `signed`, a priority is filled from its minimums, wherever those lie.
+        """
         self.agent, self.held, self._steps = agent, held, steps
-        self.running = self._leaning = not agent.can_stop or held > 0
+        self.running = not agent.can_stop or held > 0
+        signed = signed and isinstance(agent.cost, Fair) and agent.min < 0
+        self._rungs = Rungs.of(agent.priority, signed=signed)
         self._place = place / _PLACES
         self._order = (self._place + (not self.running)) / 2
-        low, high = steps.within(agent.min, agent.max)
+        self.sure = True  # that nothing would be gained by a search
+        self.start_from(-math.inf)
+
+    def start_from(self, floor: float) -> None:
+        """Forget all trials, and from now on bid for nothing below a floor."""
+        low, high = self._steps.within(self.agent.min, self.agent.max)
         # Limits that hold no multiple leave the one below them, or nothing if the agent can stop.
-        self._barred = low > high and agent.can_stop
-        self._low, self._high = min(low, high), high
+        self._barred = low > high and self.agent.can_stop
+        self._floor, self._floored = floor, low < min(floor, high)
+        self._low, self._high = min(self._steps.down(floor) if self._floored else low, high), high
+        for cached in ("relaxed", "_supply", "_on"):
+            self.__dict__.pop(cached, None)
+        self._leaning = self.running
         self.curve = self.incumbent = self._on if self.running and not self._barred else self._off
         self._final = self.curve  # that gave the best share
         self.share = self.best = 0.0
-        self.sure = True  # that nothing would be gained by a search
         self.by: str | None = None  # the group that binds it in the best trial
         self._by: str | None = None  # and in the latest
         self._relaxed_by: str | None = None
@@ -67,10 +84,10 @@ class Bidder:
         def true_load(point: Point) -> float:
             if point.price == price:
                 return point.tie * knee
-            return 0.0 if point.price < price else max(on.load(on.priority, point), knee)
+            return 0.0 if point.price < price else max(on.at(point), knee)
 
         table = SupplyTable(rows, 0.0, 0.0, self._supply.table.exact)
-        return Curve(table, self._high, on.priority, None if table.exact else true_load)
+        return Curve(table, self._high, self._rungs, None if table.exact else true_load)
 
     def begin(self, trial: Trial) -> None:
         self._kind = trial.kind
@@ -89,7 +106,7 @@ class Bidder:
         if self._kind == "steps":
             self.share = min(max(self._whole(self.share), self.curve.low), self.curve.high)
         elif self._kind == "relaxed":
-            if self.agent.can_stop and self.share < _ROUNDING * self._high:
+            if self.agent.can_stop and self.share < _ROUNDING * self._low:
                 self.share = 0.0
             self.lean(self.share)
             self._relaxed_by = self._relaxed_by or mark.by
@@ -153,40 +170,45 @@ class Bidder:
             if share < self._low * (1 - _ROUNDING) or cost - line > _ROUNDING * abs(cost):
                 cost, caught = line, [Caught(self._alike, self._order, part)]
         switches = agent.can_stop and (share > 0) != self.running
-        return Finding(
-            cost, abs(cost), {agent.priority: share}, int(switches), caught, self._is_cramped()
-        )
+        below, above = self._rungs
+        loads = {above: share} if below == above else {below: min(share, 0), above: max(share, 0)}
+        return Finding(cost, abs(cost), loads, int(switches), caught, self._is_cramped())
 
     def _whole(self, share: float) -> float:
         """Round down, but not for the rounding that a clearing has brought in."""
         return self._steps.down(share + 1e-3 * (self._steps.size or 0.0))
 
     def _is_cramped(self) -> bool:
-        ends = (self.curve.low, self.curve.high)
-        return self._kind == "steps" and self.share in ends and self._low < self.share < self._high
+        """Whether a better answer may lie beyond the steps that it has bid for, or the floor."""
+        share, ends = self.share, (self.curve.low, self.curve.high)
+        if self._kind == "steps" and share in ends and self._low < share < self._high:
+            return True
+        if self.agent.can_stop:
+            return not self._barred and _ROOM * self._low > -self._floor
+        return self._floored and share < self._floor / 2
 
     @cached_property
     def _supply(self) -> Supply:
-        return Supply(self.agent)
+        return Supply(self.agent, self._low if self._floored else -math.inf)
 
     @cached_property
     def _off(self) -> Curve:
-        return Curve(SupplyTable((), 0.0, 0.0), 0.0, self.agent.priority)
+        return Curve(SupplyTable((), 0.0, 0.0), 0.0, self._rungs)
 
     @cached_property
     def _on(self) -> Curve:
         agent, supply, low, high = self.agent, self._supply, self._low, self._high
-        if (low, high) == (agent.min, agent.max):
-            return Curve(supply.table, high, agent.priority, supply.load)
+        if (low, high) == (supply.low, agent.max):
+            return Curve(supply.table, high, self._rungs, supply.load)
 
         def true_load(point: Point) -> float:
             return min(max(supply.load(point), low), high)
 
         exact = supply.table.exact
         table = SupplyTable(
-            supply.table.between(low - agent.min, high - agent.min), low, abs(low), exact
+            supply.table.between(low - supply.low, high - supply.low), low, abs(low), exact
         )
-        return Curve(table, high, agent.priority, None if exact else true_load)
+        return Curve(table, high, self._rungs, None if exact else true_load)
 
     @cached_property
     def _knee(self) -> float:
@@ -209,6 +231,8 @@ class Bidder:
         """The same for agents that could change places. It is a digest, and tells no cost."""
         agent = self.agent
         shares = [mix(self._low, self._high, k / 7) for k in range(8)]
+        if self._high > 1e3 * self._low:  # far shares alone would not tell two costs apart
+            shares += [self._low * 1.5**k for k in range(1, 17)]
         traits = (agent.group, agent.priority, shares, [agent.value(w) for w in shares])
         return int.from_bytes(hashlib.sha256(repr(traits).encode()).digest()[:6])
 
@@ -229,7 +253,7 @@ class Bidder:
             for price, ends in zip(prices, pairwise(shares), strict=True)
             for share in ends
         ]
-        return Curve(SupplyTable(rows, shares[0], abs(shares[0])), shares[-1], agent.priority)
+        return Curve(SupplyTable(rows, shares[0], abs(shares[0])), shares[-1], self._rungs)
 
     def _step_price(self, start: float, end: float, floor: float) -> float:
         """Among equal steps, the nearest to the exact share goes first, then one that is held."""

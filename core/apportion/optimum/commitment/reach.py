@@ -101,7 +101,7 @@ def split(
         for a, b in part.ranges:
             for c, d in rest.ranges:
                 low, high = max(a, load - d), min(b, load - c)
-                if low <= high + _slack(load) + _slack(d):
+                if max(a, load - d - _slack(d)) <= min(b, load - c + _slack(c)) + _slack(load):
                     options.append(min(max(min(max(wish, low), high), a), b))
         loads.append(min(options, key=lambda x: abs(x - wish), default=part.least))
         load -= loads[-1]

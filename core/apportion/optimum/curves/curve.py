@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from apportion.optimum.curves.ladder import Ladder, Mark, ladder_of
+from apportion.optimum.curves.ladder import Mark, Rungs, ladder_of
 from apportion.optimum.curves.supply import Point, SupplyTable, mix
 from apportion.optimum.decimals import tidy_share
 
@@ -14,17 +14,27 @@ class Curve:
         self,
         table: SupplyTable,
         high: float,
-        priority: int,
+        rungs: Rungs,
         true_load: Callable[[Point], float] | None = None,
     ) -> None:
         """`true_load` is for a table that is only a sketch, or that loses digits."""
-        self.ladder: Ladder = ladder_of(table, priority)
-        self.low, self.high, self.priority = table.base, high, priority
+        self.ladder = ladder_of(table, rungs)
+        self.low, self.high, self._rungs = table.base, high, rungs
         self._table, self._true_load = table, true_load
 
     def load(self, priority: int, point: Point) -> float:
-        if priority != self.priority:
-            return self.high if self.priority > priority else self.low
+        below, above = self._rungs
+        if not above <= priority <= below:
+            return self.high if above > priority else self.low
+        if below == above:
+            return self.at(point)
+        rest = min(max(self.low, 0.0), self.high)
+        if priority == below:
+            return min(self.at(point), rest)
+        return max(self.at(point), rest) if priority == above else rest
+
+    def at(self, point: Point) -> float:
+        """The load by the price alone."""
         if self._true_load is not None:
             return self._true_load(point)
         above = self._table.above_base(point)

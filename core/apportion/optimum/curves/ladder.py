@@ -1,4 +1,9 @@
-"""Supply tables for agents of several priorities: one *rung* each, filled from the highest down."""
+"""Supply tables for agents of several priorities: one *rung* each, filled from the highest down.
+
+Priority orders the moves away from 0. So what a fair agent takes below 0 is on a rung of its own.
+Those rungs are filled before all others, and in reverse order: the highest priority is the last to
+come back up to 0, and so the first to leave it.
+"""
 
 import math
 from collections import defaultdict
@@ -9,6 +14,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator, Field
 
+from apportion.model.costs import MAX_PRIORITY
 from apportion.model.fields import Key, Real
 from apportion.optimum.curves.supply import (
     MAX_ROWS,
@@ -31,6 +37,17 @@ def _in_order(rows: list[Row]) -> list[Row]:
 
 # Clipping may add a row or two at either end.
 Rows = Annotated[list[Row], Field(max_length=MAX_ROWS + 4), AfterValidator(_in_order)]
+
+
+class Rungs(NamedTuple):
+    """The rung of an agent's load below 0, and that of its load above."""
+
+    below: int
+    above: int
+
+    @classmethod
+    def of(cls, priority: int, *, signed: bool) -> "Rungs":
+        return cls(3 * MAX_PRIORITY - priority if signed else priority, priority)
 
 
 class Mark(NamedTuple):
@@ -97,9 +114,12 @@ class Ladder:
         return Ladder(low, self.size + (low - self.base), self.exact, rungs)
 
 
-def ladder_of(table: SupplyTable, priority: int) -> Ladder:
-    rungs = {priority: list(table.rows)} if table.rows else {}
-    return Ladder(table.base, table.size, table.exact, rungs)
+def ladder_of(table: SupplyTable, rungs: Rungs) -> Ladder:
+    parts = {rungs.above: list(table.rows)}
+    if rungs.below != rungs.above and table.base < 0:
+        parts[rungs.below] = table.between(0.0, -table.base)
+        parts[rungs.above] = table.between(-table.base, math.inf)
+    return Ladder(table.base, table.size, table.exact, {k: v for k, v in parts.items() if v})
 
 
 def add_ladders(ladders: Sequence[Ladder], *, thin: bool = True) -> Ladder:

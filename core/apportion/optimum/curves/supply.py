@@ -14,7 +14,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from apportion.model.agent import Agent
-from apportion.model.costs import Custom, Piecewise, Polynomial
+from apportion.model.costs import Custom, Exponential, Fair, Piecewise, Polynomial, Quadratic
 from apportion.model.fields import Fraction, Real
 
 MAX_ROWS = 8000  # of a table that must fit into a message
@@ -144,11 +144,16 @@ def add_tables(tables: Sequence[SupplyTable], *, thin: bool = True) -> SupplyTab
 class Supply:
     """One agent's own table, and the share that it takes at any point."""
 
-    def __init__(self, agent: Agent) -> None:
-        self.agent = agent
+    def __init__(self, agent: Agent, floor: float = -math.inf) -> None:
+        """The table counts from `low`, which is the agent's min unless the `floor` is higher."""
+        self.agent, self.low = agent, max(agent.min, floor)
+        segments = agent.cost.segments(self.low, agent.max) if agent.max > self.low else []
+        if self.low > agent.min and isinstance(agent.cost, Exponential | Quadratic):
+            start, end = agent.marginal(self.low), agent.marginal(agent.max)  # by the true limits
+            segments = [segment._replace(start=start, end=end) for segment in segments]
         rows: list[Row] = []
         linear = log = 0.0
-        for segment in agent.cost.segments(agent.min, agent.max) if agent.max > agent.min else ():
+        for segment in segments:
             rows.append((segment.start, linear, log))
             if segment.logarithmic:
                 log += segment.width
@@ -156,34 +161,34 @@ class Supply:
                 linear += segment.width
             rows.append((segment.end, linear, log))
         self._width = linear + log
-        self.table = SupplyTable(
-            rows, agent.min, abs(agent.min), not isinstance(agent.cost, Custom)
-        )
+        self.table = SupplyTable(rows, self.low, abs(self.low), not isinstance(agent.cost, Custom))
 
     def load(self, point: Point) -> float:
         agent = self.agent
         if not self.table.exact:
-            below = self._invert(point.price) if point.tie < 1 else agent.min
+            below = self._invert(point.price) if point.tie < 1 else self.low
             above = self._invert(math.nextafter(point.price, math.inf)) if point.tie else below
             return mix(below, above, point.tie)
         above_min = self.table.above_base(point)
         if above_min >= self._width:
             return agent.max
-        load = self._sharpen(agent.min + above_min, point.price) if above_min else agent.min
-        return min(max(load, agent.min), agent.max)
+        load = self._sharpen(self.low + above_min, point.price) if above_min else self.low
+        return min(max(load, self.low), agent.max)
 
     def _sharpen(self, load: float, price: float) -> float:
         """Restore the digits that a load lost by being counted from a far minimum."""
         cost, exact = self.agent.cost, load
         if isinstance(cost, Polynomial) and cost.c2:
             exact = (price - cost.c1) / (2 * cost.c2)
+        elif isinstance(cost, Fair):
+            exact = price * cost.weight
         elif isinstance(cost, Piecewise):
             exact = cost.points[bisect_left(cost.slopes.prices, price)][0]
-        return exact if abs(exact - load) <= 8 * math.ulp(self.agent.min) else load
+        return exact if abs(exact - load) <= 8 * math.ulp(self.low) else load
 
     def _invert(self, price: float) -> float:
         """The least share whose marginal cost reaches the price, by bisection."""
-        low, high = self.agent.min, self.agent.max
+        low, high = self.low, self.agent.max
         if low == high or price <= self.table.prices[0]:
             return low
         if price > self.table.prices[-1]:

@@ -1,6 +1,7 @@
 """What the root of the tree does beyond a node's part: it finds the marks, and runs the trials."""
 
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from apportion.optimum import messages as m
@@ -11,10 +12,17 @@ from apportion.optimum.messages import Decision, Waits
 from apportion.optimum.tree.levels import exceeds, read_mark
 from apportion.optimum.tree.node import TreeNode
 
+# Minimums are far if they sum to less than −_FAR, and to this many times the smallest limit.
+_FAR, _FAR_TIMES = 1e8, 1e6
+_FIRST_FLOOR, _NEXT_FLOOR = 1e4, 1e3
+
 
 class Coordinator:
-    def __init__(self, node: TreeNode[Any], members: int) -> None:
-        self._node, self._trials = node, Trials(members)
+    def __init__(self, node: TreeNode[Any], members: int, *, signed: bool = True) -> None:
+        """Only if all members are `signed` can they be given a floor."""
+        self._node, self._members, self._signed = node, members, signed
+        self._trials = Trials(members)
+        self._cramped = False  # a trial has come near the floor
         self._total = self._aim = node.steps.down(node.limits.total)
         self._keep = False  # the latest trial is the best so far, and nobody has been told
         self._pressed = False  # more is held than the limits allow, and nobody has been told
@@ -26,11 +34,40 @@ class Coordinator:
         bids = bids or (yield from node.bid())
         if _has_minimums(node.limits) and (bids.broken or self._is_too_low(self._total)):
             bids = yield from node.bid(m.Trial("yielding"))  # a max protects a fuse
-        [bid], [reach] = bids.levels, node.reaches
-        if not bids.stoppers and node.steps.size is None:
-            return (yield from self._clear(bid.ladder, None))
+        ladder = bids.levels[0].ladder
+        if floors := self._floors(ladder):
+            for floor in floors:
+                self._trials, self._keep, self._cramped = Trials(self._members), False, False
+                gap = yield from self._find_best((yield from node.bid(m.Floor(floor))))
+                if not self._cramped:
+                    break
+        elif bids.stoppers or node.steps.size is not None:
+            gap = yield from self._find_best(bids)
+        else:
+            return (yield from self._clear(ladder, None))
+        node.commit(m.Commit(self._keep))
+        return self._decision(self._price, gap)
 
-        self._aim = reach.up_to(self._total)
+    def _floors(self, ladder: Ladder) -> list[float]:
+        """Ever lower floors to try in place of far minimums. The last is below them all.
+
+        Tables count from the minimums, so −1e15 leaves no digit for an ampere. A floor that no
+        trial comes near changes no answer, since the costs are convex.
+        """
+        node, depth = self._node, (ladder.size - ladder.base) / 2
+        if not self._signed or depth < _FAR:
+            return []
+        limits = [node.reaches[0].up_to(self._total), *chain(*node.limits.groups.values())]
+        scale = max(min(abs(limit) for limit in limits if limit is not None), 1.0)
+        floors = [-_FIRST_FLOOR * scale]
+        while floors[-1] > -2 * depth:
+            floors.append(floors[-1] * _NEXT_FLOOR)
+        return floors if depth > _FAR_TIMES * scale else []
+
+    def _find_best(self, bids: m.Bids) -> Waits[float]:
+        """Run the trials that follow these first bids, and return the gap."""
+        node, [bid] = self._node, bids.levels
+        self._aim = node.reaches[0].up_to(self._total)
         self._pressed = bids.over or exceeds(bid.held, self._total)
         yield from self._judge(bids, must=not bids.stoppers)
         if bids.stoppers:
@@ -43,8 +80,7 @@ class Coordinator:
             assert whole is not None
             # With a convex cost, steps that nobody would take further are the best of all.
             self._keep, cost, exact = True, whole.cost, not (bids.stoppers or whole.cramped)
-        node.commit(m.Commit(self._keep))
-        return self._decision(self._price, 0.0 if exact else self._trials.gap(cost))
+        return 0.0 if exact else self._trials.gap(cost)
 
     def can_pass(self, limits: m.Limits) -> bool:
         """Whether the tables that gave the shares can place another total as they are."""
@@ -86,7 +122,7 @@ class Coordinator:
         if node.incumbent is not None:
             relaxed = node.relaxed.ladders[0] if node.relaxed else None
             total = min(node.steps.down(limits.total), self._total)
-            mark = node.trim_mark(node.incumbent.ladders[0], relaxed, total, False)
+            mark = node.trim_mark(0, node.incumbent.ladders[0], relaxed, total, False)
             node.trim(m.Trim([mark], limits.lower_than(node.limits), early=not node.committed))
 
     def _is_too_low(self, total: float) -> bool:
@@ -146,6 +182,7 @@ class Coordinator:
             return None
         mark = yield from node.find_mark(0, ladder, min(max(aim, ladder.base), ladder.top))
         finding = yield from node.descend(m.Marks([mark]))
+        self._cramped |= counts and finding is not None and finding.cramped
         if counts and self._trials.offer(finding):
             self._keep, self._price = True, mark.clearing.price
         return finding

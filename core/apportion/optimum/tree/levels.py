@@ -9,10 +9,15 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from apportion.optimum.curves.clearing import WELL_CONDITIONED, read_table
+from apportion.optimum.curves.clearing import ALL_AT_MAX, WELL_CONDITIONED, read_table
 from apportion.optimum.curves.ladder import Ladder, Mark, add_ladders
+from apportion.optimum.curves.supply import Clearing
 
 _ROUNDING = 1e-12
+_TERM_ROUNDING = 1e-14
+
+UNBOUND = Mark(-(2**31), Clearing(ALL_AT_MAX, ALL_AT_MAX, 0.0, None))
+"""A trim's mark for a level that need not move. It is below every rung: all at their max."""
 
 
 class Head(NamedTuple):
@@ -80,7 +85,7 @@ def read_mark(ladder: Ladder, load: float, *, relaxed: bool = False) -> Mark:
 
 
 def exceeds(one: float, other: float, size: float = 0.0) -> bool:
-    """Whether it does so by more than rounding."""
+    """Whether it does so by more than rounding. `size` is that of the terms which made them."""
     if math.isinf(one) or math.isinf(other):
         return one > other
-    return one - other > _ROUNDING * max(abs(one), abs(other), size)
+    return one - other > max(_ROUNDING * max(abs(one), abs(other)), _TERM_ROUNDING * size)

@@ -23,8 +23,9 @@ from apportion.optimum.commitment.reach import Reach, running_sums, split
 from apportion.optimum.curves.clearing import Load, add_loads, find_clearing
 from apportion.optimum.curves.ladder import Ladder, Mark
 from apportion.optimum.curves.supply import mix
+from apportion.optimum.decimals import SPREAD
 from apportion.optimum.messages import Waits
-from apportion.optimum.tree.levels import Head, Levels, exceeds, read_mark
+from apportion.optimum.tree.levels import UNBOUND, Head, Levels, exceeds, read_mark
 
 Peer = TypeVar("Peer", bound=Hashable)
 _To = TypeVar("_To", contravariant=True)
@@ -76,6 +77,11 @@ class TreeNode(Generic[Peer]):
         self._trial = m.Trial("running")
         self._relaxed_marks: list[Mark] = []
         self._relaxed_bids: list[m.Bids] = []
+        # By level, for those that it heads: the load in the latest trial and in the best, and the
+        # most that the members hold or may be raised to.
+        self._tried: dict[int, float] = {}
+        self._kept: dict[int, float] = {}
+        self._held: dict[int, float] = {}
 
     def resumed(
         self,
@@ -89,7 +95,7 @@ class TreeNode(Generic[Peer]):
         node = copy.copy(self)
         node.bidders, node.limits, node._peers, node._lower = [bidder], limits, transport, lower
         node.committed, node.direction, node._levels = False, None, self.final
-        node._marked = False
+        node._marked, node._tried = False, {}
         return node
 
     def rebid(self, changed: Mapping[Peer, m.Bids]) -> m.Bids:
@@ -106,7 +112,7 @@ class TreeNode(Generic[Peer]):
         while not self.committed:
             [order] = yield from transport.gather([parent], object)
             match order:
-                case m.Trial():
+                case m.Trial() | m.Floor():
                     transport.send(parent, (yield from self.bid(order)))
                 case m.Probe():
                     if not 0 <= order.level <= self._shared:
@@ -123,9 +129,14 @@ class TreeNode(Generic[Peer]):
                 case _:
                     raise ProtocolError(f"the parent sent {type(order).__name__} out of turn")
 
-    def bid(self, trial: m.Trial | None = None) -> Waits[m.Bids]:
+    def bid(self, trial: m.Trial | m.Floor | None = None) -> Waits[m.Bids]:
         """With no `trial`, the first bids, which every node makes unasked."""
-        if trial is not None and trial.kind == "yielding":
+        if isinstance(trial, m.Floor):
+            self._send_down(trial)
+            for bidder in self.bidders:
+                bidder.start_from(trial.share)
+            self.searched, self.relaxed, self._trial, trial = True, None, m.Trial("running"), None
+        elif trial is not None and trial.kind == "yielding":
             self._send_down(trial)
             self.yielding, self.searched, trial = True, True, None
         elif trial is not None:
@@ -147,6 +158,7 @@ class TreeNode(Generic[Peer]):
 
     def find_mark(self, level: int, ladder: Ladder, load: float) -> Waits[Mark]:
         """The mark at which the group at a level takes a load. This node must be its head."""
+        self._tried[level] = min(max(load, ladder.base), ladder.top)
         priority = ladder.priority_at(load)
         search = find_clearing(ladder.rung(priority), load)
         try:
@@ -167,7 +179,7 @@ class TreeNode(Generic[Peer]):
             )
         self._marked = True
         for bidder in self.bidders:
-            bidder.take(marks[-1], self.limits.total)
+            bidder.take(marks[-1], self._scale)
         if self._levels is self.relaxed:
             self._relaxed_marks = marks
         if order.final:
@@ -176,7 +188,7 @@ class TreeNode(Generic[Peer]):
             else:
                 for bidder in self.bidders:
                     bidder.confirm(marks[-1])
-            self.committed, self.direction = True, order.direction
+            self.committed, self.direction, self._held = True, order.direction, self._tried
             return None
         own = [bidder.finding() for bidder in self.bidders]
         return add_findings([*own, *(yield from self._peers.gather(self._children, m.Finding))])
@@ -213,6 +225,7 @@ class TreeNode(Generic[Peer]):
         if self.final is None:
             raise ProtocolError("the parent commits before any trial is kept")
         self.committed = self.searched = True
+        self._held = self._kept
 
     def trim(self, order: m.Trim) -> None:
         """Lower at once, by the tables at hand. This waits for nothing, and asks nothing."""
@@ -222,22 +235,35 @@ class TreeNode(Generic[Peer]):
         for level in range(len(marks), len(self._groups) + 1):
             outer = marks[-1]
             head = ((outer.relaxed and self.relaxed) or self.incumbent).heads[level]
-            load = min(
-                head.outside.load(outer), self.steps.down(order.groups.get(head.key, head.high))
-            )
+            load = self.steps.down(order.groups.get(head.key, self._limits_of(head.key)[2]))
+            if outer != UNBOUND:
+                load = min(load, head.outside.load(outer))
             relaxed = self.relaxed.heads[level].inside if self.relaxed else None
-            marks.append(self.trim_mark(head.inside, relaxed, load, outer.relaxed))
+            marks.append(self.trim_mark(level, head.inside, relaxed, load, outer.relaxed))
         for child, bids in zip(self._children, self._first, strict=True):
             self._peers.send(child, m.Trim(marks[: len(bids.levels)], order.groups, order.early))
-        for bidder in self.bidders:
-            self._lower(bidder.trimmed(marks[-1], self.limits.total))
+        for bidder in self.bidders if marks[-1] != UNBOUND else ():
+            self._lower(bidder.trimmed(marks[-1], self._scale))
 
-    @staticmethod
-    def trim_mark(ladder: Ladder, relaxed: Ladder | None, load: float, is_relaxed: bool) -> Mark:
-        """Nobody is stopped while the minimums of those who run still fit."""
+    def trim_mark(
+        self, level: int, ladder: Ladder, relaxed: Ladder | None, load: float, is_relaxed: bool
+    ) -> Mark:
+        """Nobody moves while what is held fits, and nobody stops while the minimums do.
+
+        Tables give other shares than are held, even for the same load: they know no whole steps,
+        and may be sketches. Until a commit nothing rises, and after it the root trims again.
+        """
+        if not exceeds(self._held.get(level, math.inf), load):
+            return UNBOUND
         if relaxed is not None and exceeds(ladder.base, load, ladder.size):
             return read_mark(relaxed, load, relaxed=True)
         return read_mark(ladder, load, relaxed=is_relaxed)
+
+    @property
+    def _scale(self) -> float:
+        """The total, as far as its rounding can reach the bidders through their groups."""
+        highs = (max(abs(self._limits_of(key)[2]), 1.0) for key in self._groups)
+        return min(abs(self.limits.total), SPREAD * min(highs, default=math.inf))
 
     def _check(self, below: Sequence[m.Bids]) -> None:
         depths = [len(bids.levels) for bids in below]
@@ -273,6 +299,9 @@ class TreeNode(Generic[Peer]):
             self._parts[level - 1].append(reach)
             held[level - 1] += held[level]
         self.reaches = [self._sum_up(level) for level in range(self._shared + 1)]
+        # Outside a site, bids do not tell what is held. Along a path, the others' bids are old.
+        if not self._held and all(bid.reach for bids in below for bid in bids.levels):
+            self._held = dict(enumerate(held))
         self._add_up(below)
         self.incumbent = levels = self._levels
         own = [m.Bid(*bid) for bid in zip(levels.ladders, self.reaches, held, strict=False)]
@@ -303,6 +332,7 @@ class TreeNode(Generic[Peer]):
             )
             free = mix(ends[0][0], ends[1][0], clearing.fraction)
             load = mix(_clip(head, ends[0])[0], _clip(head, ends[1])[0], clearing.fraction)
+        self._tried[level] = load
         by = head.key if head.binds(load) else outer.by
         if abs(free - load) <= 1e-14 * abs(load):
             return outer._replace(by=by)
@@ -343,7 +373,7 @@ class TreeNode(Generic[Peer]):
     def _keep(self) -> None:
         if not self._marked:
             raise ProtocolError("the parent keeps a trial that gave no shares")
-        self.final = self._levels
+        self.final, self._kept = self._levels, dict(self._tried)
         if self._trial.kind != "steps":
             self.incumbent = self._levels
         for bidder in self.bidders:

@@ -17,10 +17,11 @@ DEVICE = "device"  # commands the agent's `device`
 FAILOVER = "failover"  # follows whichever of three orchestrators grants its lease
 LEASE = "lease"  # holds a share only on the orchestrator's grants, where the plan says so
 PASS = "pass"  # answers a change from the tables that stand, and without the replicator
+SIGNED = "signed"  # counts a priority from 0 in both directions, and takes a floor for a far min
 SITE = "site"  # knows groups, steps, priorities and agents that can stop
 TRIM = "trim"  # lowers for a total that falls while a negotiation runs
 
-JOINT = (AGAIN, LEASE, PASS, SITE, TRIM)  # those that concern the others, and so the plan
+JOINT = (AGAIN, LEASE, PASS, SIGNED, SITE, TRIM)  # those that concern the others, and so the plan
 ALL = (*JOINT, BOUNDS, COMMANDS, DEVICE, FAILOVER)
 
 SITE_NEEDED = "a group, a priority or can_stop needs every node and the orchestrator to be upgraded"
