@@ -5,15 +5,14 @@ from collections.abc import Collection, Iterator, Sequence
 from itertools import islice, product
 
 from apportion.model.agent import Agent
-from apportion.model.groups import Group
 from apportion.model.names import key_of
 from apportion.model.result import Result
 from apportion.model.scenario import Scenario
-from apportion.optimum.site import solve_site
 from apportion.optimum.solver import solve
 from apportion_orchestrator.simulator.cluster import Cluster
 from apportion_orchestrator.simulator.ledger import EVERYBODY
 from apportion_orchestrator.simulator.parts import AgentHost
+from apportion_orchestrator.simulator.reference import SmallSite, SumLimit
 
 _MOST_READINGS = 200
 
@@ -107,37 +106,25 @@ def _short_of_optimum(agents: Sequence[Agent], result: Result) -> str | None:
 
 
 def _site_falls_short(cluster: Cluster, agents: Sequence[Agent], result: Result) -> str | None:
-    """As much must be placed as the central solver places, and each gap must be a true bound."""
+    """The limits must be kept as far as they can be, and the gap must be a true bound."""
     scenario, ledger = cluster.scenario, cluster.checker.devices
 
     def reserved(group: str) -> float:
         inside = (name for name in result.reserved if group in ledger.rows_of(key_of(name)))
         return math.fsum(result.reserved[name] for name in inside)
 
-    groups = []
-    for name, told in result.groups.items():
-        less = reserved(key_of(name))
-        low = None if told.min is None else told.min - less
-        groups.append(
-            Group.model_construct(id=name, min=low, max=told.max - less, group=told.group)
-        )
-    site = scenario.model_copy(update={"groups": tuple(groups)})
-    best = solve_site(site, agents, result.total - reserved(EVERYBODY))
+    nesting, groups = scenario.nesting, []
+    for key in nesting.inside_out():
+        told, less = result.groups[nesting.groups[key].id], reserved(key)
+        members = [k for k, agent in enumerate(agents) if key in nesting.chain(agent.group)]
+        low = -math.inf if told.min is None else told.min - less
+        groups.append(SumLimit(members, low, told.max - less))
+    site = SmallSite(agents, scenario.resolution, signed=result.site)
     shares = [result.agents[agent.id].share for agent in agents]
-    costs = [agent.charge(share) for agent, share in zip(agents, shares, strict=True)]
-    cost, slack = math.fsum(costs), 1e-8 * max(math.fsum(map(abs, costs)), 1e-3)
-    if abs(math.fsum(shares) - best.allocated) > 1e-9 * max(math.fsum(map(abs, shares)), 1e-3):
-        return f"the shares sum to {math.fsum(shares)}, not {best.allocated}"
-    if result.state != best.state:
-        return f"the state is {result.state}, not {best.state}"
-    assert best.cost is not None and result.cost is not None
-    if abs(result.cost - cost) > slack:
-        return f"the cost is {cost}, not {result.cost}"
-    if result.gap is None or best.gap is None:
-        return None
-    # With priorities, an answer that is not the best may cost less than the best.
-    if any(agent.priority for agent in agents) and (result.gap or best.gap):
-        return None
-    if cost - result.gap > best.cost + slack or best.cost - best.gap > cost + slack:
-        return f"the cost is {cost} with a gap of {result.gap}, against {best.cost} and {best.gap}"
-    return None
+    total = result.total - reserved(EVERYBODY)
+    assert result.cost is not None
+    if fault := site.fault_in(shares, groups, total, result.cost, result.gap):
+        return fault
+    short = site.is_short(shares, groups, total, exact=scenario.total_is == "exact")
+    state = "short" if short else "settled"
+    return None if result.state == state else f"the state is {result.state}, not {state}"
