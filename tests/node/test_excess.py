@@ -179,6 +179,18 @@ def test_off_is_repeated_for_a_watchdog():
     assert commands(site, "a", "a-run")[sent:] == [("a-run", f"0 {sent + k}") for k in (1, 2, 3)]
 
 
+@pytest.mark.parametrize("runs", [False, True])
+def test_on_is_repeated_until_a_reading_shows_that_the_device_runs(runs):
+    on = {"topic": "a-run", "payload": "on $count"}
+    site = running(wired("a", repeat=1, on=on), wired("b"))
+    site.a.draw = 10 if runs else 0
+    site.a.report()
+    site.messages.clear()
+    site.clock.run(3)
+    counts = [int(payload.removeprefix("on ")) for _, payload in commands(site, "a-run")]
+    assert [count - counts[0] for count in counts] == ([] if runs else [0, 2, 4])
+
+
 def test_each_command_has_the_next_count_and_its_time():
     template = '{"n": $count, "at": "$time", "amps": $share}'
     site = running(wired("a", topic="json", actual=None, repeat=1, template=template))

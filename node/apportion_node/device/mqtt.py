@@ -14,7 +14,7 @@ its lease before every event, so no command carries a share that it may no longe
 import math
 from collections.abc import Callable
 
-from apportion.model.device import Device, share_text
+from apportion.model.device import Device, SwitchCommand, share_text
 from apportion.protocol.machine import Outbox, Publish, Received, Subscribe, Unsubscribe
 from apportion.protocol.presence import Presence
 from apportion.protocol.roaming import Roaming
@@ -166,9 +166,7 @@ class MqttDevice:
         if share and device.on is not None and (not self._told or self._sent_at is None):
             if share < self._limit:  # or it would start at the limit that it had before
                 self._send(device, share, now)
-            self._out.add(
-                Publish(outside(device.on.topic), device.on.command(*self._stamp(now)), qos=1)
-            )
+            self._switch_on(device.on, now)
         self._told, self._most = share, max(self._most, share)
         self._doubted_at = math.inf
         self._send(device, share, now)
@@ -180,6 +178,9 @@ class MqttDevice:
             self._limit = share
             topic, payload = device.topic, device.command(share, *self._stamp(now))
         self._sent_at, self._token = now, self._out.send_confirmed(outside(topic), payload)
+
+    def _switch_on(self, on: SwitchCommand, now: float) -> None:
+        self._out.add(Publish(outside(on.topic), on.command(*self._stamp(now)), qos=1))
 
     def _stamp(self, now: float) -> tuple[int, float]:
         """The `$count` and `$time` of the next command."""
@@ -205,6 +206,8 @@ class MqttDevice:
         # back, after newer commands that went through another.
         if now >= self._sent_at + pause and (not self._roaming.roams or now == self._relayed_at):
             self._send(device, share, now)
+            if share and device.on is not None and not (readback and readback.is_above(0.0)):
+                self._switch_on(device.on, now)  # it may have missed that, too
             return
         if now >= max(self._sent_at, self._checked_at) + pause:
             self._checked_at = now
