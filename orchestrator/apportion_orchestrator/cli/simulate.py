@@ -7,6 +7,7 @@ then makes up its own scenario.
 
 import argparse
 import sys
+from collections import Counter
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -69,7 +70,10 @@ def main(args: argparse.Namespace) -> int:
         return _try_seeds(range(args.seed, args.seed + args.seeds), scenario, args)
     if scenario is None or args.faults:
         log = partial(_log, args)
-        result, curves = run_storm(args.seed, scenario, log, redundant=args.redundant), None
+        passed = run_storm(args.seed, scenario, log, redundant=args.redundant)
+        result, curves = passed.result, None
+        for limit in sorted(limit.value for limit in passed.needed):
+            log(f"it needed this limit of the guarantees: {limit}")
     else:
         result, curves = _settle(scenario, network, args)
     write_csv(args, result)
@@ -104,19 +108,28 @@ def _settle(
 
 def _try_seeds(seeds: range, scenario: "Scenario | None", args: argparse.Namespace) -> int:
     from apportion_orchestrator.simulator.ledger import Violation
+    from apportion_orchestrator.simulator.limits import Limit
     from apportion_orchestrator.simulator.storm import run_storm
     from apportion_orchestrator.views.text import print_json
 
-    failed = []
+    failed, needed, timed = [], Counter[Limit](), Counter[str]()
     for seed in seeds:
         try:
-            run_storm(seed, scenario, partial(_log, args), redundant=args.redundant)
+            passed = run_storm(seed, scenario, partial(_log, args), redundant=args.redundant)
         except Violation as violation:
             failed.append(seed)
             flags = f"--faults{' --redundant' * args.redundant} --seed {seed} --verbose"
             print(f"{violation}\n  replay it with {flags}", file=sys.stderr)
+        else:
+            needed.update(passed.needed)
+            timed.update(passed.timed)
     if args.json:
-        print_json({"seeds": len(seeds), "failed": failed})
+        limits = {limit.name.lower(): needed[limit] for limit in Limit}
+        print_json({"seeds": len(seeds), "failed": failed, "timed": timed, "needed": limits})
     else:
         print(f"{len(seeds) - len(failed):,} of {len(seeds):,} seeds kept every guarantee.")
+        counts = (f"{timed[kind]:,} {kind}" for kind in ("cuts", "raises", "overdraws"))
+        print(f"Timed: {', '.join(counts)}.\n\n  seeds  needed this limit of the guarantees")
+        for limit in Limit:
+            print(f"{needed[limit]:7,}  {limit.value}")
     return 1 if failed else 0

@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from apportion.protocol import machine as m
+from apportion.protocol.wire import topics
 from apportion_orchestrator.simulator.clock import Action, Clock, Gate
 
 KEEPALIVE_SECONDS = 8.0
@@ -96,6 +97,7 @@ class VirtualBroker:
                     self._downward(session, m.Delivered(message.token))
 
         stored = session.pooled and bool(message.qos or message.retain)
+        stored = stored and not topics.is_outside(message.topic)
         if stored and self._clock.now < self.stalled_until:
             session.busy_until[2] = max(session.busy_until[2], self.stalled_until)
             self.send(session, m.Publish(message.topic, message.payload, token=message.token), note)

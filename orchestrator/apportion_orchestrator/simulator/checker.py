@@ -1,6 +1,6 @@
 """Judges a cluster from outside, after every event.
 
-It sees what a device and a user can see: calls to devices, messages on the broker, and the faults
+It sees what a device and a user can see: what devices take, messages on the broker, and the faults
 that were injected. It looks inside no node and no orchestrator, and what they say is checked, never
 believed.
 """
@@ -8,7 +8,9 @@ believed.
 import json
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
+from operator import le
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
@@ -25,9 +27,11 @@ from apportion.protocol.wire.control import Plan, Report, Roster, Status, decode
 from apportion.protocol.wire.requests import Reply
 from apportion_orchestrator.simulator.broker import VirtualBroker
 from apportion_orchestrator.simulator.clock import Clock
-from apportion_orchestrator.simulator.excuses import ADRIFT, RISEN, Excuses
+from apportion_orchestrator.simulator.excuses import ADRIFT, Excuses
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.ledger import EVERYBODY, Ledger, Violation
+from apportion_orchestrator.simulator.limits import Limit
+from apportion_orchestrator.simulator.mqtt_device import ROUNDING
 from apportion_orchestrator.simulator.settings import Setting
 from apportion_orchestrator.simulator.subjects import AgentSubject, SimulatedDevice, Subject
 
@@ -50,12 +54,15 @@ class Origin(NamedTuple):
 class SafetyChecker:
     def __init__(self, scenario: Scenario, clock: Clock, broker: VirtualBroker) -> None:
         self.total = Setting(scenario.total)
+        self.on_plan: Callable[[Plan], None] | None = None  # judges a meter's totals
         self.orchestrator = Subject({"total": self.total})
         self._groups, self._steps = scenario.groups, scenario.steps
         self.rows = {
             key: {"max": Setting(g.max), "min": Setting(-math.inf if g.min is None else g.min)}
             for key, g in constraints_of(scenario.groups, []).items()
         }
+        for group in scenario.groups:
+            self.rows[key_of(group.id)]["max"].highest = group.hard_max
         for key, settings in self.rows.items():
             self.orchestrator.settings |= {f"{key}/{name}": s for name, s in settings.items()}
         self.agents: dict[str, AgentSubject] = {}
@@ -64,12 +71,22 @@ class SafetyChecker:
         self._grace, self._clock = scenario.grace, clock
         self._confirmed: dict[tuple[Stamp, int], set[str]] = defaultdict(set)
         self._plans: dict[Host, Stamp] = {}
-        self._rosters: dict[Host, set[str]] = {}
+        self.rosters: dict[Host, set[str]] = {}
         self._sent_at: dict[tuple[Host, str], float] = {}
         self._answered_at = -math.inf  # a deposed orchestrator's status may come after that
         broker.taps.append(self._on_message)
         broker.on_stop = self.disturb
         broker.on_start = self._on_broker_start
+
+    @property
+    def needed(self) -> set[Limit]:
+        """The limits of the guarantees without which a check would have failed."""
+        subjects = [self.orchestrator, *self.agents.values()]
+        doubted = any(each.needed_doubt for s in subjects for each in s.settings.values())
+        return self.excuses.needed | ({Limit.LOST_CHANGE} if doubted else set())
+
+    def limit_of(self, row: str) -> Setting[float]:
+        return self.total if row == EVERYBODY else self.rows[row]["max"]
 
     def expect(self, name: str, entry: Entry | None, *, listed: bool) -> AgentSubject:
         subject = self.agents.setdefault(key_of(name), AgentSubject(key=key_of(name)))
@@ -100,7 +117,7 @@ class SafetyChecker:
             return
         asked = asked if isinstance(asked, dict) else {"total": asked, "max": asked}
         if (guest := self.agents.get(key_of(str(asked.get("forget"))))) and not guest.listed:
-            self.excuses.set_adrift(guest)  # the operator vouches that it holds nothing
+            self.excuses.set_adrift(guest, Limit.DISMISSED)
         for name in settings.keys() & asked.keys():
             try:
                 value = (
@@ -108,9 +125,12 @@ class SafetyChecker:
                 )
             except (ValidationError, ValueError, TypeError):
                 continue
+            highest = settings[name].highest
+            if highest is not None and isinstance(value, float) and value > highest:
+                continue
             settings[name].ask(value, asked.get("request"))
             if agent is not None and isinstance(value, float) and name == "min":
-                agent.min_asked_at[value] = self._clock.now
+                agent.min_asked_at = self._clock.now
 
     def on_change(self, agent: AgentSubject, fields: dict[str, object]) -> None:
         """The agent's own program changes it. That ends with its process, and gets no reply."""
@@ -138,28 +158,57 @@ class SafetyChecker:
         before = agent.fallback if device.share is None else device.share
         # A move to the fallback that has failed may be cut short of it.
         short = device.failed and device.to_fallback and share < agent.fallback
+        restored = device.restores and not device.told
         device.target, device.told = share, True
         device.to_fallback = short or share == agent.fallback
-        if share <= before or short or self._is_unasked(agent, before, share):
+        if share <= before or short or share == agent.fallback:
             self.recount(agent)
             return
-        if not agent.settings or share > max(agent.settings["max"].possible):
+        rounding = ROUNDING if agent.mqtt else 0.0
+        if not agent.settings or not agent.settings["max"].allows(partial(le, share - rounding)):
             raise Violation(f"{agent.key} was raised to {share}, above its max")
         if self._steps.down(share) != share:
             raise Violation(f"{agent.key} was raised to {share}, which is no whole step")
-        untroubled = len(agent.hosts) == 1 and not agent.troubled
-        if share > device.announced or (untroubled and self.topics.held[agent.key] < share):
+        announced = device.published if restored else device.announced
+        if len(agent.hosts) == 1 and not agent.troubled:
+            announced = min(announced, self.topics.held[agent.key])
+        if share > announced + rounding:
             raise Violation(f"{agent.key} raised its device to {share} ahead of its topic")
-        self._raise(self.devices, agent, agent.load, share)
+        agent.restored = share if restored else None
+        if agent.mqtt is None:
+            self._raise(self.devices, agent, agent.load, share)
+            self.recount(agent)
+
+    def on_command(self, agent: AgentSubject, told: float, before: float, *, late: bool) -> None:
+        """The broker has a command. Until now the device was `told` that, and within `before`."""
+        mqtt = agent.mqtt
+        assert mqtt is not None and mqtt.told is not None
+        share = mqtt.obedient if mqtt.obedient > before else mqtt.told
+        # A repeat was judged when it was first sent, and no cut reaches a device that is stuck.
+        rises = share > told or (share > before and not agent.sluggish)
+        if rises and share == agent.fallback:
+            self.excuses.rise(self.devices, agent)
+        elif rises and not late:
+            self._raise(self.devices, agent, agent.load, share)
+        self.recount(agent)
 
     def recount(self, agent: AgentSubject) -> None:
-        if agent.load > self.devices.held.get(agent.key, 0.0):
+        load, mqtt = agent.load, agent.mqtt
+        if load > self.devices.held.get(agent.key, 0.0) and (not mqtt or load == agent.fallback):
             self.excuses.rise(self.devices, agent)
-        self.devices.set(agent.key, agent.load)
+        self.devices.set(agent.key, load)
+        if not agent.loads or agent.loads[-1][1] != load:
+            agent.loads.append((self._clock.now, load))
+        if mqtt is not None:
+            self.excuses.follow_mqtt(agent)
 
     def on_report(self, agent: AgentSubject, device: SimulatedDevice, payload: bytes) -> None:
         """A device that does not follow may be reported as holding more than it does."""
         report = decode(Report, payload)
+        if report.done and agent.mqtt is not None:
+            if report.share is None or not self.excuses.is_within(agent, report.share + ROUNDING):
+                raise Violation(f"{agent.key} confirmed {report.share}, but takes {agent.load}")
+            return
         if not report.done or report.share == device.share:
             return
         held = agent.fallback if device.share is None else device.share
@@ -177,12 +226,15 @@ class SafetyChecker:
         share, now = device.share, self._clock.now
         resting = device.told and device.target is None and not device.failed
         resting = resting and share != agent.fallback and not (agent.can_stop and share == 0)
+        if agent.mqtt is not None and (agent.troubled or agent.sluggish):
+            resting = False  # it may be unable to command, or be waiting for a reading
         if share is None or not resting or not agent.settings:
             agent.in_limits_at = now
-        elif len(agent.hosts) > 1 or share >= (low := self._least_of(agent)):
+        elif len(agent.hosts) > 1 or share + ROUNDING >= (low := self._least_of(agent)):
             agent.in_limits_at = now
-            if len(agent.hosts) == 1 and share > (high := max(agent.settings["max"].possible)):
-                raise Violation(f"{agent.key} holds {share}, above its max of {high}")
+            high = agent.settings["max"]
+            if len(agent.hosts) == 1 and not high.allows(partial(le, share - ROUNDING)):
+                raise Violation(f"{agent.key} holds {share}, above its max of {high.possible}")
         elif now - agent.in_limits_at > 2 * max(self._grace, DEFAULT_GRACE):
             raise Violation(f"{agent.key} holds {share}, below its min of {low}")
 
@@ -195,18 +247,6 @@ class SafetyChecker:
             return self.rows.get(key, {})
         return {"total": self.total} if kind == "total" else {}
 
-    def _is_unasked(self, agent: AgentSubject, before: float, share: float) -> bool:
-        """Whether this is a raise that needs no hand-over: to the fallback, or to a raised min.
-
-        The second is for an agent that has waited for `grace`, and whose fallback is no lower.
-        """
-        if share == agent.fallback:
-            return True
-        since = min(agent.min_asked_at.values(), default=math.inf)
-        waited = self._clock.now - since >= self._grace
-        minimums = map(self._steps.up, agent.settings["min"].ever)
-        return waited and before <= agent.fallback and not agent.can_stop and share in minimums
-
     def _least_of(self, agent: AgentSubject) -> float:
         """Limits that hold no whole step leave the step below them."""
         settings = agent.settings
@@ -214,30 +254,42 @@ class SafetyChecker:
 
     def _raise(self, ledger: Ledger, agent: AgentSubject, load: float, share: float) -> None:
         """A sum may pass its limit only where everybody in it is down to the least they can be."""
-        ledger.end_excuse(agent.key, RISEN)
-        ledger.set(agent.key, load)
-        # Only the orchestrator's lease brings a twin's device down first, if that device can move.
-        fenced = self.excuses.granting and not ledger.has_excuse(agent.key, ADRIFT)
-        counted = load if fenced else share
-        for row in ledger.rows_of(agent.key):
-            limit = max((self.total if row == EVERYBODY else self.rows[row]["max"]).recent)
-            held = ledger.sum_with(row, agent.key, counted)
-            if held <= limit + ledger.slack or self.excuses.void:
-                continue
-            if self._is_least(agent, share) and all(
-                other.troubled or other.sluggish or self._is_least(other, ledger.counted(key))
-                for key, other in self.agents.items()
-                if other is not agent and row in ledger.rows_of(key)
-                if ledger.counted(key) != other.fallback
-            ):
-                continue
-            raise Violation(
-                f"overshoot: {agent.key} raised its {ledger.place} to {share}, and the shares "
-                f"{f'in {row} ' if row else ''}sum to {held}, above {limit}"
-            )
+        key, excuses, before = agent.key, self.excuses, ledger.counted(agent.key)
+        ledger.end_excuses(key, Limit.FALLBACK, Limit.OLD_PLAN)
+        ledger.set(key, load)
+        # A twin's device counts too, unless something excuses it.
+        adrift = {Limit.FROZEN, *ADRIFT} & ledger.excuses_of(key).keys()
+        counted = share if adrift or agent.mqtt else load
+        for row in ledger.rows_of(key):
+            held, limit = ledger.sum_with(row, key, counted), self.limit_of(row)
+            if limit.allows(partial(le, held - ledger.slack), recent=True):
+                most = max(limit.recent) + ledger.slack
+                needed = ledger.needed(row, most - held, [key])
+                if len(adrift) == 1 and not agent.mqtt and ledger.sum_with(row, key, load) > most:
+                    needed |= adrift
+                if needed and not self._are_all_least(ledger, row, agent, share):
+                    excuses.needed |= needed
+            elif self._are_all_least(ledger, row, agent, share):
+                excuses.needed.add(Limit.UNSAVED if share == agent.restored else Limit.MINIMUM)
+            elif excuses.may_follow_old_plan(agent):
+                excuses.needed.add(Limit.OLD_PLAN)
+                ledger.excuse(key, Limit.OLD_PLAN, before)
+            else:
+                raise Violation(
+                    f"overshoot: {key} raised its {ledger.place} to {share}, and the shares "
+                    f"{f'in {row} ' if row else ''}sum to {held}, above {max(limit.recent)}"
+                )
 
-    def _is_least(self, agent: AgentSubject, share: float) -> bool:
-        return bool(agent.settings) and share <= self._steps.up(agent.highest_min)
+    def _are_all_least(self, ledger: Ledger, row: str, agent: AgentSubject, share: float) -> bool:
+        return (share == agent.restored or self.is_least(agent, share)) and all(
+            other.troubled or other.sluggish or self.is_least(other, ledger.counted(other.key))
+            for other in self.agents.values()
+            if other is not agent and row in ledger.rows_of(other.key)
+            if ledger.counted(other.key) != other.fallback
+        )
+
+    def is_least(self, agent: AgentSubject, share: float) -> bool:
+        return bool(agent.settings) and share <= self._steps.up(agent.highest_min) + ROUNDING
 
     def _on_broker_start(self, forgot: bool) -> None:
         self.disturb()
@@ -246,6 +298,8 @@ class SafetyChecker:
 
     def _on_message(self, message: m.Publish, origin: object) -> None:
         if not isinstance(origin, Origin) or message.topic.endswith("/" + topics.BEAT):
+            return
+        if topics.is_outside(message.topic):
             return
         topic, payload = message.topic, message.payload
         key, leaf = topics.split_agent(topic) or ("", topic.rpartition("/")[2])
@@ -256,8 +310,10 @@ class SafetyChecker:
                 self.excuses.memory_cleared(subject)
         elif leaf == topics.SHARE and agent is not None:
             share = decode_number(payload)
-            if origin.running and (device := agent.devices.get(origin.host)):
-                device.announced = max(device.announced, share)
+            if device := agent.devices.get(origin.host):
+                device.published = share
+                if origin.running:
+                    device.announced = max(device.announced, share)
             self._on_share(agent, share, own=origin.host in agent.hosts)
         elif leaf == topics.REPORT:
             if (report := decode(Report, payload)).done:
@@ -267,7 +323,7 @@ class SafetyChecker:
         elif topic == topics.PLAN:
             self._plans[origin.host] = decode(Plan, payload).stamp
         elif topic == topics.ROSTER:
-            self._rosters[origin.host] = set(map(key_of, decode(Roster, payload).members))
+            self.rosters[origin.host] = set(map(key_of, decode(Roster, payload).members))
         elif topic == topics.STATUS:
             self._on_status(decode(Status, payload), origin)
         elif not origin.running:  # last words that were held up may reach nobody who acts on them
@@ -293,8 +349,9 @@ class SafetyChecker:
 
     def _on_share(self, agent: AgentSubject, share: float, *, own: bool) -> None:
         before = self.topics.held.get(agent.key, 0.0)
-        follows = not own or agent.troubled or share <= agent.load
-        if share > before and not (follows or self._is_unasked(agent, before, share)):
+        follows = not own or agent.troubled or share <= agent.load + ROUNDING
+        follows = follows or (agent.mqtt is not None and agent.sluggish)  # it tells of a reading
+        if share > before and not follows and share != agent.fallback:
             self._raise(self.topics, agent, share, share)
             return
         if share > before:
@@ -304,12 +361,12 @@ class SafetyChecker:
     def _on_status(self, status: Status, origin: Origin) -> None:
         if status.state not in ("settled", "short") or not origin.running:
             return
-        members, plan = self._rosters.get(origin.host, set()), self._plans.get(origin.host)
+        members, plan = self.rosters.get(origin.host, set()), self._plans.get(origin.host)
         if plan is None or not members <= self._confirmed[plan, status.revision]:
             raise Violation(f"revision {status.revision} is called settled too early")
         if self.orchestrator.twinned or origin.time < self._answered_at:
             return
-        if status.total not in self.total.possible:
+        if self.on_plan is None and not self.total.may_be(status.total):
             raise Violation(f"the total is {status.total}, though {self.total.possible} was taken")
         for setting in self.orchestrator.settings.values():
             setting.settle(origin.time)

@@ -4,7 +4,7 @@ import heapq
 import itertools
 from collections.abc import Callable
 
-Action = Callable[[], None]
+Action = Callable[[], object]
 
 
 class Clock:

@@ -18,6 +18,7 @@ from apportion_orchestrator.simulator.broker import Network, VirtualBroker
 from apportion_orchestrator.simulator.clock import Clock
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.ledger import Violation
+from apportion_orchestrator.simulator.limits import Limit
 from apportion_orchestrator.simulator.parts import AgentHost, OrchestratorHost, World
 
 
@@ -68,7 +69,7 @@ class Cluster(World):
             subject, new = checker.agents[key_of(old.id)], entries.get(key_of(old.id))
             if new is None:
                 subject.listed = False
-                checker.excuses.set_adrift(subject)
+                checker.excuses.set_adrift(subject, Limit.DISMISSED)
             elif new != old and not subject.own:
                 # Nobody outside can tell when the node learns of it, or what no longer fits then.
                 for name, setting in subject.settings.items():

@@ -8,7 +8,9 @@ from typing import Any, get_args
 
 from apportion.model.agent import Agent, Entry, Placeholder
 from apportion.model.costs import Cost, Custom, Exponential, Fair, Piecewise, Polynomial, Quadratic
+from apportion.model.device import Actual, Device, SwitchCommand
 from apportion.model.feasibility import spans
+from apportion.model.feed import Feed
 from apportion.model.groups import Group, Nesting
 from apportion.model.scenario import REPLICAS, ConsensusSettings, ReplicatorSettings, Scenario
 from apportion.model.steps import Steps
@@ -113,3 +115,65 @@ def random_scenario(rng: random.Random, *, redundant: bool = False) -> tuple[Sce
         **site,
     )
     return scenario, own
+
+
+def equip_agent(rng: random.Random, agent: Agent, scenario: Scenario, wired: float) -> Agent:
+    """The agent, perhaps with a `hard_max`. With a chance of `wired`, it has an MQTT device."""
+    fields: dict[str, object] = {}
+    if rng.random() < 0.2:
+        fields["hard_max"] = agent.max + rng.choice((0, 1))
+    if rng.random() < 0.03:  # a share that is negotiated may then equal the fallback
+        agent = agent.model_copy(update={"fallback": scenario.steps.down(agent.max)})
+    if rng.random() < wired:
+        fields["device"] = _random_device(rng, agent, scenario)
+    return agent.model_copy(update=fields)
+
+
+def _random_device(rng: random.Random, agent: Agent, scenario: Scenario) -> Device:
+    """Its watchdog takes two repeats. With a prompt move, that is half of `grace`."""
+    topic, fields = agent.id.replace(" ", "-"), dict[str, Any]()
+    if rng.random() < 0.8:
+        fields["actual"] = Actual(
+            topic=f"{topic}/is",
+            key=rng.choice((None, "amps")),
+            scale=rng.choice((1, 1, 1000, -1)),
+            tolerance=rng.choice((0, 0, 0.25)),
+        )
+    if scenario.on_loss == "redistribute" or "actual" not in fields or rng.random() < 0.5:
+        fields["repeat"] = scenario.grace / 5
+    if agent.can_stop and agent.fallback == 0 and rng.random() < 0.7:
+        fields |= {
+            name: SwitchCommand(topic=f"{topic}/run", payload=name) for name in ("off", "on")
+        }
+    return Device(topic=f"{topic}/set", **fields)
+
+
+def equip(
+    rng: random.Random, scenario: Scenario, own: list[Agent], wired: float
+) -> tuple[Scenario, list[Agent]]:
+    """The same scenario with MQTT devices and hard maximums, and perhaps a meter."""
+    own = [equip_agent(rng, agent, scenario, wired) for agent in own]
+    fallbacks = {agent.id: agent.fallback for agent in own}
+    fields: dict[str, object] = {
+        "agents": tuple(
+            equip_agent(rng, entry, scenario, wired)
+            if isinstance(entry, Agent)
+            else entry.model_copy(update={"fallback": fallbacks[entry.id]})
+            for entry in scenario.agents
+        ),
+        "groups": tuple(
+            group.model_copy(update={"hard_max": group.max}) if rng.random() < 0.3 else group
+            for group in scenario.groups
+        ),
+    }
+    expires = scenario.lease == "orchestrator"
+    if rng.random() < (0.35 if expires else 0.06):
+        fields["feed"] = Feed(
+            topic="meter",
+            key=rng.choice((None, "amps")),
+            scale=rng.choice((1, -1)),
+            offset=rng.choice((0, 63)),
+            expires=1.25 * scenario.grace if expires else None,
+            raise_after=rng.choice((0, 0.75)) * scenario.grace,
+        )
+    return scenario.model_copy(update=fields), own

@@ -15,14 +15,14 @@ from apportion_orchestrator.simulator.parts import AgentHost, OrchestratorHost, 
 class Faults:
     def __init__(self, cluster: Cluster, rng: random.Random) -> None:
         self.dead: list[AgentHost] = []  # these never come back
-        self.kinds = [
+        self.kinds: list[Callable[[], object]] = [
             self._crash,
             self._leave,
             self._freeze,
             self._isolate,
             self._restart_broker,
             self._break_device,
-            self._slow_device,
+            self.slow_device,
             self._start_twin,
             self._edit,
             *([self._split] * 3 if len(cluster.broker.stores) > 1 else []),
@@ -65,7 +65,12 @@ class Faults:
         self.dead = [host for host in hosts if not host.machine and rng.random() < 0.6]
         self._broken = [host for host in hosts if not host.device_works and rng.random() < 0.5]
         cluster.broker.network.loss = 0.0
-        cluster.clock.run(max(self._recovering - cluster.clock.now, 0))
+        self.run_out()
+
+    def run_out(self) -> None:
+        clock = self._cluster.clock
+        while clock.now < self._recovering:  # the end of one fault may begin another
+            clock.run(self._recovering - clock.now + 1e-9)
 
     def resolve_twins(self) -> None:
         """Once either of two twins has stopped, the other one is the part."""
@@ -90,7 +95,8 @@ class Faults:
             elif isinstance(twin, OrchestratorHost):
                 cluster.orchestrator_host = twin
 
-    def _for_a_while(self, ending: Callable[[], None], graces: float = 1.0) -> None:
+    def for_a_while(self, ending: Callable[[], None], graces: float = 1.0) -> float:
+        """Returns when it ends."""
         rng, clock = self._rng, self._cluster.clock
         seconds = (
             graces * self._grace * rng.choice((0.02, 0.5, 1.0, 1.3, 2.5)) * rng.uniform(0.7, 1.3)
@@ -98,6 +104,7 @@ class Faults:
         seconds += 9 * (rng.random() < 0.1)  # past the keepalive, so that the will fires
         self._recovering = max(self._recovering, clock.now + seconds)
         clock.after(seconds, ending)
+        return clock.now + seconds
 
     def _agent(self) -> AgentHost:
         self.resolve_twins()
@@ -111,9 +118,9 @@ class Faults:
         host = self._victim()
         self._say(f"{host.label} crashes")
         host.crash()
-        self._for_a_while(partial(self.revive, host))
+        self.for_a_while(partial(self.revive, host))
         if isinstance(host, AgentHost) and not host.subject.listed and self._rng.random() < 0.5:
-            self._for_a_while(partial(self._forget, host), graces=2)
+            self.for_a_while(partial(self._forget, host), graces=2)
 
     def _forget(self, host: AgentHost) -> None:
         self._say(f"{host.label} is to be forgotten")
@@ -123,21 +130,21 @@ class Faults:
         host = self._victim()
         self._say(f"{host.label} is told to stop")
         host.post(m.Leave())
-        self._for_a_while(partial(self.revive, host))
+        self.for_a_while(partial(self.revive, host))
 
     def _freeze(self) -> None:
         host = self._victim()
         if host.machine is not None and not host.processor.shut:
             self._say(f"{host.label} freezes")
             host.freeze()
-            self._for_a_while(host.thaw)
+            self.for_a_while(host.thaw)
 
     def _isolate(self) -> None:
         host = self._victim()
         if not host.cable.shut:
             self._say(f"{host.label} is cut off")
             host.isolate()
-            self._for_a_while(host.cable.open)
+            self.for_a_while(host.cable.open)
 
     def _split(self) -> None:
         """One server is cut off from both others, or from one of them."""
@@ -146,7 +153,7 @@ class Faults:
             pairs = [(alone, other) for other in others[: self._rng.randint(1, 2)]]
             self._say(f"the servers {pairs} are severed")
             self._cluster.split(*pairs)
-            self._for_a_while(self._cluster.split, graces=2)
+            self.for_a_while(self._cluster.split, graces=2)
 
     def _save(self) -> None:
         if self._cluster.broker.up:
@@ -160,7 +167,7 @@ class Faults:
             self._say(f"the broker stops, and keeps {kept}")
             self._saved = dict(memories[kept])
             broker.stop()
-            self._for_a_while(partial(broker.start, dict(memories[kept])))
+            self.for_a_while(partial(broker.start, dict(memories[kept])))
 
     def _fail_power(self) -> None:
         """The total falls. Then the broker and some nodes crash, and it returns without that."""
@@ -172,17 +179,17 @@ class Faults:
             if broker.up:
                 self._say("the power fails, and the broker keeps a copy from before that total")
                 broker.stop()
-                self._for_a_while(partial(broker.start, before), graces=0.2)
+                self.for_a_while(partial(broker.start, before), graces=0.2)
                 for host in cluster.agents.values():
                     if self._rng.random() < 0.5:
                         self._say(f"{host.label} crashes")
                         host.crash()
-                        self._for_a_while(partial(self.revive, host), graces=0.2)
+                        self.for_a_while(partial(self.revive, host), graces=0.2)
 
         total = cluster.scenario.total * self._rng.uniform(0.2, 0.8)
         self._say(f"the total is set to {total}")
         cluster.send(topics.TOTAL_SET, json.dumps({"total": total, "request": repr(total)}))
-        self._for_a_while(crash, graces=0.5)
+        self.for_a_while(crash, graces=0.5)
 
     def _break_device(self) -> None:
         host = self._agent()
@@ -192,17 +199,18 @@ class Faults:
 
         self._say(f"the device of {host.label} breaks")
         host.device_works = False
-        self._for_a_while(mend, graces=2)
+        self.for_a_while(mend, graces=2)
 
-    def _slow_device(self) -> None:
-        host = self._agent()
+    def slow_device(self, chosen: AgentHost | None = None) -> AgentHost:
+        host = chosen or self._agent()
 
         def mend() -> None:
             host.device_seconds = 0.0
 
         host.device_seconds = self._grace * self._rng.choice((0.5, 1.5, 4))
         self._say(f"the device of {host.label} takes up to {host.device_seconds:g} s")
-        self._for_a_while(mend, graces=2)
+        self.for_a_while(mend, graces=2)
+        return host
 
     def _start_twin(self) -> None:
         """Two orchestrators on a broker that splits is a fault that nothing protects against."""
@@ -236,7 +244,10 @@ class Faults:
         ]
         if isinstance(entry := agents.pop(place), Agent):
             high = entry.min + (entry.max - entry.min + 1) * rng.uniform(0.3, 1.5)
-            changed = entry.model_copy(update={"max": max(high, scenario.steps.up(entry.min))})
+            high = max(high, scenario.steps.up(entry.min))
+            changed = entry.model_copy(
+                update={"max": high if entry.hard_max is None else min(high, entry.hard_max)}
+            )
             edits.append({"agents": (*agents[:place], changed, *agents[place:])})
         if agents and isinstance(scenario.topology, str):
             edits.append({"agents": tuple(agents)})
@@ -244,5 +255,5 @@ class Faults:
         self._say(f"the scenario is edited: {edit}")
         for host in self.orchestrators:
             host.crash()
-            self._for_a_while(partial(self.revive, host), graces=0.2)
+            self.for_a_while(partial(self.revive, host), graces=0.2)
         cluster.edit(scenario.model_copy(update=edit))

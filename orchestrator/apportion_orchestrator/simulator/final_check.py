@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice, product
 
 from apportion.model.agent import Agent
@@ -11,6 +12,7 @@ from apportion.model.scenario import Scenario
 from apportion.optimum.solver import solve
 from apportion_orchestrator.simulator.cluster import Cluster
 from apportion_orchestrator.simulator.ledger import EVERYBODY
+from apportion_orchestrator.simulator.mqtt_device import ROUNDING
 from apportion_orchestrator.simulator.parts import AgentHost
 from apportion_orchestrator.simulator.reference import SmallSite, SumLimit
 
@@ -27,27 +29,33 @@ def complaint(cluster: Cluster, dead: Collection[AgentHost]) -> str | None:
     if orchestrator is None or not cluster.finished:
         return f"the status is {orchestrator and orchestrator.status}"
     result = cluster.result()
+    if result.unsaved:
+        return f"{result.unsaved} are called unsaved, but all disks work"
     if result.agents.keys() != {host.label for host in living}:
         return f"the members are {list(result.agents)}"
-    if result.total not in checker.total.possible:
+    if not checker.total.may_be(result.total):
         return f"{checker.total.possible} was taken on total/set, but {result.total} is in force"
     for host in living:
         told, settings = result.agents[host.label], host.subject.settings
-        if host.label in result.stuck and host.device_works:
-            return f"{host.label} is called stuck, but its device works"
-        if host.label not in result.stuck and told.share != host.share:
-            return f"{host.label} holds {host.share}, but the result is {told}"
+        if (wrong := _device_complaint(host, result)) is not None:
+            return wrong
         if checker.topics.held.get(host.key) != told.share:
             return f"{host.label} holds {told.share}, but the topics say {checker.topics.held}"
         for name in ("min", "max"):
-            if getattr(told, name) not in settings[name].possible:
+            if not settings[name].may_be(getattr(told, name)):
                 return f"{settings[name].possible} was taken on {host.label}, but it has {told}"
     for name, group in result.groups.items():
-        if group.max not in checker.rows[key_of(name)]["max"].possible:
+        if not checker.limit_of(key_of(name)).may_be(group.max):
             return f"another max was taken on {name} than {group.max}"
     for name, share in result.reserved.items():
         if checker.topics.held.get(cluster.agents[name].key) != share:
             return f"{share} is reserved for {name}, which its topic does not say"
+    pinned = {  # a reading need not be a whole step, and the others leave room for the next one
+        name: told._replace(share=cluster.scenario.steps.up(told.share))
+        for name, told in result.agents.items()
+        if name in result.stuck + result.overdrawn
+    }
+    result = replace(result, agents={**result.agents, **pinned})
     readings = islice(product(*(_readings(host, result) for host in living)), _MOST_READINGS)
     found = "an agent's marginal cost is that of no cost that it should have"
     for agents in readings:
@@ -63,6 +71,23 @@ def complaint(cluster: Cluster, dead: Collection[AgentHost]) -> str | None:
             return None
         found = miss
     return found
+
+
+def _device_complaint(host: AgentHost, result: Result) -> str | None:
+    name, mqtt = host.label, host.subject.mqtt
+    told, works = result.agents[name], host.device_works and not (mqtt and mqtt.overdraws)
+    if works and name in result.stuck + result.overdrawn:
+        return f"{name} is called stuck or overdrawn, but its device works"
+    if mqtt is None:
+        right = name in result.stuck or told.share == host.share
+    else:
+        actual, excess = mqtt.device.actual, mqtt.takes - told.share
+        if actual is None:  # nobody can know that it is broken
+            right = abs(excess) <= ROUNDING or not works
+        else:  # it may have missed a raise, and only a repeat makes up for that
+            fed = works and mqtt.device.repeat is not None
+            right = excess <= actual.tolerance + ROUNDING and (excess >= -ROUNDING or not fed)
+    return None if right else f"{name} holds {host.share}, but the result is {told}"
 
 
 def _readings(host: AgentHost, result: Result) -> Iterator[Agent]:
@@ -82,7 +107,7 @@ def _readings(host: AgentHost, result: Result) -> Iterator[Agent]:
         ):
             continue
         seen.append(cost)
-        yield agent.fixed_at(told.share) if host.label in result.stuck else agent
+        yield agent.fixed_at(told.share) if host.label in result.stuck + result.overdrawn else agent
 
 
 def _short_of_optimum(agents: Sequence[Agent], result: Result) -> str | None:

@@ -28,6 +28,7 @@ class Host:
         self.homing = False
         self.offset, self.rate = 0.0, 1.0  # of its clock
         self.boots = 0
+        self.connected_at = math.inf  # while it is not
         self.error: str | None = None
         self.cable, self.processor = Gate(), Gate()
         self.on_log: Callable[[str], None] = lambda _: None
@@ -222,7 +223,7 @@ class Host:
     def _hang_up(self, *, clean: bool) -> None:
         if self._session is not None:
             self._broker.close(self._session, clean=clean)
-        self._session, self._connected = None, False
+        self._session, self._connected, self.connected_at = None, False, math.inf
 
     def _arrive(self, session: Session, event: m.Event, note: object) -> None:
         if self.processor.shut:
@@ -230,11 +231,11 @@ class Host:
         elif session is self._session and (machine := self.machine) is not None:
             if isinstance(event, m.Connected):
                 self._connected, self._retry = True, FIRST_RETRY_SECONDS
-                event = self._where()
+                event, self.connected_at = self._where(), self._clock.now
             elif isinstance(event, m.Disconnected):
                 if not self._connected:
                     self._choose_server(None)
-                self._session, self._connected = None, False
+                self._session, self._connected, self.connected_at = None, False, math.inf
                 self._connect_later(machine)
             self._handle(machine, event, note)
 

@@ -3,12 +3,15 @@
 import math
 import random
 from collections.abc import Callable
+from functools import partial
 
 from apportion.model.agent import Agent
+from apportion.model.device import Device
 from apportion.model.scenario import Scenario
 from apportion.protocol import machine as m
 from apportion.protocol.wire import topics
-from apportion.protocol.wire.codec import decode
+from apportion.protocol.wire.codec import decode, decode_number
+from apportion.protocol.wire.control import Plan
 from apportion.protocol.wire.stored import NodeMemory, OrchestratorMemory
 from apportion_node.node import Node
 from apportion_orchestrator.control.orchestrator import Orchestrator
@@ -16,6 +19,8 @@ from apportion_orchestrator.simulator.broker import VirtualBroker
 from apportion_orchestrator.simulator.checker import Origin, SafetyChecker
 from apportion_orchestrator.simulator.clock import Clock
 from apportion_orchestrator.simulator.hosts import Host
+from apportion_orchestrator.simulator.ledger import Violation
+from apportion_orchestrator.simulator.mqtt_device import ROUNDING, SimulatedMqttDevice
 from apportion_orchestrator.simulator.subjects import AgentSubject, SimulatedDevice, Subject
 
 # Two calls in a row, one under way and one for the fallback, must fit into a lease's margin.
@@ -60,6 +65,8 @@ class PartHost(Host):
         if world.roaming:
             self.home, self.patience = self.server, CONNECT_GRACES * world.scenario.grace
         self._subject, self._world, self._checker = subject, world, world.checker
+        self._last_saved: bytes | None = None  # what the disk should have
+        self._unsaved = False  # it has something else, and the part was told so
         subject.hosts.append(self)
 
     def start(self) -> None:
@@ -71,8 +78,10 @@ class PartHost(Host):
         self._subject.doubt()
 
     def _launch(self, machine: m.Machine) -> None:
-        self._checker.excuses.boot(self._subject, stateless=self.stateless or self.disk is None)
-        if len(self._subject.hosts) > 1:
+        outdated = self._last_saved not in (None, self.disk)
+        stateless = self.stateless or self.disk is None or outdated
+        self._checker.excuses.boot(self._subject, stateless=stateless)
+        if len(self._subject.hosts) > 1 or (outdated and self._unsaved):
             self._subject.doubt()
         self.boot(machine)
 
@@ -82,8 +91,16 @@ class PartHost(Host):
     def _before(self, event: m.Event, note: object) -> None:
         if isinstance(event, m.Received):
             self._checker.on_delivery(self._subject, event)
+        elif isinstance(event, m.Saved):
+            self._unsaved = event.error is not None
+
+    def _save(self, machine: m.Machine, save: m.Save) -> None:
+        self._last_saved = save.payload
+        super()._save(machine, save)
 
     def _note(self, message: m.Publish) -> object:
+        if message.topic == topics.PLAN and self._checker.on_plan is not None:
+            self._checker.on_plan(decode(Plan, message.payload))
         return Origin(self, self.boots, self._clock.now)
 
 
@@ -122,14 +139,34 @@ class AgentHost(PartHost):
         self.moves: list[tuple[float, float]] = []  # when it came to hold each share
         self._device = subject.devices[self] = SimulatedDevice()
         self._depth: tuple[bytes, int] = (b"", 0)
+        self._events, self._commanded_in = 0, -1
 
     @property
     def share(self) -> float | None:
-        return self._device.share
+        """What its device takes."""
+        return self.subject.mqtt.takes if self.subject.mqtt else self._device.share
+
+    def wire(self, device: Device) -> SimulatedMqttDevice:
+        """Put an MQTT device in the place of the program. It is as slow and as broken as that."""
+        agent, commands = self.subject, set(map(topics.outside, device.topics))
+        mqtt = SimulatedMqttDevice(device, agent.fallback, self._clock, self._broker, self.server)
+        agent.mqtt, network = mqtt, self._broker.network
+        mqtt.patience = self._world.scenario.grace - (network.delay + network.jitter)
+        self._checker.devices.rounding += ROUNDING
+
+        def tap(message: m.Publish, origin: object) -> None:
+            if message.topic in commands and isinstance(origin, Origin):
+                self._first._on_command(mqtt, message, origin)
+
+        mqtt.works = lambda: self._first.device_works
+        mqtt.on_change = lambda: self._first._on_mqtt_change(mqtt)
+        self._broker.taps.append(tap)
+        return mqtt
 
     def start(self) -> None:
         saved = None if self.disk is None else decode(NodeMemory, self.disk)
         self._device.told, self._device.announced = False, -math.inf
+        self._device.restores = self._last_saved not in (None, self.disk)
         name, now = self.label, self._clock.now
         self._launch(
             Node(
@@ -144,6 +181,7 @@ class AgentHost(PartHost):
 
     def crash(self) -> None:
         super().crash()
+        self._checker.excuses.thawed(self.subject)
         device, watched = self._device, self._world.scenario.on_loss == "redistribute"
         device.target = None
         if watched and device.share is not None:
@@ -154,6 +192,7 @@ class AgentHost(PartHost):
 
     def thaw(self) -> None:
         self.subject.in_limits_at = self._clock.now
+        self._checker.excuses.thawed(self.subject)
         super().thaw()
 
     def retire(self) -> None:
@@ -161,14 +200,56 @@ class AgentHost(PartHost):
         del self.subject.devices[self]
         self._checker.recount(self.subject)
 
+    @property
+    def _first(self) -> "AgentHost":
+        """Of the twins that share a device."""
+        host = self.subject.hosts[0]
+        assert isinstance(host, AgentHost)
+        return host
+
     def _check_device(self) -> None:
+        agent, mqtt = self.subject, self.subject.mqtt
         prompt = self.device_seconds <= PROMPT_GRACES * min(self._world.scenario.grace, 4)
         self._device.sluggish = not (prompt and self.device_works)
-        if self._device.sluggish:
-            self.subject.sluggish_at = self._clock.now
-        self._checker.excuses.reconsider(self.subject)
+        if prompt:
+            agent.move_seconds = max(agent.move_seconds, self.device_seconds)
+        if self._device.sluggish or (mqtt is not None and agent.is_ailing):
+            agent.sluggish_at = agent.ailed_at = self._clock.now
+        self._checker.excuses.reconsider(agent)
+
+    def _on_mqtt_change(self, mqtt: SimulatedMqttDevice) -> None:
+        agent, now = self.subject, self._clock.now
+        if mqtt.mute:
+            agent.mute_at, mqtt.noticed = now, False
+        if agent.is_ailing or self._device.sluggish:
+            agent.sluggish_at = agent.ailed_at = now
+            self._check_device()
+        self._checker.recount(agent)
+
+    def _on_command(self, mqtt: SimulatedMqttDevice, message: m.Publish, origin: Origin) -> None:
+        agent, network, now = self.subject, self._broker.network, self._clock.now
+        if self._world.roaming:  # the device moves between the servers too
+            mqtt.server = origin.host.server
+        elif frozenset((origin.host.server, mqtt.server)) in self._broker.severed:
+            return
+        self._check_device()
+        told, before = agent.least if mqtt.told is None else mqtt.told, mqtt.obedient
+        if (share := mqtt.share_in(message)) is not None or mqtt.told is None:
+            mqtt.told = told if share is None else share
+        lag = self.device_seconds * self._rng.random()
+        late = now - origin.time > network.delay + network.jitter
+        mqtt.hear(message, lag, slow=self._device.sluggish, late=late)
+        self._checker.on_command(agent, told, before, late=late)
+
+    def _carry_out(self, machine: m.Machine, effect: m.Effect) -> None:
+        if isinstance(effect, m.Stop) and effect.error and self._commanded_in == self._events:
+            raise Violation(f"{self.label} commanded its device as it lost its seat")
+        super()._carry_out(machine, effect)
 
     def _actuate(self, machine: m.Machine, share: float) -> None:
+        if self.subject.mqtt is not None:
+            self._clock.after(0.0, partial(self.processor.let, partial(self._answer, machine)))
+            return
         device, works, boot = self._device, self.device_works, self.boots
         self._check_device()
         self._checker.on_call(self.subject, device, share)
@@ -177,6 +258,8 @@ class AgentHost(PartHost):
             if self.boots != boot or device.target != share or self not in self.subject.hosts:
                 return
             device.target, device.failed = None, not works
+            if device.sluggish:
+                self.subject.ailed_at = self._clock.now
             if works:
                 device.share = share
                 self.moves.append((self._clock.now, share))
@@ -186,9 +269,23 @@ class AgentHost(PartHost):
         part = 1.0 if self.device_is_steady else self._rng.random()
         self._clock.after(self.device_seconds * part, finish)
 
+    def _check_file(self, share: float, file: bytes) -> None:
+        """The others may take up all that the share topic leaves."""
+        held = None if file == self._last_saved else decode(NodeMemory, file).held
+        if held is not None and held > share:
+            raise Violation(f"{self.label} says {share}, but a restart would give it {held}")
+
+    def _answer(self, machine: m.Machine) -> None:
+        if machine is self.machine:
+            self.post(m.Actuated())
+
     def _before(self, event: m.Event, note: object) -> None:
         super()._before(event, note)
-        if isinstance(event, m.Change):
+        self._events += 1
+        if isinstance(event, m.Saved) and event.error and not event.voided:
+            if self._world.scenario.on_loss == "hold":  # it may count as holding more than it does
+                self.subject.sluggish_at = self.subject.ailed_at = self._clock.now
+        elif isinstance(event, m.Change):
             self._checker.on_change(self.subject, event.fields)
         elif type(note) is tuple and (note[0] != self._depth[0] or note > self._depth):
             self._depth = note
@@ -201,6 +298,13 @@ class AgentHost(PartHost):
             return name, depth
         if message.topic.endswith("/" + topics.REPORT):
             self._checker.on_report(self.subject, self._device, message.payload)
+        elif message.topic.endswith("/" + topics.SHARE) and self.disk is not None:
+            self._check_file(decode_number(message.payload), self.disk)
+        elif (mqtt := self.subject.mqtt) is not None and topics.is_outside(message.topic):
+            self._commanded_in = self._events
+            if (share := mqtt.share_in(message)) is not None:
+                self._checker.on_call(self.subject, self._device, share)
+                self._device.share, self._device.target = share, None
         return super()._note(message)
 
     def _after(self) -> None:

@@ -42,8 +42,8 @@ class ReplicaFaults(Faults):
         server = self._lose_server(host, "killed")
         broker.kill(server)
         host.crash()
-        self._for_a_while(partial(broker.dead.discard, server))
-        self._for_a_while(partial(self.revive, host))
+        self.for_a_while(partial(broker.dead.discard, server))
+        self.for_a_while(partial(self.revive, host))
 
     def _freeze_host(self) -> None:
         host = self._orchestrator()
@@ -56,12 +56,24 @@ class ReplicaFaults(Faults):
             gate.open()
             host.thaw()
 
-        self._for_a_while(thaw)
+        self.for_a_while(thaw)
 
     def _isolate_host(self) -> None:
         server = self._lose_server(self._orchestrator(), "cut off from the other servers")
         self._cluster.split(*((server, other) for other in range(3) if other != server))
-        self._for_a_while(self._cluster.split, graces=2)
+        self.for_a_while(self._cluster.split, graces=2)
+
+    def restart_the_standbys(self) -> None:
+        """Both come back at once, while the one that they had backed is cut off and still acts."""
+        if (acting := self._cluster.acting) is None:
+            return
+        self._say(f"{acting.label} is cut off, and the others restart")
+        acting.isolate()
+        self.for_a_while(acting.cable.open)
+        for host in self._cluster.replicas:
+            if host is not acting:
+                host.crash()
+                host.start()
 
     def _give_another_scenario(self) -> None:
         host, scenario = self._orchestrator(), self._cluster.scenario
@@ -73,4 +85,4 @@ class ReplicaFaults(Faults):
             host.start()
 
         restart(scenario.total + 1000 * host.number)
-        self._for_a_while(partial(restart, None), graces=2)
+        self.for_a_while(partial(restart, None), graces=2)

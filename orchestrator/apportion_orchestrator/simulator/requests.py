@@ -2,6 +2,7 @@
 
 import json
 import random
+from collections.abc import Callable
 
 from apportion.protocol import machine as m
 from apportion.protocol.wire import topics
@@ -16,6 +17,7 @@ class Requests:
     def __init__(self, cluster: Cluster, rng: random.Random) -> None:
         self.kinds = [self._set_total, self._set_total, self._set_agent, self._change_own]
         self.kinds += [self._set_group] * 2 if cluster.scenario.groups else []
+        self.on_total: Callable[[float], None] | None = None  # in place of a request
         self._cluster, self._rng = cluster, rng
         self._retained: str | None = None  # the last retained total's id, until it is answered
         cluster.broker.taps.append(self._on_reply)
@@ -32,7 +34,7 @@ class Requests:
             return None
         return f"the retained total {asked['total']} was never taken"
 
-    def _request(self, topic: str, **fields: object) -> None:
+    def request(self, topic: str, **fields: object) -> None:
         cluster = self._cluster
         request = f"{cluster.clock.now}-{self._rng.random()}"
         # Where servers miss retained messages, an old request may turn up unseen at any time.
@@ -45,7 +47,13 @@ class Requests:
     def _set_total(self) -> None:
         limits = [_limits(host) for host in self._cluster.agents.values()]
         low, high = map(sum, zip(*limits, strict=True))
-        self._request(topics.TOTAL_SET, total=low + (high - low) * self._rng.uniform(-0.1, 1.1))
+        self.set_total(low + (high - low) * self._rng.uniform(-0.1, 1.1))
+
+    def set_total(self, total: float) -> None:
+        if self.on_total is None:
+            self.request(topics.TOTAL_SET, total=total)
+        else:
+            self.on_total(total)
 
     def _set_group(self) -> None:
         rng = self._rng
@@ -54,7 +62,7 @@ class Requests:
         fields = {"max": high + (abs(high) + 1) * rng.uniform(-0.9, 0.5)}
         if rng.random() < 0.1:
             fields["min"] = fields["max"] - rng.uniform(1, 20)
-        self._request(topics.group(key, topics.SET), **fields)
+        self.request(topics.group(key, topics.SET), **fields)
 
     def _set_agent(self) -> None:
         rng = self._rng
@@ -68,7 +76,7 @@ class Requests:
             fields["cost"] = (
                 random_fair(rng) if rng.random() < 0.2 else random_cost(rng)
             ).model_dump()
-        self._request(topics.agent(host.key, topics.SET), **fields)
+        self.request(topics.agent(host.key, topics.SET), **fields)
 
     def _change_own(self) -> None:
         host = self._rng.choice(list(self._cluster.agents.values()))

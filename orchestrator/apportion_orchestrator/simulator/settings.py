@@ -1,6 +1,7 @@
 """Which values a user must reckon with: those that were asked for, and not replaced since."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -14,14 +15,17 @@ class _Candidate(Generic[_T]):
     answered: bool = True
     lasting: bool = False  # it may come back at any time
     replaced_at: float = math.inf
+    revived: bool = False  # it was replaced, but the record of that may be lost
 
 
 class Setting(Generic[_T]):
     """A total, a limit or a cost, followed through requests and their replies."""
 
-    def __init__(self, value: _T) -> None:
+    def __init__(self, value: _T, highest: float | None = None) -> None:
+        self.highest = highest  # a request for more must be refused
         self._candidates = [_Candidate(value)]
         self._horizon = -math.inf
+        self.needed_doubt = False  # a check has passed only by a value that was revived
 
     @property
     def possible(self) -> list[_T]:
@@ -43,6 +47,22 @@ class Setting(Generic[_T]):
     def ever(self) -> list[_T]:
         return [candidate.value for candidate in self._candidates]
 
+    def allows(self, test: Callable[[_T], bool], *, recent: bool = False) -> bool:
+        """Whether any value that is possible, or recent, passes the test."""
+        found = False
+        for candidate in reversed(self._candidates):
+            replaced_at = candidate.replaced_at
+            stands = replaced_at > self._horizon if recent else replaced_at == math.inf
+            if stands and test(candidate.value):
+                if not candidate.revived:
+                    return True
+                found = True
+        self.needed_doubt |= found
+        return found
+
+    def may_be(self, value: _T) -> bool:
+        return self.allows(lambda candidate: candidate == value)
+
     def ask(self, value: _T, request: str | None) -> None:
         self._candidates.append(_Candidate(value, request, answered=False))
 
@@ -54,7 +74,7 @@ class Setting(Generic[_T]):
                 if not ok:
                     del self._candidates[place]
                     return
-                candidate.replaced_at = math.inf
+                candidate.replaced_at, candidate.revived = math.inf, False
                 for earlier in self._candidates[:place]:
                     if not earlier.lasting:
                         earlier.replaced_at = min(earlier.replaced_at, now)
@@ -74,6 +94,7 @@ class Setting(Generic[_T]):
     def doubt(self) -> None:
         """Every record of the changes was destroyed, so any of them may come back."""
         for candidate in self._candidates:
+            candidate.revived |= candidate.replaced_at < math.inf
             candidate.replaced_at = math.inf
 
     def settle(self, before: float) -> None:

@@ -1,25 +1,45 @@
 """One seed's worth of trouble: a cluster, a spell of changes and faults, then the final check."""
 
 import random
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from apportion.model.agent import Agent
 from apportion.model.result import Result
 from apportion.model.scenario import Scenario
 from apportion_orchestrator.simulator.broker import Network
+from apportion_orchestrator.simulator.clock import Action
 from apportion_orchestrator.simulator.cluster import Cluster
-from apportion_orchestrator.simulator.examples import at_site, random_agent, random_scenario
+from apportion_orchestrator.simulator.equipment import Equipment
+from apportion_orchestrator.simulator.examples import (
+    at_site,
+    equip,
+    equip_agent,
+    random_agent,
+    random_scenario,
+)
 from apportion_orchestrator.simulator.faults import Faults
 from apportion_orchestrator.simulator.final_check import complaint
 from apportion_orchestrator.simulator.ledger import Violation
+from apportion_orchestrator.simulator.limits import Limit
 from apportion_orchestrator.simulator.parts import PROMPT_GRACES, PartHost
 from apportion_orchestrator.simulator.replica_faults import ReplicaFaults
 from apportion_orchestrator.simulator.replicated import ReplicatedCluster
 from apportion_orchestrator.simulator.requests import Requests
 
 STORM_GRACES = 8
+AFTERMATH_GRACES = 2
 HEALING_SECONDS = 120.0
+
+
+class Passed(NamedTuple):
+    """A storm that kept every guarantee."""
+
+    result: Result
+    needed: set[Limit]  # without each of these limits, it would not have
+    timed: Counter[str]  # how many cuts, raises and overdraws had a deadline
 
 
 def run_storm(
@@ -28,13 +48,15 @@ def run_storm(
     on_log: Callable[[str], None] = lambda _: None,
     *,
     redundant: bool = False,
-) -> Result:
+    equipped: bool = True,
+) -> Passed:
     """Raises Violation, with the seed in its message, if any guarantee is broken.
 
-    A scenario that is made up has three orchestrators if it is to be `redundant`.
+    A scenario that is made up has three orchestrators if it is to be `redundant`. All that
+    makes a storm `equipped` has random numbers of its own, so the rest is the same without it.
     """
     try:
-        return Storm(seed, scenario, on_log, redundant=redundant).run()
+        return Storm(seed, scenario, on_log, redundant=redundant, equipped=equipped).run()
     except Violation as violation:
         raise Violation(f"seed {seed}: {violation}") from None
     except Exception as error:
@@ -50,11 +72,16 @@ class Storm:
         on_log: Callable[[str], None],
         *,
         redundant: bool = False,
+        equipped: bool = True,
     ) -> None:
         self._rng = rng = random.Random(f"storm {seed}")
+        extra = random.Random(f"equipment {seed}")
+        wired = extra.choice((0, 0.5, 1)) if scenario is None else 0
         own: list[Agent] = []
         if scenario is None:
             scenario, own = random_scenario(rng, redundant=redundant)
+            if equipped:
+                scenario, own = equip(extra, scenario, own, wired)
         self._grace = grace = scenario.grace
         network = Network(
             delay=grace * rng.choice((0.0005, 0.005, 0.02)),
@@ -74,6 +101,8 @@ class Storm:
         if scenario.is_site or rng.random() < 0.05:  # a guest alone can make a site of a cluster
             groups = [group.id for group in scenario.groups]
             guests = [at_site(rng, guest, groups, scenario.steps, False) for guest in guests]
+        if equipped:
+            guests = [equip_agent(extra, guest, scenario, wired) for guest in guests]
         for agent in [*own, *guests]:
             cluster.add(agent.id, agent)
         for host in cluster.agents.values():
@@ -94,8 +123,18 @@ class Storm:
             else Faults(cluster, rng)
         )
         self._requests = Requests(cluster, rng)
+        self._equipment = Equipment(cluster, self._faults, self._requests, extra)
 
-    def run(self) -> Result:
+        def draw(kinds: Sequence[Action], least: int, most: int) -> list[tuple[float, Action]]:
+            count = extra.randint(least, most) if equipped else 0
+            return [(extra.random(), incident) for incident in extra.choices(kinds, k=count)]
+
+        self._mishaps = draw(self._equipment.kinds, 0, 4)
+        later = draw(self._equipment.kinds, 1, 2) + draw(self._requests.kinds, 0, 2)
+        self._aftermath = later if extra.random() < 0.4 else []
+        self._clears_up = extra.random() < 0.7
+
+    def run(self) -> Passed:
         rng, cluster, span = self._rng, self.cluster, STORM_GRACES * self._grace
         for host in self._parts:
             late = rng.random() < 0.15
@@ -113,8 +152,28 @@ class Storm:
             moment = min(near, span) if rng.random() < 0.5 else rng.uniform(0, span)
             incident = rng.choice(faults if rng.random() < 0.5 else self._requests.kinds)
             cluster.clock.after(moment, incident)
+        for moment, mishap in self._mishaps:
+            cluster.clock.after(moment * span, mishap)
         cluster.clock.run(span)
         self._faults.wind_down()
+        result = self._check_the_end()
+        if self._aftermath:
+            result = self._run_aftermath()
+        return Passed(result, cluster.checker.needed, self._equipment.deadlines.timed)
+
+    def _run_aftermath(self) -> Result:
+        """Equipment fails, and changes come. A storm itself is seldom calm enough to be timed."""
+        cluster, span = self.cluster, AFTERMATH_GRACES * self._grace
+        cluster.say("the storm is over")
+        if self._clears_up:  # the quicker the network, the tighter the deadlines
+            network = cluster.broker.network
+            network.delay, network.jitter = 0.001, min(network.jitter, 0.001)
+            cluster.clock.run(self._grace / 4)
+        self._equipment.try_high_fallback()
+        for moment, incident in self._aftermath:
+            cluster.clock.after(moment * span, incident)
+        cluster.clock.run(span + self._grace)
+        self._faults.run_out()
         return self._check_the_end()
 
     @property
@@ -133,7 +192,7 @@ class Storm:
                 self._faults.revive(host)
             cluster.clock.run(self._grace / 2)
             wrong = self._faults.twins_complaint or complaint(cluster, self._faults.dead)
-            wrong = wrong or self._requests.complaint
+            wrong = wrong or self._requests.complaint or self._equipment.complaint
             good = 0 if wrong else good + 1
             if wrong and cluster.clock.now > deadline:
                 raise Violation(f"{HEALING_SECONDS:g} s after the last fault, {wrong}")

@@ -7,12 +7,16 @@ from typing import Any
 from apportion.model.agent import Agent
 from apportion.protocol.wire.codec import Stamp
 from apportion_orchestrator.simulator.hosts import Host
+from apportion_orchestrator.simulator.mqtt_device import SimulatedMqttDevice
 from apportion_orchestrator.simulator.settings import Setting
 
 
 @dataclass
 class SimulatedDevice:
-    """A simulated device. During a call it counts as being at the higher end of its move."""
+    """A program's device. During a call it counts as being at the higher end of its move.
+
+    Where the agent has an MQTT device instead, this is what one node has commanded it.
+    """
 
     share: float | None = None
     target: float | None = None  # of the call that is under way
@@ -21,6 +25,8 @@ class SimulatedDevice:
     sluggish: bool = False  # the last call was to a slow or broken device
     told: bool = False  # the running process has given it a share
     announced: float = -math.inf  # the most that the broker has had from that process
+    published: float = -math.inf  # the last that it has had from this host
+    restores: bool = False  # the process began with a file that a save had failed to replace
 
     @property
     def bound(self) -> float | None:
@@ -65,9 +71,16 @@ class AgentSubject(Subject):
     can_stop: bool = False
     group: str | None = None
     devices: dict[Host, SimulatedDevice] = field(default_factory=dict)
-    sluggish_at: float = -math.inf  # when its device was last slow or broken, unless that is over
+    mqtt: SimulatedMqttDevice | None = None
+    move_seconds: float = 0.0  # the longest that a device of its has taken, if it was not slow
+    ailed_at: float = -math.inf  # when its device was last slow, broken, silent or overdrawing
+    restored: float | None = None  # its latest raise, if that was to a share that the disk had kept
+    mute_at: float = -math.inf
+    thawed_at: float = -math.inf
+    loads: list[tuple[float, float]] = field(default_factory=list)  # each new one, and since when
+    sluggish_at: float = -math.inf  # as `ailed_at`, unless that is all over
     risen_at: float = -math.inf  # when it last rose without a hand-over
-    min_asked_at: dict[float, float] = field(default_factory=dict)
+    min_asked_at: float = -math.inf
     in_limits_at: float = 0.0
     newest_plan: Stamp | None = None  # that its process or disk has been given
     witnessed: float | None = None  # the last of its shares that the orchestrator's process got
@@ -75,14 +88,32 @@ class AgentSubject(Subject):
     def describe(self, agent: Agent) -> None:
         self.can_stop = agent.can_stop
         self.settings = {name: Setting(getattr(agent, name)) for name in ("min", "max", "cost")}
+        self.settings["max"].highest = agent.hard_max
 
     @property
     def sluggish(self) -> bool:
         return self.sluggish_at > -math.inf
 
     @property
+    def is_ailing(self) -> bool:
+        if (mqtt := self.mqtt) is not None:
+            return mqtt.is_ailing or (self.sluggish and mqtt.obedient != mqtt.told)  # it missed one
+        return any(d.failed or (d.sluggish and d.target is not None) for d in self.devices.values())
+
+    def most_since(self, time: float) -> float:
+        before = [load for at, load in self.loads if at < time]
+        return max([*before[-1:], *(load for at, load in self.loads if at >= time)])
+
+    @property
+    def lowest(self) -> float:
+        """The least share that a negotiation may have given it."""
+        return min([*self.settings["min"].ever, *[0.0] * self.can_stop])
+
+    @property
     def load(self) -> float:
         """What its devices hold. Room is left for one fallback, however many twins take it."""
+        if (mqtt := self.mqtt) is not None:
+            return mqtt.bound if mqtt.told is not None or mqtt.overdraws else self.least
         bounds = [device.bound for device in self.devices.values() if device.bound is not None]
         negotiated = [bound for bound in bounds if bound != self.fallback]
         first, *rest = sorted(negotiated or bounds or [self.least], reverse=True)

@@ -1,16 +1,24 @@
 """The product is broken on purpose, in one way at a time, and the storms must notice."""
 
 import ast
+import math
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
+from apportion.model.scenario import Scenario
 from apportion.model.steps import Steps
 from apportion.optimum.curves.ladder import Ladder
+from apportion.protocol import machine as m
 from apportion.protocol.inbox import Inbox
+from apportion.protocol.presence import News
 from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire.control import Plan
 from apportion_node.device.actuator import Actuator
+from apportion_node.device.fallback import FallbackPolicy, Upshot
+from apportion_node.device.mqtt import MqttDevice
+from apportion_node.device.readback import Readback
 from apportion_node.envelope import Pin, Reason
 from apportion_node.lease import NodeLease
 from apportion_node.node import Node
@@ -19,6 +27,7 @@ from apportion_node.setpoint import Cause, Setpoint
 from apportion_orchestrator import simulator
 from apportion_orchestrator.control import membership
 from apportion_orchestrator.control.live_changes import LiveChanges
+from apportion_orchestrator.control.meter import Meter
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.planner import Planner
 from apportion_orchestrator.control.replication import replica
@@ -27,7 +36,7 @@ from apportion_orchestrator.control.replication.memory import ReplicatedMemory
 from apportion_orchestrator.control.replication.takeover import Takeover
 from apportion_orchestrator.simulator.ledger import Violation
 from apportion_orchestrator.simulator.storm import run_storm
-from tests.simulated import equals, settled
+from tests.simulated import agent, equals, settled
 
 STUCK = frozenset([Reason.STUCK])
 
@@ -76,6 +85,75 @@ def claim_to_be_stuck(self):
 def need_no_grants(self, presence, init=NodeLease.__init__):
     init(self, presence)
     self.follow = self.take = nothing
+
+
+def never_expire(self, total, read_at, now, take=Meter._take):
+    take(self, total, read_at, now)
+    self._expiry = math.inf
+
+
+def forget_the_stale_spell(self, total, read_at, now, take=Meter._take):
+    take(self, total, read_at, now)
+    self._recovery = self._recovery._replace(until=-math.inf)
+
+
+def take_a_command_for_obeyed(self, share, now):
+    if self.reading is None:  # or the last one would have it counted as overdrawn
+        self._latest = -math.inf
+    return True
+
+
+def cut_only_the_total(self, total, groups, now, cut=Planner.cut):
+    cut(self, total, {}, now)
+
+
+def believe_no_stuck_device(self, readback, now, count=MqttDevice._count_excess):
+    if self._actuator.stuck:
+        readback._latest = -math.inf
+    count(self, readback, now)
+
+
+def read_only_while_lowering(self, allowed, now, *, resting, excess=Readback.excess):
+    return None if resting else excess(self, allowed, now, resting=False)
+
+
+def send_the_fallback_when_ousted(self, news, now, on_presence=Node._on_presence):
+    mqtt = self._mqtt
+    if news is News.OUSTED and mqtt._told is not None:
+        mqtt._send(mqtt._device, self.fallback, now)
+    on_presence(self, news, now)
+
+
+def take_a_failed_save_for_done(self, saved, on_saved=FallbackPolicy.on_saved):
+    on_saved(self, replace(saved, error=None))
+
+
+def move_only_once_saved(self, event, now, handle=Node.handle):
+    effects = vars(self).pop("waiting", []) + handle(self, event, now)
+    if self._store.answered == self._store.saves:
+        return effects
+    self.waiting = [effect for effect in effects if isinstance(effect, m.Actuate)]
+    return [effect for effect in effects if effect not in self.waiting]
+
+
+def rise_to_the_new_min(self, negotiated_min, leave=FallbackPolicy.leave_low_share):
+    agent, share = self._parameters.agent, self._actuator.goal
+    if (
+        agent is None
+        or share is None
+        or agent.can_stop
+        or not share < min(agent.min, self.fallback)
+    ):
+        return leave(self, negotiated_min)
+    self.deadline = math.inf
+    self._actuator.force(Setpoint(self._steps.up(agent.min), Cause.MINIMUM))
+    return Upshot(void=True)
+
+
+def tell_the_fallback_by_its_size(self, now, grace, *, negotiating, obey=FallbackPolicy.obey):
+    if self._actuator.goal == self.fallback:
+        self._actuator.cause = Cause.FALLBACK
+    return obey(self, now, grace, negotiating=negotiating)
 
 
 def nothing(*_, **__):
@@ -150,6 +228,57 @@ MUTANTS = {
         "was taken|overshoot",
     ),
 }
+# These show only in a storm that is equipped. The others are sought without that, which is quicker.
+EQUIPMENT_MUTANTS = {
+    "lets no feed expire": ((Meter, "_take"), never_expire, "meter allows|too late|feed is stale"),
+    "raises at once after a stale spell": (
+        (Meter, "_take"),
+        forget_the_stale_spell,
+        "meter allows",
+    ),
+    "needs no reading of a lowering": (
+        (Readback, "proves"),
+        take_a_command_for_obeyed,
+        "overshoot|but takes",
+    ),
+    "does not trim for a group's cut": ((Planner, "cut"), cut_only_the_total, r"too late.* in g\d"),
+    "counts a stuck device below its reading": (
+        (MqttDevice, "_count_excess"),
+        believe_no_stuck_device,
+        "too late|but takes|but the result is",
+    ),
+    "overlooks an overdraw": (
+        (Readback, "excess"),
+        read_only_while_lowering,
+        "too late|but takes|but the result is",
+    ),
+    "commands its device when ousted": (
+        (Node, "_on_presence"),
+        send_the_fallback_when_ousted,
+        "lost its seat",
+    ),
+    "relies on a save that failed": (
+        (FallbackPolicy, "on_saved"),
+        take_a_failed_save_for_done,
+        "a restart would give it",
+    ),
+    "makes a cut wait for the disk": ((Node, "handle"), move_only_once_saved, "too late"),
+    "rises to a new min by itself": (
+        (FallbackPolicy, "leave_low_share"),
+        rise_to_the_new_min,
+        "overshoot|ahead of its topic",
+    ),
+    "takes a share for its fallback": (
+        (FallbackPolicy, "obey"),
+        tell_the_fallback_by_its_size,
+        "too late.*above its max",
+    ),
+    "lets a doubt hold up every raise": (
+        (MqttDevice, "_impatient_at"),
+        math.inf,
+        "too late.*no more than",
+    ),
+}
 
 
 def go_on_acting(self, now, expire=Election.expire):
@@ -172,7 +301,17 @@ def keep_no_copy(self, beat, asked_at):
         )
 
 
+def break_the_last_promise(self, *args, init=Election.__init__):
+    init(self, *args)
+    self.deadline = -math.inf
+
+
 REPLICA_MUTANTS = {
+    "does not wait out its promise": (
+        (Election, "__init__"),
+        break_the_last_promise,
+        "act at once",
+    ),
     "acts without a majority": ((Election, "expire"), go_on_acting, "act at once|overshoot"),
     "gives a share away early": ((Takeover, "take_over"), give_up_the_unheard, "overshoot"),
     "confirms what it has not kept": (
@@ -187,6 +326,17 @@ REPLICA_MUTANTS = {
     ),
 }
 
+ALL = MUTANTS | EQUIPMENT_MUTANTS | REPLICA_MUTANTS
+
+
+def charger(name):
+    return agent(name, device={"topic": name, "repeat": 2, "actual": {"topic": f"{name}-is"}})
+
+
+# Few of the scenarios that are made up let this one show.
+SCENARIOS = {
+    "lets a doubt hold up every raise": Scenario(total=12, grace=10, agents=[*map(charger, "ab")]),
+}
 
 # A storm that catches each. When storms change their course, the search below finds new ones.
 SEEDS = {
@@ -195,7 +345,7 @@ SEEDS = {
     "does not wait for its device": 7,
     "raises ahead of its topic": 0,
     "ignores its max": 19,
-    "keeps its share when lost": 12,
+    "keeps its share when lost": 56,
     "takes the broker's word for its share": 95,
     "counts a stuck device as lowered": 27,
     "claims to be stuck": 0,
@@ -211,6 +361,19 @@ SEEDS = {
     "takes a retained request twice": 1,
     "ignores a retained request": 21,
     "drops the total on any edit": 10,
+    "lets no feed expire": 360,
+    "raises at once after a stale spell": 852,
+    "needs no reading of a lowering": 4,
+    "counts a stuck device below its reading": 14,
+    "overlooks an overdraw": 47,
+    "commands its device when ousted": 80,
+    "relies on a save that failed": 1490,
+    "makes a cut wait for the disk": 2412,
+    "rises to a new min by itself": 36,
+    "takes a share for its fallback": 397,
+    "does not trim for a group's cut": 2891,
+    "lets a doubt hold up every raise": 101,
+    "does not wait out its promise": 54,
     "acts without a majority": 4,
     "gives a share away early": 10,
     "confirms what it has not kept": 3,
@@ -219,25 +382,28 @@ SEEDS = {
 
 
 def catch(name, seeds, monkeypatch):
-    place, fault, finding = (MUTANTS | REPLICA_MUTANTS)[name]
+    place, fault, finding = ALL[name]
     monkeypatch.setattr(*place, fault)
+    equipped = name in EQUIPMENT_MUTANTS or name == "does not wait out its promise"
     with pytest.raises(Violation, match=finding) as caught:
         for seed in seeds:
-            run_storm(seed, redundant=name in REPLICA_MUTANTS)
+            run_storm(
+                seed, SCENARIOS.get(name), redundant=name in REPLICA_MUTANTS, equipped=equipped
+            )
     print(name, "->", caught.value)
 
 
-@pytest.mark.parametrize("name", MUTANTS | REPLICA_MUTANTS)
+@pytest.mark.parametrize("name", ALL)
 def test_a_known_storm_catches_a_product_that(name, monkeypatch):
     catch(name, [SEEDS[name]], monkeypatch)
 
 
 @pytest.mark.soak
-@pytest.mark.timeout(1200)
-@pytest.mark.parametrize("name", MUTANTS | REPLICA_MUTANTS)
+@pytest.mark.timeout(7200)
+@pytest.mark.parametrize("name", ALL)
 def test_a_search_catches_a_product_that(name, monkeypatch):
     """`make soak PYTEST_ARGS="-k a_search_catches -rP"` prints the seeds."""
-    catch(name, range(400 if name in REPLICA_MUTANTS else 1000), monkeypatch)
+    catch(name, range(400 if name in REPLICA_MUTANTS else 20_000), monkeypatch)
 
 
 def test_the_checker_catches_a_pass_from_an_unfinished_hand_over(monkeypatch):
@@ -262,7 +428,7 @@ def test_the_checker_catches_a_pass_from_an_unfinished_hand_over(monkeypatch):
 
 
 def test_the_checker_imports_nothing_of_the_parts_that_it_judges():
-    for name in ("checker", "excuses", "ledger", "settings", "subjects"):
+    for name in ("calm", "checker", "deadlines", "excuses", "ledger", "settings", "subjects"):
         tree = ast.parse((Path(simulator.__file__).parent / f"{name}.py").read_bytes())
         modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
         assert not [m for m in modules if m.startswith("apportion_node") or ".control." in m]

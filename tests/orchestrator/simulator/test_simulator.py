@@ -27,7 +27,7 @@ def pytest_generate_tests(metafunc):
 
 def test_storms_keep_every_guarantee(seeds):
     """A failure names its seed: `apportion simulate --faults --seed N --verbose` replays it."""
-    results = [run_storm(seed) for seed in seeds]
+    results = [run_storm(seed).result for seed in seeds]
     assert any(result.state == "settled" and result.revision > 3 for result in results)
 
 
@@ -59,7 +59,7 @@ def test_so_do_storms_with_three_orchestrators(seeds):
     ],
 )
 def test_rare_storms(seed):
-    assert run_storm(seed).revision > 0
+    assert run_storm(seed, equipped=False).result.revision > 0
 
 
 def test_a_seed_replays_exactly():
