@@ -22,8 +22,9 @@ PATIENCE_S = 600
 
 
 def resident_mb(part):
+    """Without mapped files: the kernel takes their pages back, which would hide a leak."""
     status = Path(f"/proc/{part.process.pid}/status").read_text()
-    return int(status.partition("VmRSS:")[2].split()[0]) / 1000
+    return int(status.partition("RssAnon:")[2].split()[0]) / 1000
 
 
 @contextlib.contextmanager
