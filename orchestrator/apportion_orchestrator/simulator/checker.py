@@ -156,8 +156,10 @@ class SafetyChecker:
     def on_call(self, agent: AgentSubject, device: SimulatedDevice, share: float) -> None:
         """A raise is judged when it is ordered, and a lowering counts once it is done."""
         before = agent.fallback if device.share is None else device.share
-        # A move to the fallback that has failed may be cut short of it.
-        short = device.failed and device.to_fallback and share < agent.fallback
+        # A move to the fallback that has failed, or has not been sent yet, may end short of it.
+        short = (device.failed and device.to_fallback) or device.owed_fallback
+        short, device.owed_fallback = short and share < agent.fallback, False
+        agent.short_of_fallback = share if short else None
         restored = device.restores and not device.told
         device.target, device.told = share, True
         device.to_fallback = short or share == agent.fallback
@@ -186,7 +188,7 @@ class SafetyChecker:
         share = mqtt.obedient if mqtt.obedient > before else mqtt.told
         # A repeat was judged when it was first sent, and no cut reaches a device that is stuck.
         rises = share > told or (share > before and not agent.sluggish)
-        if rises and share == agent.fallback:
+        if rises and share in (agent.fallback, agent.short_of_fallback):
             self.excuses.rise(self.devices, agent)
         elif rises and not late:
             self._raise(self.devices, agent, agent.load, share)
@@ -194,7 +196,13 @@ class SafetyChecker:
 
     def recount(self, agent: AgentSubject) -> None:
         load, mqtt = agent.load, agent.mqtt
-        if load > self.devices.held.get(agent.key, 0.0) and (not mqtt or load == agent.fallback):
+        rises = load > self.devices.held.get(agent.key, 0.0) and (
+            not mqtt or load == agent.fallback
+        )
+        if mqtt is not None:  # an overdraw may hide the move that its watchdog makes
+            rises |= mqtt.overdraws and mqtt.obedient == agent.fallback > agent.obedient
+            agent.obedient = mqtt.obedient
+        if rises:
             self.excuses.rise(self.devices, agent)
         self.devices.set(agent.key, load)
         if not agent.loads or agent.loads[-1][1] != load:

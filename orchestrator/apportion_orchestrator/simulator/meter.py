@@ -12,6 +12,7 @@ from apportion_orchestrator.simulator.calm import Calm
 from apportion_orchestrator.simulator.cluster import Cluster
 from apportion_orchestrator.simulator.deadlines import Deadlines
 from apportion_orchestrator.simulator.ledger import EVERYBODY, Violation
+from apportion_orchestrator.simulator.replicated import CLOCK_ERROR
 
 _ROUNDING = 1e-9
 
@@ -29,6 +30,9 @@ class SimulatedMeter:
         self._cluster, self._calm, self._deadlines = cluster, calm, deadlines
         self._feed, self._period = cluster.scenario.feed, period
         self._expires = self._feed.expires or math.inf
+        # The clock of one of three orchestrators may run fast.
+        fast = CLOCK_ERROR if cluster.scenario.orchestrators > 1 else 0.0
+        self._raise_after = self._feed.raise_after / (1 + fast)
         self._readings: list[_Reading] = []
         self._fallbacks: set[float] = set()  # the scenario's total, through its edits
         self._planned: set[Stamp] = set()
@@ -98,7 +102,7 @@ class SimulatedMeter:
         self._fallbacks.add(fallback := scenario.total)
         oldest = now - self._expires - scenario.grace - lag
         most = max([*self._fallbacks, *(total for at, total in readings if at > oldest)])
-        since, window = self._calm.since, now - self._feed.raise_after + lag
+        since, window = self._calm.since, now - self._raise_after + lag
         heard = [reading for reading in readings if reading.at >= since]
         stale = not heard or now + lag >= heard[-1].at + self._expires
         for place, (at, total) in enumerate(heard):

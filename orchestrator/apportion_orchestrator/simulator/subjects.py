@@ -26,6 +26,7 @@ class SimulatedDevice:
     told: bool = False  # the running process has given it a share
     announced: float = -math.inf  # the most that the broker has had from that process
     published: float = -math.inf  # the last that it has had from this host
+    owed_fallback: bool = False  # its node has called for the fallback, and sent no command since
     restores: bool = False  # the process began with a file that a save had failed to replace
 
     @property
@@ -73,6 +74,8 @@ class AgentSubject(Subject):
     devices: dict[Host, SimulatedDevice] = field(default_factory=dict)
     mqtt: SimulatedMqttDevice | None = None
     move_seconds: float = 0.0  # the longest that a device of its has taken, if it was not slow
+    short_of_fallback: float | None = None  # its last command, if that ended such a move early
+    obedient: float = math.inf  # what its MQTT device took when last counted, but for an overdraw
     ailed_at: float = -math.inf  # when its device was last slow, broken, silent or overdrawing
     restored: float | None = None  # its latest raise, if that was to a share that the disk had kept
     mute_at: float = -math.inf

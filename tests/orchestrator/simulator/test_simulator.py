@@ -104,3 +104,15 @@ def test_a_failing_seed_says_how_to_replay_it(monkeypatch, capsys):
 def test_simulate_says_why_it_cannot(flags, status, cause, capsys):
     assert main(["simulate", *flags]) == status
     assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("seed", "redundant"),
+    [
+        pytest.param(372, False, id="a move to the fallback ends early, before it is sent"),
+        pytest.param(108, True, id="a watchdog trips while its device overdraws"),
+        pytest.param(121, True, id="a raise has lasted by a clock that runs fast"),
+    ],
+)
+def test_storms_with_equipment_that_once_misled_the_checker(seed, redundant):
+    assert run_storm(seed, redundant=redundant).result.revision
