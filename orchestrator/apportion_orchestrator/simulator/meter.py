@@ -30,14 +30,14 @@ class SimulatedMeter:
         self._cluster, self._calm, self._deadlines = cluster, calm, deadlines
         self._feed, self._period = cluster.scenario.feed, period
         self._expires = self._feed.expires or math.inf
-        # The clock of one of three orchestrators may run fast.
-        fast = CLOCK_ERROR if cluster.scenario.orchestrators > 1 else 0.0
-        self._raise_after = self._feed.raise_after / (1 + fast)
         self._readings: list[_Reading] = []
         self._fallbacks: set[float] = set()  # the scenario's total, through its edits
         self._planned: set[Stamp] = set()
         network = cluster.broker.network
         self._lag = 2 * (network.delay + network.jitter)
+        if cluster.scenario.orchestrators > 1:  # their clocks run fast or slow
+            longest = max(self._feed.expires or 0.0, self._feed.raise_after)
+            self._lag += longest * CLOCK_ERROR / (1 - CLOCK_ERROR)
         cluster.checker.on_plan = self._judge
         self._keep_reading()
 
@@ -102,7 +102,7 @@ class SimulatedMeter:
         self._fallbacks.add(fallback := scenario.total)
         oldest = now - self._expires - scenario.grace - lag
         most = max([*self._fallbacks, *(total for at, total in readings if at > oldest)])
-        since, window = self._calm.since, now - self._raise_after + lag
+        since, window = self._calm.since, now - self._feed.raise_after + lag
         heard = [reading for reading in readings if reading.at >= since]
         stale = not heard or now + lag >= heard[-1].at + self._expires
         for place, (at, total) in enumerate(heard):

@@ -112,6 +112,7 @@ def test_simulate_says_why_it_cannot(flags, status, cause, capsys):
         pytest.param(372, False, id="a move to the fallback ends early, before it is sent"),
         pytest.param(108, True, id="a watchdog trips while its device overdraws"),
         pytest.param(121, True, id="a raise has lasted by a clock that runs fast"),
+        pytest.param(201, True, id="a reading has expired by such a clock"),
     ],
 )
 def test_storms_with_equipment_that_once_misled_the_checker(seed, redundant):
