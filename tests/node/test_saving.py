@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.node.test_mqtt_device import running
 from tests.simulated import equals, settled
 
 
@@ -92,3 +93,16 @@ def test_a_stream_of_cuts_on_slow_disks_starves_no_raise():
         cluster.send("agent/a1/set", f'{{"max": {10 - step / 10}}}')
         cluster.clock.run(0.1)
     assert (host.share, cluster.shares["a2"] > 14) == (pytest.approx(2.1), True)
+
+
+def test_a_cut_that_overtakes_a_move_is_saved_too():
+    site = running(on_loss="hold")
+    site.a.lag = 2
+    for total in ("16", "4"):
+        site.send("total/set", total)
+        site.clock.run(0.1)
+    since = site.clock.now
+    assert site.a.told()[-2:] == [8, 2]
+    site.restart(site.agents["a"])
+    site.after(20)
+    assert set(site.a.told(since)) == {2}

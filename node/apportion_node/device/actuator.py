@@ -199,7 +199,7 @@ class Actuator:
             self.call, self.applied, self._most = CallState.RESTING, self.given, self.given
             self._applied_cause = self._given_cause
             self.stuck, self._stuck_at = False, math.inf
-            self._after_call(self.given)
+            self._after_call(self.given if self.goal is None else min(self.given, self.goal))
         else:
             self.call, self._retry_at = CallState.FAILED, now + RETRY_SECONDS
             if self.stuck:  # no cut reaches a stuck device, so it must not rise when it recovers
@@ -235,6 +235,8 @@ class Actuator:
         if share != self.goal or forced or self._detour is not None:
             self.goal, self._forced, self._detour = share, forced, None
             self._retry_at = math.inf
+            if self.call is CallState.MOVING:  # an MQTT device is told a cut without waiting
+                self._before_call(share)
             self._move()
 
     def _move(self) -> None:
