@@ -123,7 +123,7 @@ def compare(count: int, released_repeats: int) -> list[Figure]:
     # The first release follows every change with telemetry, which is left time to pass.
     with tempfile.TemporaryDirectory() as folder:
         old = on_a_cluster(
-            installed(RELEASES[0], Path(folder)).command,
+            installed(next(iter(RELEASES)), Path(folder)).command,
             scenario,
             lambda cluster: all_changes(cluster, released_repeats, 0.3 + count / 100),
         )
