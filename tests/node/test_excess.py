@@ -167,8 +167,25 @@ def test_a_device_with_no_limit_of_0_is_switched_and_never_starts_at_an_old_limi
     assert commands(site, "a", "a-run") == [
         *(off, ("a", "10"), on, ("a", "10")),
         *(off, ("a", "6"), on, ("a", "6")),
-        *(off, on, ("a", "8")),
+        *(off, ("a", "8"), on, ("a", "8")),
     ]
+
+
+def test_a_limit_that_the_device_has_missed_is_not_relied_on_when_it_starts():
+    switch = {"off": {"topic": "a-run", "payload": "0"}, "on": {"topic": "a-run", "payload": "1"}}
+    site = running(wired("a", **switch), wired("b"))
+    site.a.report()  # it has no answer to `off`
+    site.after(2 * GRACE)
+    assert site.pair == (10, 10)
+    site.a.deaf = True
+    site.limit("a", 6, then=0.1)
+    site.limit("a", 0, then=0.1)
+    site.a.deaf = False
+    site.a.say(0)  # it is off, and its limit is still 10
+    site.after(0.1)
+    site.messages.clear()
+    site.limit("a", 8, then=0.1)
+    assert commands(site, "a", "a-run") == [("a", "8"), ("a-run", "1"), ("a", "8")]
 
 
 def test_off_is_repeated_for_a_watchdog():

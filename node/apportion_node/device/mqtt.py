@@ -48,7 +48,6 @@ class MqttDevice:
         self._retire_at = math.inf  # the agent has another device now, and this one falls back
         self._unix_time, self._count = unix_time, 0
         self._told: float | None = None
-        self._limit = math.inf  # the last that it was sent, which `off` leaves in force
         self._doubt: float | None = None  # a raise that may be pending, though its call has ended
         self._most = math.inf  # that the device may be at
         self._sent_at: float | None = None  # on this connection
@@ -69,7 +68,7 @@ class MqttDevice:
 
     def start_over(self) -> None:
         """Commands may have been lost, or the device has had another's."""
-        self._sent_at, self._limit = None, math.inf
+        self._sent_at = None
 
     def relayed(self, now: float) -> None:
         self._relayed_at = now
@@ -164,8 +163,9 @@ class MqttDevice:
                 readback.raised(share, now, unconfirmed=unconfirmed)
             readback.start_over(now)
         if share and device.on is not None and (not self._told or self._sent_at is None):
-            if share < self._limit:  # or it would start at the limit that it had before
-                self._send(device, share, now)
+            # It would start at the last limit that it took, and while it is off no reading shows
+            # which that was. The limit follows `on` too, for a device that takes none while off.
+            self._send(device, share, now)
             self._switch_on(device.on, now)
         self._told, self._most = share, max(self._most, share)
         self._doubted_at = math.inf
@@ -175,7 +175,6 @@ class MqttDevice:
         if share == 0 and device.off is not None:
             topic, payload = device.off.topic, device.off.command(*self._stamp(now))
         else:
-            self._limit = share
             topic, payload = device.topic, device.command(share, *self._stamp(now))
         self._sent_at, self._token = now, self._out.send_confirmed(outside(topic), payload)
 
