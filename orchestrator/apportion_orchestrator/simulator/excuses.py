@@ -97,8 +97,8 @@ class Excuses:
             ledger.excuse(key, Limit.OVERDRAW, max(min(told, obedient), obedient - tolerance))
         if Limit.SLOW_RAISE in unknown:
             ledger.excuse(key, Limit.SLOW_RAISE, told)
-        if Limit.LATE in unknown:
-            ledger.excuse(key, Limit.LATE, min(told, agent.least))
+        if Limit.LATE in unknown:  # its node has been given up, or goes by its newest command
+            ledger.excuse(key, Limit.LATE, min(told, agent.least, mqtt.newest[1]))
 
     def set_adrift(self, agent: AgentSubject, limit: Limit) -> None:
         agent.troubled_at = self.troubled_at = self._clock.now

@@ -41,6 +41,7 @@ class SimulatedMqttDevice:
         self.excess = -math.inf  # it takes this much, whatever it is told
         self.noticed = False  # the others have had their time to make room for that
         self.told: float | None = None  # by the last command, whether or not it was obeyed
+        self.newest = (-math.inf, math.inf)  # when the last of them was sent, and its share
         self._level, self._fallback = Draw(fallback), fallback
         self._coming: deque[Draw] = deque()
         self._limit, self._on = fallback, not (device.off and fallback == 0)

@@ -236,6 +236,8 @@ class AgentHost(PartHost):
         told, before = agent.least if mqtt.told is None else mqtt.told, mqtt.obedient
         if (share := mqtt.share_in(message)) is not None or mqtt.told is None:
             mqtt.told = told if share is None else share
+        if share is not None and origin.time >= mqtt.newest[0]:
+            mqtt.newest = origin.time, share
         lag = self.device_seconds * self._rng.random()
         late = now - origin.time > network.delay + network.jitter
         mqtt.hear(message, lag, slow=self._device.sluggish, late=late)

@@ -113,6 +113,8 @@ def test_simulate_says_why_it_cannot(flags, status, cause, capsys):
         pytest.param(108, True, id="a watchdog trips while its device overdraws"),
         pytest.param(121, True, id="a raise has lasted by a clock that runs fast"),
         pytest.param(201, True, id="a reading has expired by such a clock"),
+        pytest.param(2925, True, id="a held-up command overtakes one below the fallback"),
+        pytest.param(12225, True, id="a held-up command overtakes a negative one"),
     ],
 )
 def test_storms_with_equipment_that_once_misled_the_checker(seed, redundant):
