@@ -11,6 +11,7 @@ class Reason(Enum):
 
     OWN = auto()  # the limits of its file, under its live changes
     OFF = auto()  # it can stop, and its max leaves it no other share
+    NO_COST = auto()  # its cost cannot be evaluated, so it stays where it is
     STUCK = auto()  # the device has completed no move for `grace`
     OVERDRAWN = auto()  # it reports more than its share
     UNSAVED = auto()  # a restart would give it a higher share, which the disk will not forget

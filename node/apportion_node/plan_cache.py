@@ -49,6 +49,9 @@ class PlanCache:
     def take_seat(self, seat: Seat) -> None:
         if self._newest_seat is not None and seat.layout < self._newest_seat:
             raise Dropped("stale")
+        last = self.seat
+        if last and seat.member and last.layout == seat.layout and seat.edition < last.edition:
+            raise Dropped("stale")
         tree = seat.tree
         if len(set(tree)) < len(tree) or not set(tree) <= set(seat.neighbours) - {self._key}:
             raise Dropped("malformed", "its tree is not made of its links")

@@ -7,7 +7,7 @@ from apportion_node.envelope import Pin
 
 
 class Cause(Enum):
-    ROUND = auto()  # a negotiation gave this share
+    ROUND = auto()  # a negotiation or a trade gave this share
     CUT = auto()  # a limit fell, and did not wait for one
     FALLBACK = auto()  # the agent is on its own, and the others leave it this much room
     HOLD = auto()  # it keeps what it had
@@ -24,6 +24,12 @@ class Output(Protocol):
 
     @property
     def goal(self) -> float | None: ...
+
+    @property
+    def cause(self) -> Cause | None: ...
+
+    @property
+    def at_rest(self) -> bool: ...
 
     @property
     def applied(self) -> float | None: ...

@@ -6,7 +6,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from apportion.model.costs import MAX_PRICE, Cost, Custom, Exponential, Fair, Polynomial, Quadratic
 from apportion.model.device import Device
-from apportion.model.fields import Model, Name, Number, check_hard_max, is_unset
+from apportion.model.fields import Heard, Model, Name, Number, check_hard_max, is_unset
 from apportion.model.groups import GroupName
 from apportion.model.steps import Steps
 
@@ -20,13 +20,14 @@ class Placeholder(Model):
     fallback: Number = 0.0
     group: GroupName | None = Field(default=None, exclude_if=is_unset)
     device: Device | None = Field(default=None, exclude_if=is_unset)
+    hears: Heard | None = Field(default=None, exclude_if=is_unset)
 
 
 class Agent(Model):
     """One agent: its limits, its cost, and the share that it takes when it is on its own.
 
     One that `can_stop` may also take 0, at no cost, and a max below its min keeps it there.
-    No request raises its max past its `hard_max`.
+    No request raises its max past its `hard_max`. It `hears` the agents whose messages reach it.
     """
 
     id: Name
@@ -39,6 +40,7 @@ class Agent(Model):
     can_stop: bool = Field(default=False, exclude_if=is_unset)
     group: GroupName | None = Field(default=None, exclude_if=is_unset)
     device: Device | None = Field(default=None, exclude_if=is_unset)
+    hears: Heard | None = Field(default=None, exclude_if=is_unset)
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:

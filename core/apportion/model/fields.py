@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, cast
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from apportion.model.errors import InputError, PlacedError
 from apportion.model.names import KEY_PATTERN, check_name
 
 MAX_MAGNITUDE = 1e15
+MAX_HEARD = 1000
 
 Number = Annotated[float, Field(allow_inf_nan=False, ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 # Bounded, so that no sum of what peers send can overflow.
@@ -16,6 +17,18 @@ Real = Annotated[float, Field(allow_inf_nan=False, ge=-1e200, le=1e200)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Key = Annotated[str, Field(pattern=f"^{KEY_PATTERN}$")]
 Name = Annotated[str, AfterValidator(check_name)]
+
+
+def _check_heard(names: object) -> object:
+    if isinstance(names, list | tuple | set | frozenset) and len(names) > MAX_HEARD:
+        raise ValueError(f"an agent hears at most {MAX_HEARD:,} others, not {len(names):,}")
+    return tuple(names) if isinstance(names, list) else names
+
+
+Heard = Annotated[
+    tuple[Name, ...], BeforeValidator(_check_heard), AfterValidator(lambda n: tuple(sorted({*n})))
+]
+"""The agents whose messages reach one. Neither their order nor a repeat means anything."""
 
 
 class ArgumentError(ValidationError, InputError):
@@ -61,6 +74,11 @@ class Model(BaseModel, metaclass=_Worded):
 def is_unset(value: object) -> bool:
     """For `exclude_if`. Released nodes refuse keys that they do not know, so those are left out."""
     return value is None or value is False
+
+
+def is_empty(value: object) -> bool:
+    """For `exclude_if`, so that a message grows only where it has something to say."""
+    return not value
 
 
 def check_hard_max(high: float, hard_max: float | None) -> None:

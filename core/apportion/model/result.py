@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 from apportion.model.constraints import Constraint
 from apportion.model.steps import Steps
 
-State = Literal["waiting", "negotiating", "settled", "short"]
+State = Literal["waiting", "negotiating", "trading", "settled", "short"]
 Limit = Literal["min", "max", "off"]
 
 # A sum of shares is on a limit if it is this close, relative to the shares.
@@ -70,27 +70,27 @@ class GroupResult:
 
     @property
     def over(self) -> bool:
-        return _exceeds(self.allocated, self.max)
+        return exceeds(self.allocated, self.max)
 
     @property
     def under(self) -> bool:
-        return self.min is not None and _exceeds(self.min, self.allocated)
+        return self.min is not None and exceeds(self.min, self.allocated)
 
 
 def group_result(row: Constraint, allocated: float, steps: Steps) -> GroupResult:
     limit: Literal["min", "max"] | None = None
-    if not _exceeds(steps.down(row.max), allocated):
+    if not exceeds(steps.down(row.max), allocated):
         limit = "max"
-    elif row.min is not None and not _exceeds(allocated, steps.up(row.min)):
+    elif row.min is not None and not exceeds(allocated, steps.up(row.min)):
         limit = "min"
     return GroupResult(allocated, row.min, row.max, limit, row.within)
 
 
 def spare_of(total: float, allocated: float) -> float:
-    return float(f"{total - allocated:.12g}") if _exceeds(total, allocated) else 0.0
+    return float(f"{total - allocated:.12g}") if exceeds(total, allocated) else 0.0
 
 
-def _exceeds(one: float, other: float) -> bool:
+def exceeds(one: float, other: float) -> bool:
     return one - other > _ON_LIMIT * max(abs(one), abs(other), 1e-2)
 
 
@@ -174,7 +174,9 @@ class Result:
     are not heard from, and `repairs` the links that were added to bridge a loss. `stuck` names
     the members whose devices do not follow, and `kept_out` says why a running node is no member.
     `overdrawn` names those whose devices report more than they were told, and `unsaved` the parts
-    whose state files cannot be written.
+    whose state files cannot be written. In each of the `dead_links`, the second agent does not hear
+    the first. No path joins the `unreachable` agents to the others. `cost_errors` says why an
+    agent's cost cannot be evaluated.
     """
 
     state: State
@@ -204,6 +206,9 @@ class Result:
     redundancy: RedundancyResult | None = None
     overdrawn: list[str] = field(default_factory=list)
     unsaved: list[str] = field(default_factory=list)
+    dead_links: list[tuple[str, str]] = field(default_factory=list)
+    unreachable: list[str] = field(default_factory=list)
+    cost_errors: dict[str, str] = field(default_factory=dict)
 
     @property
     def spare(self) -> float:
@@ -213,7 +218,7 @@ class Result:
     @property
     def over(self) -> bool:
         """Whether the shares sum to more than the total."""
-        return _exceeds(self.allocated, self.total)
+        return exceeds(self.allocated, self.total)
 
     def to_dict(self) -> dict[str, Any]:
         """The result in the form that `--json` prints."""

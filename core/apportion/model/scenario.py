@@ -20,14 +20,16 @@ from apportion.model.fields import Model, Name, Number, is_unset
 from apportion.model.groups import MAX_GROUPS, OVERLAP, Group, Nesting
 from apportion.model.names import key_of
 from apportion.model.steps import MAX_STEPS, Steps
-from apportion.model.topology import Graph, Topology, check_graph
+from apportion.model.topology import Graph, Topology, as_graph, check_graph
 from apportion.model.wording import quote
 
 SCENARIO_VERSION = 1
 MAX_AGENTS = 200_000
 MAX_ROUNDS = 10_000_000
 DEFAULT_GRACE = 5.0
+EXACT_AFTER = 2.0
 REPLICAS = 3
+CANNOT_TRADE = "cannot go with `drives_shares`, since a trade knows only a min, a max and a cost"
 REDUNDANT_GRACE = 20.0  # outlasts a clustered broker's own recovery; see docs/redundancy.md
 
 
@@ -49,10 +51,24 @@ Grace = Annotated[float, Field(allow_inf_nan=False, ge=0.2, le=3600)]
 
 
 class ReplicatorSettings(Model):
-    """The paper's Δt and T1."""
+    """The paper's Δt and T1.
+
+    If it `drives_shares`, neighbours trade real load. A negotiation then makes the answer exact
+    once the graph has been connected for `exact_after` seconds, or with None, never.
+    """
 
     step: Literal["auto"] | Annotated[Number, Field(gt=0)] = "auto"
     rounds: Count = Field(default=10, ge=0, le=MAX_ROUNDS)
+    drives_shares: bool = Field(default=False, exclude_if=is_unset)
+    exact_after: Annotated[Number, Field(ge=0)] | None = Field(
+        default=EXACT_AFTER, exclude_if=lambda seconds: seconds == EXACT_AFTER
+    )
+
+    @model_validator(mode="after")
+    def _check_trading(self) -> Self:
+        if self.exact_after != EXACT_AFTER and not self.drives_shares:
+            raise PlacedError(("exact_after",), "means nothing without `drives_shares: true`")
+        return self
 
 
 class ConsensusSettings(Model):
@@ -104,6 +120,7 @@ class Scenario(Model):
         check_devices([(entry.id, entry.device) for entry in self.agents], meter)
         if isinstance(self.topology, Graph):
             check_graph(self.topology, [agent.id for agent in self.agents])
+        _check_fleet(self)
         if self.feed is not None and self.feed.expires is not None:
             _imply_lease(self, "a feed with `expires`", "the orchestrator is lost")
         if self.orchestrators > 1:
@@ -181,6 +198,20 @@ def _check_site(scenario: Scenario) -> None:
         described.append(entry)
     if scenario.groups:
         _check_groups(scenario.agents, nesting, steps)
+
+
+def _check_fleet(scenario: Scenario) -> None:
+    graph, trading = as_graph(scenario.topology), scenario.replicator.drives_shares
+    for position, entry in enumerate(scenario.agents):
+        if entry.hears is not None and not graph.reported:
+            cause = "the topology says whom this agent hears; write `topology: {reported: true}`"
+            raise PlacedError(("agents", position, "hears"), cause)
+        if trading and isinstance(entry, Agent) and (entry.can_stop or entry.priority):
+            what = "can stop" if entry.can_stop else "has a priority"
+            raise PlacedError(("agents", position), f"an agent that {what} {CANNOT_TRADE}")
+    for key in ("groups", "resolution") if trading else ():
+        if getattr(scenario, key):
+            raise PlacedError((key,), f"a scenario with `{key}` {CANNOT_TRADE}")
 
 
 def _check_groups(entries: Sequence[Agent | Placeholder], nesting: Nesting, steps: Steps) -> None:

@@ -8,27 +8,45 @@ from typing import Annotated, Literal, Self
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from apportion.model.errors import PlacedError
-from apportion.model.fields import Model, Name
-from apportion.model.graph import Link, heap_links, pieces
+from apportion.model.fields import Model, Name, is_unset
+from apportion.model.graph import Arc, Link, heap_links, pieces, strong_pieces
 from apportion.model.names import key_of
 from apportion.model.wording import did_you_mean, quote, some
+
+# A message may be relayed by every agent, and carries its route, so the work grows with the square.
+MAX_ONE_WAY_AGENTS = 500
 
 Shape = Literal["auto", "ring", "path", "star", "grid", "complete"]
 _MatrixRow = Annotated[tuple[Annotated[int, Field(ge=0, le=1)], ...], Field(fail_fast=True)]
 
 
 class Graph(Model):
-    """Links given one by one, or as a 0/1 matrix in the order of the agents."""
+    """Links given one by one, as a 0/1 matrix in the order of the agents, or by a shape's name.
+
+    If they are `directed`, the edge [a, b], or a 1 in a's row and b's column, says that b hears a.
+    If they are `reported`, each agent says whom it hears.
+    """
 
     edges: Annotated[tuple[tuple[Name, Name], ...], Field(fail_fast=True)] | None = None
     adjacency: Annotated[tuple[_MatrixRow, ...], Field(fail_fast=True)] | None = None
+    shape: Shape | None = Field(default=None, exclude_if=is_unset)
+    directed: bool = Field(default=False, exclude_if=is_unset)
+    reported: bool = Field(default=False, exclude_if=is_unset)
 
     @model_validator(mode="after")
     def _check_one_form(self) -> Self:
-        if self.edges is None and self.adjacency is None:
-            raise ValueError("needs either edges or adjacency")
-        if self.edges is not None and self.adjacency is not None:
-            raise ValueError("takes either edges or adjacency, not both")
+        forms = [
+            name for name in ("edges", "adjacency", "shape") if getattr(self, name) is not None
+        ]
+        forms += ["reported"] * self.reported
+        if not forms:
+            raise ValueError("needs either edges or adjacency, a shape, or `reported: true`")
+        if len(forms) > 1:
+            raise ValueError(f"takes either {forms[0]} or {forms[1]}, not both")
+        if self.directed and self.shape not in (None, "ring"):
+            raise PlacedError(
+                ("shape",), f"only a ring has a direction, and not {self.shape}; give `edges`"
+            )
         return self
 
 
@@ -81,17 +99,37 @@ def count_links(shape: str, n: int) -> int:
     raise ValueError(f"no topology is called {shape!r}")
 
 
+def as_graph(topology: Shape | Graph) -> Graph:
+    return topology if isinstance(topology, Graph) else Graph(shape=topology)
+
+
+def one_way_ring(n: int) -> list[Arc]:
+    return [(i, (i + 1) % n) for i in range(n)] if n > 1 else []
+
+
 def given_links(graph: Graph, names: Sequence[str]) -> list[Link]:
-    """The links of `edges` or `adjacency`, by position in `names`: sorted, and each once."""
+    """The links or arcs of `edges` or `adjacency`, by position in `names`: sorted, each once."""
     if graph.adjacency is not None:
-        return _matrix_links(graph.adjacency, names)
-    return _edge_links(graph.edges or (), names)
+        return _matrix_links(graph.adjacency, names, graph.directed)
+    return _edge_links(graph.edges or (), names, graph.directed)
 
 
 def check_graph(graph: Graph, names: Sequence[str]) -> None:
     """Raise PlacedError unless the given links join all agents, and only them."""
-    found = pieces(len(names), given_links(graph, names))
-    if len(found) > 1:
+    if graph.directed and not graph.reported and len(names) > MAX_ONE_WAY_AGENTS:
+        cause = f"one-way links serve at most {MAX_ONE_WAY_AGENTS} agents, not {len(names):,}"
+        raise PlacedError(("topology",), cause)
+    if graph.shape is not None or graph.reported:
+        return
+    links = given_links(graph, names)
+    if graph.directed and len(found := strong_pieces(len(names), links)) > 1:
+        first, last = (some((quote(names[i]) for i in found[k]), 5) for k in (0, -1))
+        raise PlacedError(
+            ("topology",),
+            f"the graph is not strongly connected: no path of one-way links leads from {last} "
+            f"to {first}. The edge [a, b] says that b hears a",
+        )
+    if len(found := pieces(len(names), links)) > 1:
         main, stray, *_ = sorted(found, key=len, reverse=True)
         raise PlacedError(
             ("topology",),
@@ -110,7 +148,9 @@ def _grid_width(n: int) -> int:
     return isqrt(max(n - 1, 0)) + 1
 
 
-def _edge_links(edges: Sequence[tuple[str, str]], names: Sequence[str]) -> list[Link]:
+def _edge_links(
+    edges: Sequence[tuple[str, str]], names: Sequence[str], directed: bool
+) -> list[Link]:
     positions = {key_of(name): i for i, name in enumerate(names)}
     links = set()
     for number, edge in enumerate(edges):
@@ -120,14 +160,16 @@ def _edge_links(edges: Sequence[tuple[str, str]], names: Sequence[str]) -> list[
                 raise PlacedError(
                     place, f"no agent is called {quote(name)}{did_you_mean(name, names)}"
                 )
-        i, j = sorted(positions[key_of(name)] for name in edge)
+        i, j = (positions[key_of(name)] for name in edge)
         if i == j:
             raise PlacedError(place, f"{quote(names[i])} is linked to itself")
-        links.add((i, j))
+        links.add((i, j) if directed or i < j else (j, i))
     return sorted(links)
 
 
-def _matrix_links(matrix: Sequence[Sequence[int]], names: Sequence[str]) -> list[Link]:
+def _matrix_links(
+    matrix: Sequence[Sequence[int]], names: Sequence[str], directed: bool
+) -> list[Link]:
     place, count = ("topology", "adjacency"), len(names)
     if len(matrix) != count:
         raise PlacedError(place, f"needs one row for each agent: {count}, not {len(matrix)}")
@@ -142,12 +184,13 @@ def _matrix_links(matrix: Sequence[Sequence[int]], names: Sequence[str]) -> list
             raise PlacedError(
                 (*place, i), f"{quote(names[i])} is linked to itself; the diagonal must be 0"
             )
-        for j in range(i + 1, count):
-            if row[j] != matrix[j][i]:
+        for j in range(0 if directed else i + 1, count):
+            if row[j] != matrix[j][i] and not directed:
                 raise PlacedError(
                     (*place, i, j),
                     f"the matrix is not symmetric: {quote(names[i])} to {quote(names[j])} "
-                    f"is {row[j]}, but the way back is {matrix[j][i]}",
+                    f"is {row[j]}, but the way back is {matrix[j][i]}; "
+                    "for one-way links, add `directed: true`",
                 )
             if row[j]:
                 links.append((i, j))

@@ -19,7 +19,7 @@ from typing import Literal
 from apportion.protocol.machine import CheckRelay, Outbox, Publish, Received, Reconnect
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import decode
-from apportion.protocol.wire.control import Beat, FeedState, Terms
+from apportion.protocol.wire.control import Beat, Call, FeedState, Terms
 
 BEATS_PER_GRACE = 4
 LONGEST_INTERVAL = 5.0
@@ -173,6 +173,12 @@ class Presence:
     def announce(self) -> None:
         self._announced = True
         self._out.retain(self._presence_topic, self._message("online"))
+
+    def call(self, call: Call, now: float) -> int:
+        """Ask all nodes, and return the number of a beat that follows. Nothing is retained."""
+        beat = self._message("online").model_copy(update={"call": call})
+        self._out.add(Publish(self._presence_topic, beat.encode()))
+        return self.beat(now)
 
     def leave(self) -> None:
         if self.live:

@@ -5,7 +5,7 @@ import contextlib
 import logging
 import os
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
@@ -17,6 +17,7 @@ from apportion.model.agent import Agent
 from apportion.model.costs import Cost, Custom
 from apportion.model.errors import ClusterError, InputError
 from apportion.protocol.machine import Actuated, Change
+from apportion.protocol.wire.control import Seat
 from apportion.runtime.driver import Driver
 from apportion.runtime.endpoint import Endpoint, cluster_from, endpoint_from
 from apportion_node.api.deployed import read_folder
@@ -41,6 +42,7 @@ def join(
     fallback: float | None = None,
     can_stop: bool | None = None,
     group: str | None = None,
+    hears: Iterable[str] | None = None,
     on_share: OnShare | None = None,
     broker: str | None = None,
     cluster: str | None = None,
@@ -58,7 +60,8 @@ def join(
     the agent, its broker and its certificate, and other arguments go before what it says.
 
     One that `can_stop` may also be given 0. `group` names one of the scenario's groups. No
-    request, and no call of `set`, raises `max` past `hard_max`.
+    request, and no call of `set`, raises `max` past `hard_max`. It `hears` the agents with these
+    ids, which counts for a guest, and under `topology: {reported: true}`.
     `on_share` is called with each new share, one call at a time. The others raise their shares
     only once a call that lowers this one has returned. Connection options that are not given
     come from the APPORTION_* variables. Raises InputError for values that make no sense.
@@ -70,8 +73,14 @@ def join(
     _check_types(
         str | os.PathLike, "a path", folder=folder, state=state, key_file=key_file, **files
     )
-    given = {"id": id, "min": min, "max": max, "hard_max": hard_max, "cost": cost}
-    given |= {"fallback": fallback, "can_stop": can_stop, "group": group}
+    given: dict[str, object] = {
+        "id": id,
+        "min": min,
+        "max": max,
+        "hard_max": hard_max,
+        "cost": cost,
+    }
+    given |= {"fallback": fallback, "can_stop": can_stop, "group": group, "hears": hears}
     fields: dict[str, object] = {name: v for name, v in given.items() if v is not None}
     if folder is not None:
         deployed = read_folder(folder)
@@ -120,6 +129,8 @@ class Member:
         self._make_driver = partial(node_driver, agent.id, endpoint, cluster, state=state)
         self._fallback = agent.fallback
         self._settled = False
+        self._price: float | None = None
+        self._seat: Seat | None = None
         self._unseen = 0  # changes that the node has yet to be handed
         self._ended = False
         self._error: Exception | None = None
@@ -133,17 +144,32 @@ class Member:
         self._check()
         return self._device.share
 
+    @property
+    def price(self) -> float | None:
+        """What one more unit costs the fleet, or while it trades, this agent. None if unknown."""
+        self._check()
+        return self._price
+
+    @property
+    def neighbours(self) -> list[str]:
+        """The ids of the agents that it has links with, whichever way those point."""
+        self._check()
+        if (seat := self._seat) is None:
+            return []
+        return sorted(seat.names.get(key, key) for key in {*seat.hears, *seat.heard_by})
+
     def set(
         self,
         *,
         min: float | None = None,
         max: float | None = None,
         cost: Cost | Mapping[str, object] | None = None,
+        hears: Iterable[str] | None = None,
     ) -> None:
-        """Change the agent's limits or cost. Raises InputError, and changes nothing, if wrong."""
+        """Change the limits, the cost, or whom it hears. A wrong value raises InputError."""
         if isinstance(cost, Custom):  # the same functions may give other values by now
             cost = Custom(cost=partial(cost.cost), derivative=cost.derivative)
-        given = {"min": min, "max": max, "cost": cost}
+        given = {"min": min, "max": max, "cost": cost, "hears": hears}
         with self._news:
             self._check_running()
             agent = changed(self._agent, {k: v for k, v in given.items() if v is not None})
@@ -217,11 +243,11 @@ class Member:
         driver.post(Change(fields))
 
     def _observe(self, node: Node) -> None:
-        self._fallback = node.fallback
+        self._fallback, self._price, self._seat = node.fallback, node.price, node.seat
         with self._news:
             if not self._unseen:
                 self._agent = node.parameters.agent or self._agent
-                self._settled = node.rounds.concluded
+                self._settled = node.concluded
                 self._news.notify_all()
 
     def _run(self) -> None:

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
+from apportion.model.agent import Agent
 from apportion.model.scenario import LossPolicy
 from apportion.model.steps import Steps
 from apportion.protocol.machine import Saved
@@ -21,6 +22,10 @@ class Upshot(NamedTuple):
 
     void: bool = False  # the device was moved behind its back
     outdated: bool = False  # it may end, but rests on limits or a cost that have changed
+
+
+def _without_links(agent: Agent) -> dict[str, object]:
+    return {**vars(agent), "hears": None}
 
 
 class FallbackPolicy:
@@ -137,7 +142,7 @@ class FallbackPolicy:
                 self.fall_back()
             else:
                 self._actuator.hold()
-        if agent is None or agent == old_agent:
+        if agent is None or (old_agent and _without_links(agent) == _without_links(old_agent)):
             return Upshot(void)
         self._actuator.cap(agent.highest(self._steps))
         if old_agent is not None and agent.min > old_agent.min:

@@ -6,8 +6,9 @@ from pydantic import ValidationError
 
 from apportion.files.diagnosis import explain
 from apportion.model.agent import Agent
-from apportion.model.costs import Custom
+from apportion.model.costs import Custom, Polynomial
 from apportion.model.errors import InputError
+from apportion.model.scenario import CANNOT_TRADE
 from apportion.protocol.machine import Outbox, Received
 from apportion.protocol.state_store import StateStore, digest_of
 from apportion.protocol.wire import abilities
@@ -15,6 +16,10 @@ from apportion.protocol.wire.codec import check_size
 from apportion.protocol.wire.control import Plan, Seat
 from apportion.protocol.wire.requests import AgentRequest, Changes
 from apportion.protocol.wire.stored import NodeMemory
+
+HEARS_IN_VAIN = (
+    "hears: the scenario says whom this agent hears; it needs `topology: {reported: true}`"
+)
 
 
 def validated(fields: dict[str, object]) -> Agent:
@@ -26,6 +31,11 @@ def validated(fields: dict[str, object]) -> Agent:
 
 def changed(agent: Agent, fields: dict[str, object]) -> Agent:
     """The agent with some fields replaced. Raises InputError if that makes no sense."""
+    if fields and "cost" not in fields and isinstance(agent.cost, Custom):
+        # It has passed its trial on these limits. If it fails now, that must not refuse a cut.
+        new = validated({**dict(agent), **fields, "cost": Polynomial(c1=0)})
+        if agent.min <= new.min and new.max <= agent.max:
+            return new.model_copy(update={"cost": agent.cost})
     return validated({**dict(agent), **fields}) if fields else agent
 
 
@@ -66,6 +76,8 @@ class Parameters:
                 taken.add("group")
             if self._own.device is None:
                 taken.add("device")
+            if self._own.hears is None:
+                taken.add("hears")
             said = {name: getattr(seat.agent, name) for name in taken}
             before = self._base or self._own
             self._base = self._own.model_copy(update=said).bounded_by(seat.agent.hard_max)
@@ -102,8 +114,10 @@ class Parameters:
                 )
             self._remember()
 
-    def request(self, fields: dict[str, object], plan: Plan | None) -> None:
+    def request(self, fields: dict[str, object], plan: Plan | None, seat: Seat | None) -> None:
         """Take a change that came on the `set` topic, or raise InputError."""
+        if "hears" in fields and seat is not None and not seat.reports:
+            raise InputError(HEARS_IN_VAIN)
         if plan is not None and self.agent is not None:
             _check_against(changed(self.agent, fields), plan, was_plain=self.agent.is_plain)
         self._apply(fields)
@@ -127,7 +141,7 @@ class Parameters:
     def _basis(self, name: str) -> str:
         """What the file says of a field, in a form that gives no cost away."""
         value = getattr(self._base, name)
-        if isinstance(value, float):
+        if isinstance(value, float | tuple | None):
             return digest_of(value)
         return value.kind if isinstance(value, Custom) else f"{value.kind}-{digest_of(value)}"
 
@@ -164,6 +178,8 @@ class Parameters:
 def _check_against(agent: Agent, plan: Plan, *, was_plain: bool) -> None:
     if was_plain and not agent.is_plain and abilities.SITE not in plan.uses:
         raise InputError("a priority needs every node and the orchestrator to be upgraded")
+    if not agent.is_plain and plan.floor is not None:
+        raise InputError(f"a priority {CANNOT_TRADE}")
     try:
         agent.check_steps(plan.steps)
     except ValueError as error:
@@ -178,5 +194,5 @@ def read_request(payload: bytes) -> dict[str, object]:
     except ValidationError as error:
         raise InputError(explain(error)) from None
     if not fields:
-        raise InputError("give at least one of min, max and cost")
+        raise InputError("give at least one of min, max, cost and hears")
     return fields

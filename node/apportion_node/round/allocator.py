@@ -18,6 +18,7 @@ class Answer(NamedTuple):
     decision: Decision | None
     direction: Direction | None
     sure: bool
+    price: float | None
 
 
 class Allocator(Protocol):

@@ -5,13 +5,13 @@ healthy link carries nothing but the protocol's own messages.
 """
 
 from collections import deque
-from collections.abc import Sequence
 from typing import Any
 
 from apportion.optimum.messages import Trim
 from apportion.protocol.machine import Outbox, Publish
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, Stamp
+from apportion.protocol.wire.control import Seat
 from apportion.protocol.wire.link import (
     Ask,
     ConsensusMessage,
@@ -28,8 +28,10 @@ WINDOW = 8
 
 
 class Channel:
-    def __init__(self, topic: str) -> None:
-        self.topic = topic
+    def __init__(self, key: str, peer: str, relays: tuple[str, ...]) -> None:
+        first, *route = (*relays, peer)
+        self.topic, self.hops = topics.link(key, first), len(relays) + 1
+        self.relaying = {"origin": key, "route": tuple(route)} if relays else {}
         self.peer: str | None = None  # the incarnation at the other end, once it has spoken
         self.sent = 0
         self.received = 0
@@ -71,10 +73,12 @@ class Links:
         incarnation: str,
         revision: tuple[Stamp, int],
         setup: RoundSetup,
-        neighbours: Sequence[str],
+        seat: Seat,
         out: Outbox,
     ) -> None:
-        self.channels = {peer: Channel(topics.link(key, peer)) for peer in neighbours}
+        self.channels = {
+            peer: Channel(key, peer, seat.routes.get(peer, ())) for peer in seat.neighbours
+        }
         self.messages = self.resent = 0
         self._incarnation, self._out = incarnation, out
         self._plan, self._revision = revision
@@ -108,8 +112,9 @@ class Links:
             "ack": channel.received,
             "warm": self._setup.warm,
             "base": self._setup.base,
+            **channel.relaying,
         }
 
     def _publish(self, channel: Channel, payload: bytes, *, unhurried: bool = False) -> None:
-        self.messages += 1
+        self.messages += channel.hops
         self._out.add(Publish(channel.topic, payload, unhurried=unhurried))

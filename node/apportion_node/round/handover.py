@@ -34,6 +34,7 @@ class Target:
     """Where one round wants the device.
 
     A pinned device counts at the `floor` whatever it is told, so only a share above that is given.
+    Under a plan that only lowers, none is.
     """
 
     def __init__(self, output: Output, floor: float) -> None:

@@ -70,7 +70,9 @@ def _in_plain_form(step: Step) -> Step:
             rows = ladder.rungs.get(0, [])
             return TableUp(rows=rows, base=ladder.base, size=ladder.size, exact=ladder.exact)
         case Marks([Mark(0, at, None, _)], True, direction):
-            return CutDown(low=at.low, high=at.high, fraction=at.fraction, direction=direction)
+            return CutDown(
+                low=at.low, high=at.high, fraction=at.fraction, direction=direction, price=at.price
+            )
     return step
 
 
@@ -79,7 +81,6 @@ def _in_general_form(step: Step) -> Step:
         rungs = {0: step.rows} if step.rows else {}
         return Bids([Bid(Ladder(step.base, step.size, step.exact, rungs))])
     if isinstance(step, CutDown):
-        return Marks(
-            [Mark(0, Clearing(step.low, step.high, step.fraction, None))], True, step.direction
-        )
+        clearing = Clearing(step.low, step.high, step.fraction, step.price)
+        return Marks([Mark(0, clearing)], True, step.direction)
     return step

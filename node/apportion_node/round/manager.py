@@ -15,20 +15,21 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from enum import Enum, auto
-from typing import Protocol
 
 from pydantic import ValidationError
 
 from apportion.model.errors import CostError, ProtocolError
+from apportion.optimum.decimals import tidy
 from apportion.optimum.messages import Trim
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import MAX_MESSAGE_BYTES, Dropped
 from apportion.protocol.wire.control import Plan, Seat
-from apportion.protocol.wire.link import ConsensusMessage, LinkMessage, decode_link
+from apportion.protocol.wire.link import ConsensusMessage, LinkMessage
 from apportion_node.envelope import Pin, Reason
+from apportion_node.participant import Participant
 from apportion_node.round.mailbox import OutOfTurn
-from apportion_node.round.round import Offer, Round
+from apportion_node.round.round import Round
 from apportion_node.round.setup import RevisionId, RoundKind, RoundSetup
 from apportion_node.round.tracer import Tracer
 from apportion_node.setpoint import Output
@@ -49,22 +50,6 @@ class Progress(Enum):
 
 
 _CONCLUDED = (Progress.CONCLUDED, Progress.REPEATING)
-
-
-class Participant(Protocol):
-    """What rounds ask of their node."""
-
-    @property
-    def may_negotiate(self) -> bool:
-        """Without that, a round that is running goes on, but no other begins."""
-
-    @property
-    def seated(self) -> tuple[Plan, Seat] | None:
-        """The newest plan, if the node has a seat in it and may act on it."""
-
-    def offer(self, plan: Plan, seat: Seat) -> Offer: ...
-
-    def on_verdict(self) -> None: ...
 
 
 class RoundManager:
@@ -99,6 +84,11 @@ class RoundManager:
         """Whether the share that is held was negotiated, and for the agent as it is now."""
         return self.current is not None and self._progress in _CONCLUDED
 
+    @property
+    def price(self) -> float | None:
+        answer = self.decided and self.decided.handover.answer
+        return tidy(answer.price) if answer and answer.price is not None else None
+
     def take_up(self, now: float, news: Plan | None = None) -> None:
         """Work on the newest plan that this node has a seat in, if there is one.
 
@@ -112,8 +102,8 @@ class RoundManager:
             self._begin_plan(now)
             self._advance(now)
 
-    def receive(self, sender: str, payload: bytes, now: float) -> None:
-        mail = (sender, decode_link(payload), len(payload))
+    def receive(self, sender: str, message: LinkMessage, size: int, now: float) -> None:
+        mail = (sender, message, size)
         with self._restart_on_failure(now):
             self._follow_device(now)
             self._deliver(mail, now)
@@ -162,7 +152,11 @@ class RoundManager:
         """
         try:
             yield
-        except (CostError, ProtocolError, ValidationError) as error:
+        except CostError as error:  # the next round does without the cost, and so need not wait
+            self._node.on_cost_error(error, now)
+            self._report(done=False, now=now)
+            self.current, self._trimmable, self._retry_at = None, None, now
+        except (ProtocolError, ValidationError) as error:
             self._out.warn_rarely("failed", f"the negotiation failed, and restarts: {error}", now)
             self._report(done=False, now=now)
             self.current, self._retry_at = None, now + RETRY_SECONDS
@@ -223,7 +217,7 @@ class RoundManager:
         if seated is None or self._retry_at < math.inf or not self._node.may_negotiate:
             return
         plan, seat = seated
-        if self.current is not None and self.current.plan.stamp == plan.stamp:
+        if plan.epoch or (self.current is not None and self.current.plan.stamp == plan.stamp):
             return
         revision, setup, first = plan.stamp.revision, self._full_setup(plan), True
         if self.latest is not None and self.latest[0] == plan.stamp:

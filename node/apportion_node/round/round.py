@@ -1,15 +1,15 @@
 """One revision at one node: both phases, side by side, over the links to its neighbours."""
 
 import math
-from typing import NamedTuple
 
 from apportion.model.agent import Agent
 from apportion.model.costs import Fair
 from apportion.model.scenario import ReplicatorSettings
 from apportion.protocol.machine import Outbox
-from apportion.protocol.wire.control import Plan, Report, Seat, Trace
+from apportion.protocol.wire.control import Plan, Report, Trace
 from apportion.protocol.wire.link import Ask, ConsensusMessage, Hello, LinkMessage
-from apportion_node.envelope import Envelope, Reason
+from apportion_node.envelope import Reason
+from apportion_node.participant import Offer
 from apportion_node.round.allocator import Allocator
 from apportion_node.round.channel import Links
 from apportion_node.round.handover import HandOver, Target
@@ -24,15 +24,6 @@ PATIENCE_SECONDS = 0.5
 PATIENCE_SECONDS_PER_MEMBER = 0.02
 
 _NO_REPLICATOR = ReplicatorSettings(rounds=0)
-
-
-class Offer(NamedTuple):
-    """All that a round begins from."""
-
-    agent: Agent
-    envelope: Envelope
-    plan: Plan
-    seat: Seat
 
 
 class Round:
@@ -55,14 +46,14 @@ class Round:
 
         `base` is the round that `setup` names, and `first` says that this node begins the revision.
         """
-        agent, envelope, plan, seat = offer
+        agent, envelope, plan, seat, self.cost_error = offer
         self.agent, self.plan, self.seat, self.revision = agent, plan, seat, revision
         self.id: RevisionId = (plan.stamp, revision)
         self.setup, self.kind = setup, setup.kind(self.id)
         self._must_greet = self.kind is RoundKind.FULL and revision != plan.stamp.revision
         self.tree, self.pin = seat.tree, output.pin
         fair, agent = isinstance(agent.cost, Fair), envelope.confine(agent)
-        self._links = links = Links(key, incarnation, self.id, setup, seat.neighbours, out)
+        self._links = links = Links(key, incarnation, self.id, setup, seat, out)
         self.channels = links.channels
         self._incarnation, self._out, self._began = incarnation, out, now
         self._first_patience = PATIENCE_SECONDS + PATIENCE_SECONDS_PER_MEMBER * plan.members
@@ -75,7 +66,7 @@ class Round:
         self._replicator = rule(agent, plan, amount, seat.neighbours, links.send_pair)
         self._mailbox = mailbox = Mailbox(seat.neighbours, links.send_step, plan.site is not None)
         floor = -math.inf if self.pin is None else plan.steps.up(self.pin.share)
-        self._target = target = Target(output, floor)
+        self._target = target = Target(output, math.inf if plan.only_lowers else floor)
         self._tables: TableAllocator = TableAllocator(
             agent,
             output.bound,
@@ -182,7 +173,7 @@ class Round:
     ) -> Report:
         final, answer = self._target.final, self.handover.answer
         reasons = self.pin.reasons if self.pin else ()
-        running = done and not self.agent.is_off(final)
+        running = done and not self.agent.is_off(final) and self.cost_error is None
         return Report(
             plan=self.plan.stamp,
             revision=self.revision,
@@ -202,6 +193,7 @@ class Round:
             seconds=now - self._began,
             stuck=Reason.STUCK in reasons,
             overdrawn=Reason.OVERDRAWN in reasons,
+            cost_error=self.cost_error,
             can_stop=self.agent.can_stop,
             bound_by=answer.bound_by if answer and done and self.pin is None else None,
         )

@@ -67,7 +67,7 @@ class TableAllocator:
         bidder, direction = self._bidder, self._node.direction
         if (direction is not None) != (self._kind is RoundKind.PASS):
             raise ProtocolError("the clearing is for another kind of revision")
-        return Answer(bidder.best, bidder.by, decision, direction, bidder.sure)
+        return Answer(bidder.best, bidder.by, decision, direction, bidder.sure, bidder.price)
 
     @property
     def trim_basis(self) -> Hashable | None:

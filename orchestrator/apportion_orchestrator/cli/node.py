@@ -82,9 +82,9 @@ def _reporter() -> "Callable[[Node], None]":
 
     def observe(node: "Node") -> None:
         nonlocal told
-        if node.rounds.current is None:
+        if not node.busy:
             told = False
-        elif node.rounds.concluded and not told:
+        elif node.concluded and not told:
             told = True
             log = logging.getLogger("apportion")
             log.info("%s: is a member, with a share of %g", node.name, node.actuator.bound)

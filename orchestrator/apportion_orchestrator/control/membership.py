@@ -6,6 +6,9 @@ agent's. Then its seat is withdrawn: the fence. Last, one more of the orchestrat
 come back: the barrier. An agent that returns at any point either is heard before that, or finds the
 fence before it has a new lease. Under `lease: orchestrator` the silence alone is proof, since an
 agent that was not heard was granted nothing.
+
+A cut cannot wait for all that. So a suspect is set aside: it keeps its seat, and plans go round it.
+They only lower, which is safe whatever it holds or does.
 """
 
 import math
@@ -15,7 +18,7 @@ from enum import Enum, IntEnum, auto
 from apportion.model.agent import Placeholder
 from apportion.model.errors import InputError
 from apportion.model.names import key_of
-from apportion.model.scenario import Scenario
+from apportion.model.scenario import CANNOT_TRADE, Scenario
 from apportion.model.wording import did_you_mean, quote
 from apportion.protocol.machine import Outbox, Publish, Subscribe
 from apportion.protocol.presence import Presence, quiet_seconds
@@ -24,10 +27,11 @@ from apportion.protocol.wire.codec import Dropped, Stamp, encode_number
 from apportion.protocol.wire.control import Beat, Seat, Terms
 from apportion_orchestrator.control.cleaner import TopicCleaner
 from apportion_orchestrator.control.leases import LeaseMode
-from apportion_orchestrator.control.links.source import LinkSource
+from apportion_orchestrator.control.links.survey import Survey
 from apportion_orchestrator.control.record import AgentRecord, MemberState
 
 _MAX_NAMES_COMPARED = 1000
+UNREACHABLE = "no path of links joins it to the largest part of the fleet"
 
 
 def loss_seconds(grace: float) -> float:
@@ -56,7 +60,7 @@ class Membership:
         digest: str,
         presence: Presence,
         leases: LeaseMode,
-        links: LinkSource,
+        survey: Survey,
         out: Outbox,
     ) -> None:
         self.replan = Replan.NONE
@@ -69,15 +73,32 @@ class Membership:
         }
         self.cleaner = TopicCleaner(out)
         self._scenario, self._digest, self._presence, self._out = scenario, digest, presence, out
-        self._leases, self._links = leases, links
+        self._leases, self._survey = leases, survey
         self.nesting, self.is_site = scenario.nesting, scenario.is_site
         self._old_members = False  # some node lacks the ability `site`, and may take part
         self._since = math.inf
+        # Three orchestrators gather the nodes on one server, which may bring their links back.
+        self._stray_seconds = scenario.grace if scenario.orchestrators > 1 else 0.0
+        self._unreachable: set[str] = set()
         self._awaited: AgentRecord | None = None
         self._fences: dict[str, Stamp] = {}  # by key: those that bear the next plan's stamp
 
     def having(self, *states: MemberState) -> Iterator[AgentRecord]:
         return (record for record in self.records.values() if record.state in states)
+
+    @property
+    def members(self) -> list[AgentRecord]:
+        """Those of the next layout."""
+        return [record for record in self.having(MemberState.IN) if not record.aside]
+
+    @property
+    def absent(self) -> list[AgentRecord]:
+        """Those for whom it reserves a share."""
+        return [r for r in self.records.values() if r.aside or r.state is MemberState.OUT]
+
+    @property
+    def unreachable(self) -> list[str]:
+        return [self.records[key].name for key in sorted(self._unreachable & self.records.keys())]
 
     @property
     def resolved(self) -> bool:
@@ -94,6 +115,7 @@ class Membership:
             record.key
             for record in self.having(MemberState.IN, MemberState.FENCED, MemberState.UNHEARD)
             if record.state is not MemberState.IN
+            or record.suspect
             or proven - record.heard > quiet_seconds(max(record.grace, grace))
         }
 
@@ -101,9 +123,11 @@ class Membership:
     def kept_out(self) -> dict[str, str]:
         """Why each node that runs, and is no member, cannot be one."""
         return {
-            record.name: record.seat.why
+            record.name: str(record.seat.why)
             for record in self.having(MemberState.OUT)
-            if record.seat and record.seat.why and not self._is_gone(record)
+            if record.seat
+            and record.seat.why not in (None, UNREACHABLE)
+            and not self._is_gone(record)
         }
 
     def require(self, replan: Replan) -> None:
@@ -118,6 +142,7 @@ class Membership:
         self.require(Replan.LAYOUT_NOW)
         for record in self.records.values():
             record.heard, record.grace, record.beat = now, max(record.grace, grace), None
+            record.suspect = record.aside = False
             if record.state is MemberState.OUT:
                 self._publish_reserved(record)  # the broker may have kept nothing
             else:
@@ -128,7 +153,7 @@ class Membership:
         key = key_of(name)
         if key not in self.records:
             try:
-                self._links.check_size(len(self.records) + 1)
+                self._survey.source.check_size(len(self.records) + 1)
             except InputError as error:
                 raise Dropped("stranger", f"{name} cannot join: {error}") from None
             self.records[key] = AgentRecord(name, key, None, self._since)
@@ -154,7 +179,10 @@ class Membership:
         self._leases.admit(record, beat, leased=now - record.heard <= self._lease_of(record))
         if record.terms is not None and self._asks(record.terms) != self._asks(terms):
             self.require(Replan.LAYOUT)
+        if terms.hears is not None and self._survey.reports(record):
+            self._survey.moves = True
         record.heard, record.grace, record.beat = now, beat.grace, beat
+        record.suspect = terms.leaving and record.state is MemberState.IN
         record.incarnation, record.left, record.seems_left = beat.incarnation, False, False
         record.guest, record.own_group = record.entry is None and terms.own, terms.group
         self._learn_fallback(record, terms)
@@ -188,14 +216,20 @@ class Membership:
         if record.state is MemberState.OUT and share > record.reserved and not retained:
             self._go_out(record)  # it was on its way when the agent was isolated
 
-    def review(self, fence: Stamp, now: float) -> None:
-        """Move every agent on as far as the evidence allows."""
+    def suspect(self, record: AgentRecord) -> None:
+        if record.state is MemberState.IN and not record.suspect:
+            record.suspect = True
+            self._out.warn(f"{record.name} does not answer")
+
+    def review(self, fence: Stamp, now: float, *, over: bool) -> None:
+        """Move every agent on as far as the evidence allows. `over`: a cut is not in force yet."""
         fenced = []
         self._fences = {key: stamp for key, stamp in self._fences.items() if stamp == fence}
         self._old_members = not self.is_site and any(
             record.terms and abilities.SITE not in record.terms.can
             for record in self.having(MemberState.IN, MemberState.UNHEARD)
         )
+        self._set_aside(now, over=over)
         for record in list(self.records.values()):
             state, heard, gone = record.state, record.beat is not None, self._is_gone(record)
             if heard and not gone and not self._obstacle(record):
@@ -203,6 +237,7 @@ class Membership:
                     self._come_in(record)
             elif state in (MemberState.IN, MemberState.UNHEARD) and (gone or heard):
                 record.state, self._fences[record.key] = MemberState.FENCED, fence
+                record.aside = False
                 self.unseat(record, fence, now)
                 fenced.append(record)
                 if self._scenario.on_loss == "hold" and record.share is None:
@@ -243,6 +278,33 @@ class Membership:
         seat = Seat(layout=layout, member=False, agent=entry, digest=self._digest, why=why)
         self.seat(record, seat, now)
 
+    def _set_aside(self, now: float, *, over: bool) -> None:
+        """Find who must be planned round, and who cannot be reached at all."""
+        records, survey = self.records, self._survey
+        aside = {key for key, r in records.items() if r.suspect and (over or r.aside)}
+        if survey.moves:
+            self._unreachable = set()
+            able = [
+                key
+                for key, r in records.items()
+                if r.beat and key not in aside and not self._is_gone(r) and not self._obstacle(r)
+            ]
+            survey.update(records, able, {record.key for record in self.members}, now)
+            for key, record in records.items():
+                record.stray_since = (
+                    min(record.stray_since, now) if key in survey.strays else math.inf
+                )
+                if key in survey.strays:
+                    waits = record.state is MemberState.IN and bool(survey.dead)
+                    waits = waits and now < record.stray_since + self._stray_seconds
+                    (aside if waits else self._unreachable).add(key)
+        for record in self.having(MemberState.IN):
+            if record.aside != (record.key in aside) and record.key not in self._unreachable:
+                record.aside = not record.aside
+                share = record.fallback if record.share is None else record.share
+                record.reserved = share if record.stuck is None else max(share, record.stuck)
+                self.require(Replan.LAYOUT_NOW)
+
     def _asks(self, terms: Terms) -> object:
         """What a layout depends on, of all that a beat says."""
         return terms.can, terms.group, self.is_site or terms.plain
@@ -278,13 +340,18 @@ class Membership:
                 "its node is too old for groups, a ceiling, a resolution, fair costs or agents "
                 "that can stop; upgrade it"
             )
+        trading = self._scenario.replicator.drives_shares
+        if (trading or self._survey.source.one_way) and abilities.FLEET not in record.terms.can:
+            return "its node is too old for one-way or reported links, or for trading; upgrade it"
+        if trading and not record.terms.plain:
+            return f"a group, a priority or can_stop {CANNOT_TRADE}"
         if record.entry and (why := abilities.too_old_for(record.entry, record.terms.can)):
             return why
         if record.group is not None and record.group not in self.nesting:
             return self.nesting.unknown(record.group)[:500]
         if self._old_members and not record.terms.plain:
             return abilities.SITE_NEEDED
-        return None
+        return UNREACHABLE if record.key in self._unreachable else None
 
     def _come_in(self, record: AgentRecord) -> None:
         if record.state is not MemberState.UNHEARD or record.guest:

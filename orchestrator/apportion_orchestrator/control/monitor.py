@@ -18,6 +18,7 @@ from apportion.model.result import (
     State,
     Stats,
     binding_limit,
+    exceeds,
     group_result,
 )
 from apportion.optimum.decimals import add_shares, tidy
@@ -39,6 +40,9 @@ class CommonFields(TypedDict):
     silent: list[str]
     stuck: list[str]
     overdrawn: list[str]
+    dead_links: list[tuple[str, str]]
+    unreachable: list[str]
+    cost_errors: dict[str, str]
 
 
 class Monitor:
@@ -121,9 +125,19 @@ class Monitor:
         return len(self._confirmed)
 
     @property
+    def unfinished(self) -> bool:
+        """Whether the revision waits for a member."""
+        return len(self._confirmed) < len(self.members)
+
+    def is_over(self, total: float) -> bool:
+        """Whether more is held than a total, or a group's max, allows."""
+        return exceeds(self.allocated, total) or any(g.over for g in self.groups.values())
+
+    @property
     def silent(self) -> list[str]:
-        away = self._offline | self.unheard
-        return [name for key, name in self.members.items() if key in away] if away else []
+        away, suspects = self._offline | self.unheard, self.roster.suspects if self.roster else []
+        members = [name for key, name in self.members.items() if key in away] if away else []
+        return members + suspects
 
     @property
     def state(self) -> State:
@@ -131,6 +145,10 @@ class Monitor:
             return "waiting"
         if self.unheard and not self.members.keys().isdisjoint(self.unheard):
             return "waiting"
+        if self.plan.only_lowers:
+            return "waiting"
+        if epoch := self.plan.epoch:
+            return "short" if epoch.open and epoch.short and not self.unfinished else "trading"
         if self.roster.layout != self.plan.layout or len(self._confirmed) < len(self.members):
             return "negotiating"
         outcome = None if self.plan.lowered else self.outcome
@@ -165,6 +183,8 @@ class Monitor:
     def outcome(self) -> Outcome | None:
         """The root's account of this revision, once it has confirmed its share."""
         roster = self.roster
+        if self.plan is not None and self.plan.epoch is not None:
+            return None
         if roster is None or roster.root is None or roster.root >= len(roster.members):
             return None
         root = key_of(roster.members[roster.root])
@@ -195,6 +215,9 @@ class Monitor:
             silent=self.silent,
             stuck=[name for name, report in reports if report.stuck],
             overdrawn=[name for name, report in reports if report.overdrawn],
+            dead_links=self.roster.dead_links if self.roster else [],
+            unreachable=self.roster.unreachable if self.roster else [],
+            cost_errors={name: r.cost_error for name, r in reports if r.cost_error is not None},
         )
 
     def result(self) -> Result | None:
@@ -216,7 +239,7 @@ class Monitor:
             groups=self.groups,
             site=plan.site is not None,
             ceiling=plan.site is not None and plan.site.ceiling,
-            missing=list(roster.missing),
+            missing=[n for n in roster.missing if n not in {*roster.suspects, *roster.unreachable}],
             reserved={name: share for name, share in roster.missing.items() if share},
             repairs=[(names[i], names[j]) for i, j in roster.repairs if max(i, j) < len(names)],
             warnings=warnings(outcome, plan) if outcome else [],

@@ -17,13 +17,14 @@ from apportion.model.scenario import Scenario
 from apportion.protocol import machine as m
 from apportion.protocol.presence import News, Presence
 from apportion.protocol.state_store import digest_of
-from apportion.protocol.wire import topics
+from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import Dropped, decode, decode_number
 from apportion.protocol.wire.control import Beat, Plan, Report, Roster, Status
 from apportion.protocol.wire.stored import OrchestratorMemory
+from apportion_orchestrator.control.epochs import Epochs
 from apportion_orchestrator.control.leadership import Holders, Leadership
 from apportion_orchestrator.control.leases import leases_of
-from apportion_orchestrator.control.links.source import LinkSource
+from apportion_orchestrator.control.links.survey import Survey
 from apportion_orchestrator.control.live_changes import FILTERS, LiveChanges
 from apportion_orchestrator.control.membership import (
     Membership,
@@ -34,12 +35,15 @@ from apportion_orchestrator.control.meter import Meter
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.planner import Planner
 from apportion_orchestrator.control.record import MemberState
+from apportion_orchestrator.control.roll_call import RollCall
 from apportion_orchestrator.control.schedule import PlanState, Schedule
+from apportion_orchestrator.control.seating import Seating
 from apportion_orchestrator.control.status import StatusPublisher
 
 BEAT_SECONDS = 0.25
 REVIEW_SECONDS_PER_MEMBER = 2e-5
 ROUTINE_SECONDS_PER_MEMBER = 3e-4
+LINKS_SECONDS = 0.05  # for which news of links is gathered, since it often comes from both ends
 
 
 class ControlPhase(Enum):
@@ -78,8 +82,8 @@ class Orchestrator:
 
         A `Replica` runs one with its own `leadership`, for one term and on one connection.
         """
-        links = LinkSource(scenario)
-        links.check_size(len(scenario.agents))
+        survey = Survey(scenario)
+        survey.source.check_size(len(scenario.agents))
         self.client_id = f"apportion-{incarnation}"
         self.out = out = m.Outbox()
         self.monitor = monitor = Monitor(tidy=False)
@@ -93,11 +97,15 @@ class Orchestrator:
         self._leadership = leadership = leadership or Leadership()
         self._leases = leases = leases_of(scenario, monitor, leadership, out)
         digest = digest_of(scenario)
-        self.membership = membership = Membership(scenario, digest, presence, leases, links, out)
+        self.membership = membership = Membership(scenario, digest, presence, leases, survey, out)
         if one_off:
             membership.phase = MembershipPhase.GATHERING
+        trading = scenario.replicator.drives_shares
+        self._epochs = epochs = Epochs(scenario, membership, monitor, survey) if trading else None
+        self._seating = seating = Seating(digest, membership, monitor, survey, out)
+        self._roll_call = RollCall(presence, membership, survey)
         self._planner = Planner(
-            scenario, digest, membership, monitor, leases, links, leadership, out
+            scenario, membership, monitor, leases, seating, epochs, leadership, out
         )
         self._live_changes = live_changes = LiveChanges(
             scenario,
@@ -113,7 +121,9 @@ class Orchestrator:
         )
         # Where the broker's word is not taken, any start may follow a plan that we do not find.
         holders = Holders.KNOWN if leases.trusts_broker or one_off else Holders.UNKNOWN
-        self._schedule = Schedule(holders, presence, membership, monitor, live_changes, leadership)
+        self._schedule = Schedule(
+            holders, presence, membership, monitor, live_changes, leadership, epochs
+        )
         self._meter = meter = live_changes.meter
         presence.feed = meter.state if meter else None
         self._publisher = StatusPublisher(monitor, membership, meter, leadership, out)
@@ -228,7 +238,8 @@ class Orchestrator:
             self._planner.earlier = plan = decode(Plan, message.payload)
             self._schedule.note_plan(plan)
         elif message.topic == topics.ROSTER:
-            for name in decode(Roster, message.payload).members:
+            roster = decode(Roster, message.payload)
+            for name in (*roster.members, *roster.suspects):
                 self.membership.know(name)
         else:
             self._leadership.on_retained(message)
@@ -257,8 +268,15 @@ class Orchestrator:
         self._on_progress(now)
 
     def _on_beat(self, key: str, beat: Beat, now: float) -> None:
+        known = self.membership.records.get(key)
+        heard = known.hears if known else None
         record = self.membership.on_beat(key, beat, now)
         assert beat.terms is not None
+        if record.hears != heard:
+            self._review_at = min(self._review_at, now + LINKS_SECONDS)
+        self._roll_call.on_beat(key, beat.terms, now)
+        if self._epochs is not None:
+            self._epochs.on_beat(record)
         if record.share is None:  # its retained share came before we knew of it
             record.share = self.monitor.shares.get(key)
         self._schedule.note_beat(beat.terms, beat.grace)
@@ -266,7 +284,12 @@ class Orchestrator:
         if live := self._phase is ControlPhase.LIVE:
             self._planner.remind(record, now)
         self._leases.on_beat(record, beat, now, live=live)
-        if record.state is not MemberState.IN or key in self.monitor.unheard:
+        if (
+            record.state is not MemberState.IN
+            or record.aside
+            or record.suspect
+            or key in self.monitor.unheard
+        ):
             self._review_soon(now)
 
     def _on_news(self, news: News | None, now: float) -> None:
@@ -283,6 +306,7 @@ class Orchestrator:
         membership, leadership = self.membership, self._leadership
         self._phase = ControlPhase.LIVE
         self._schedule.restart(now)
+        self._roll_call.restart()
         self._publisher.restart(now)
         self.monitor.take_replicated(leadership.replicated)
         self._planner.restart(warm=leadership.replicated is not None)
@@ -334,10 +358,17 @@ class Orchestrator:
             self._publish(now, refresh=False)
 
     def _review(self, now: float) -> None:
-        self._review_at = math.inf
-        self.membership.review(self._schedule.next_stamp, now)
-        self.monitor.unheard = self.membership.silent
-        if self.monitor.orphaned:
+        monitor, plan = self.monitor, self.monitor.plan
+        over, self._review_at = False, math.inf
+        if plan is not None and abilities.FLEET in plan.uses:
+            unfinished = monitor.revision if monitor.unfinished else None
+            over = unfinished is not None and monitor.is_over(self.total)
+            self._roll_call.review(unfinished, now, over=over, pings=plan.epoch is None)
+            self._review_at = self._roll_call.deadline
+        self.membership.review(self._schedule.next_stamp, now, over=over)
+        self._seating.follow_links(now)
+        monitor.unheard = self.membership.silent
+        if monitor.orphaned or (self._epochs and self._epochs.is_ripe(self.total, now)):
             self.membership.require(Replan.LAYOUT)
         state = self._schedule.advance(now)
         self._leadership.on_review(self.membership.records.values(), self.monitor, now)

@@ -1,4 +1,4 @@
-"""Writes plans: the seats and the roster when members change, and the plan itself every time."""
+"""Writes plans: a new layout when members change, and the plan itself every time."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from apportion.model.constraints import constraints_of
 from apportion.model.groups import Group
 from apportion.model.scenario import ReplicatorSettings, Scenario
-from apportion.model.wording import some
 from apportion.optimum.decimals import tidy
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire import abilities, topics
@@ -15,19 +14,16 @@ from apportion.protocol.wire.control import (
     GroupLimits,
     Lowered,
     Plan,
-    Roster,
-    Seat,
     SiteLimits,
     Start,
 )
+from apportion_orchestrator.control.epochs import Epochs
 from apportion_orchestrator.control.leadership import Leadership
 from apportion_orchestrator.control.leases import LeaseMode
-from apportion_orchestrator.control.links.grouping import shared_depth
-from apportion_orchestrator.control.links.layout import lay_out
-from apportion_orchestrator.control.links.source import LinkSource
 from apportion_orchestrator.control.membership import Membership, Replan
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import AgentRecord, MemberState
+from apportion_orchestrator.control.seating import Seating
 
 # Every member reads a lowered total, so a stream of them is thinned for a large cluster.
 CUT_SECONDS_PER_MEMBER = 0.001
@@ -38,26 +34,25 @@ class Planner:
     def __init__(
         self,
         scenario: Scenario,
-        digest: str,
         membership: Membership,
         monitor: Monitor,
         leases: LeaseMode,
-        links: LinkSource,
+        seating: Seating,
+        epochs: Epochs | None,
         leadership: Leadership,
         out: Outbox,
     ) -> None:
         self.plan: Plan | None = None
         self.earlier: Plan | None = None  # what an earlier orchestrator left in force
         self.cut_at = math.inf  # when to call `cut` again
-        self._scenario, self._digest = scenario, digest
+        self._scenario, self._epochs = scenario, epochs
         self._membership, self._monitor, self._out = membership, monitor, out
-        self._leases, self._links, self._leadership = leases, links, leadership
+        self._leases, self._seating, self._leadership = leases, seating, leadership
         self._uses: tuple[str, ...] = ()
         self._is_site = False
         self._warm = False  # the replicator has run to its end, and its traces are on the broker
         self._cold: Stamp | None = None  # the latest plan that runs it
         self._last_cut = -math.inf
-        self._radius = 0
         self._sent_at = -math.inf  # when the plan was issued, or sent again
 
     def restart(self, *, warm: bool) -> None:
@@ -71,24 +66,29 @@ class Planner:
         membership, scenario, last = self._membership, self._scenario, self.plan
         if last is not None and last.stamp == self._cold and last.members and self._monitor.decided:
             self._warm = True
-        members = list(membership.having(MemberState.IN))
-        if self.plan is None or membership.replan >= Replan.LAYOUT:
-            layout = stamp
-            self._lay_out(members, layout, now)
-        else:
-            layout = self.plan.layout
-        membership.planned()
-        reserved = math.fsum(record.reserved for record in membership.having(MemberState.OUT))
+        members, absent, epochs, epoch = membership.members, membership.absent, self._epochs, None
+        reserved = math.fsum(record.reserved for record in absent)
         to_split = tidy(total - reserved, abs(total)) if reserved else total
+        layout = stamp if last is None or membership.replan >= Replan.LAYOUT else last.layout
+        if epochs is not None and not (layout == stamp and epochs.is_ripe(total, now)):
+            epoch = epochs.next(total, to_split, now, same_layout=layout != stamp)
+        if layout == stamp:
+            self._lay_out(layout, now, negotiating=epoch is None)
+        membership.planned()
         # A scenario that sets the replicator up means it to run, and then it does every time.
         shortcuts = abilities.PASS in self._uses and "replicator" not in scenario.model_fields_set
-        warm = shortcuts and self._warm
+        only_lowers = any(record.aside for record in absent)
+        shortcuts = shortcuts and not only_lowers  # its shares are not those of its tables
+        warm = only_lowers or (shortcuts and self._warm)
         self._cold = self._cold if warm else stamp
         site = self._site(groups) if self._is_site else None
         follows = warm and last is not None and (last.layout, last.site) == (layout, site)
         if last is not None and scenario.feed is not None and total > last.total:
             follows = follows and not any(map(self._is_off, members))
         seeds = [] if warm else [record.seed for record in members]
+        replicator = ReplicatorSettings(rounds=0) if warm else scenario.replicator
+        if epochs is not None:  # trades are its first phase
+            replicator = ReplicatorSettings(step=replicator.step, rounds=0)
         self.plan = Plan(
             stamp=stamp,
             layout=layout,
@@ -96,9 +96,9 @@ class Planner:
             to_split=to_split,
             unit=scenario.unit,
             members=len(members),
-            radius=self._radius,
+            radius=self._seating.radius,
             start=seed_replicator(seeds, to_split),
-            replicator=ReplicatorSettings(rounds=0) if warm else scenario.replicator,
+            replicator=replicator,
             consensus=scenario.consensus,
             on_loss=scenario.on_loss,
             grace=scenario.grace,
@@ -106,8 +106,11 @@ class Planner:
             uses=self._uses,
             site=site,
             shortcuts=shortcuts,
-            follows=follows and self._monitor.decided,
+            follows=follows and shortcuts and self._monitor.decided,
             redundant=self._leadership.redundant,
+            only_lowers=only_lowers,
+            floor=epochs.floor if epochs else None,
+            epoch=epoch,
         )
         self._sent_at, self.cut_at = now, math.inf
         self._out.retain(topics.PLAN, self.plan)
@@ -157,7 +160,8 @@ class Planner:
         if terms is None or seat is None:
             return
         wait = self._leases.resend_seconds(len(self._membership.records))
-        if (terms.seat != seat.layout or terms.waiting) and now > record.seated_at + wait:
+        stale = (terms.seat, terms.edition) != (seat.layout, seat.edition)
+        if (stale or terms.waiting) and now > record.seated_at + wait:
             self._membership.seat(record, seat, now)
         if (
             plan is None
@@ -181,7 +185,7 @@ class Planner:
 
     def _site(self, groups: Mapping[str, Group]) -> SiteLimits:
         """What is reserved for a missing agent comes off each of its groups."""
-        missing = list(self._membership.having(MemberState.OUT))
+        missing = self._membership.absent
         reserved = {record.key: record.reserved for record in missing}
         rows = constraints_of(groups.values(), ((record.name, record.group) for record in missing))
         return SiteLimits(
@@ -193,57 +197,13 @@ class Planner:
             ceiling=self._scenario.total_is == "ceiling",
         )
 
-    def _lay_out(self, members: list[AgentRecord], stamp: Stamp, now: float) -> None:
-        membership = self._membership
-        nesting = membership.nesting
-        chains = {key: nesting.chain(record.group) for key, record in membership.records.items()}
-        layout = lay_out(self._links.graph(chains, {record.key for record in members}))
-        self._radius = layout.radius
+    def _lay_out(self, stamp: Stamp, now: float, *, negotiating: bool) -> None:
+        members = self._membership.members
         lists = {record.terms.can for record in members if record.terms}
         self._uses = tuple(name for name in abilities.JOINT if all(name in can for can in lists))
         wanted = any(record.terms and not record.terms.plain for record in members)
-        self._is_site = membership.is_site or (wanted and abilities.SITE in self._uses)
-        for place, record in enumerate(members):
-            parent, chain = layout.parents[place], chains[record.key]
-            seat = Seat(
-                layout=stamp,
-                member=True,
-                incarnation=record.incarnation,
-                neighbours=[members[other].key for other in layout.neighbours[place]],
-                parent=None if parent is None else members[parent].key,
-                children=[members[child].key for child in layout.children[place]],
-                agent=record.entry,
-                digest=self._digest,
-                groups=chain,
-                shared=0 if parent is None else shared_depth(chain, chains[members[parent].key]),
-                place=place,
-            )
-            membership.seat(record, seat, now)
-        for record in membership.having(MemberState.OUT):
-            membership.unseat(record, stamp, now)
-        roster = Roster(
-            layout=stamp,
-            members=[record.name for record in members],
-            missing={
-                r.name: r.reserved
-                for r in membership.having(MemberState.OUT)
-                if r.expected or r.reserved
-            },
-            links=layout.links,
-            repairs=layout.repairs,
-            root=layout.root,
-            groups={group.id: group.group for group in nesting.groups.values()},
-            homes={
-                record.name: nesting.groups[chains[key][-1]].id
-                for key, record in membership.records.items()
-                if chains[key]
-            },
-        )
-        self._out.retain(topics.ROSTER, roster)
-        self._monitor.take_roster(roster)
-        if layout.repairs:
-            pairs = [f"{members[i].name} to {members[j].name}" for i, j in layout.repairs]
-            self._out.warn(f"the graph or a group is in pieces: linking {some(pairs, 5)}")
+        self._is_site = self._membership.is_site or (wanted and abilities.SITE in self._uses)
+        self._seating.lay_out(stamp, now, negotiating=negotiating)
 
 
 def seed_replicator(agents: Sequence[tuple[float, float, float | None]], total: float) -> Start:

@@ -1,5 +1,6 @@
 """What the orchestrator knows of one agent."""
 
+import math
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -39,6 +40,9 @@ class AgentRecord:
     reserved: float = 0.0
     seat: Seat | None = None  # the last that it was sent
     seated_at: float = 0.0
+    suspect: bool = False  # it is leaving, or has been silent since a roll call
+    aside: bool = False  # it is IN, but plans leave it out, reserve its share, and only lower
+    stray_since: float = math.inf  # when it lost its last path to the others
     barrier_beat: int = 0  # our beat after its fence: once that is back, the broker has the fence
 
     @property
@@ -56,6 +60,13 @@ class AgentRecord:
     @property
     def group(self) -> str | None:
         return (self.entry and self.entry.group) or self.own_group
+
+    @property
+    def hears(self) -> tuple[str, ...] | None:
+        """A node that has no seat yet does not know what the scenario says."""
+        if self.terms is not None and self.terms.hears is not None:
+            return self.terms.hears
+        return self.entry.hears if self.entry else None
 
     @property
     def hard_max(self) -> float | None:

@@ -11,6 +11,7 @@ from enum import Enum, auto
 from apportion.protocol.presence import Presence
 from apportion.protocol.wire.codec import Stamp
 from apportion.protocol.wire.control import Plan, Terms
+from apportion_orchestrator.control.epochs import Epochs
 from apportion_orchestrator.control.leadership import Holders, Leadership
 from apportion_orchestrator.control.live_changes import LiveChanges
 from apportion_orchestrator.control.membership import Membership, Replan, loss_seconds
@@ -41,11 +42,13 @@ class Schedule:
         monitor: Monitor,
         live_changes: LiveChanges,
         leadership: Leadership,
+        epochs: Epochs | None,
     ) -> None:
         self.state = PlanState.AWAITS_AGENTS
         self.longest_grace = presence.grace  # of the leases that earlier plans may have left
         self._holders, self._presence, self._membership = holders, presence, membership
         self._monitor, self._live_changes, self._leadership = monitor, live_changes, leadership
+        self._epochs = epochs
         self._revision = 0  # the highest that anybody is known to have used
         self._newest: Stamp | None = None  # the latest plan whose roster we know
         self._live_since, self._issued_at = math.inf, -math.inf
@@ -80,6 +83,8 @@ class Schedule:
 
     def advance(self, now: float) -> PlanState:
         """Move on as far as the evidence allows. If a plan is DUE, call `take_stamp`."""
+        if self._epochs is not None:
+            self._epochs.advance()
         self.state = self._first_wait(now) if self._is_outdated else PlanState.CURRENT
         if self.state is PlanState.DUE and self._monitor.decided:
             self._leadership.on_decided(now)
@@ -110,7 +115,8 @@ class Schedule:
         if unknown and waited <= loss_seconds(self.longest_grace):
             return PlanState.AWAITS_LEASES
         patience = PATIENCE_SECONDS + PATIENCE_SECONDS_PER_MEMBER * len(monitor.members)
-        if membership.replan is Replan.LAYOUT_NOW or monitor.decided:
+        may_end = monitor.decided or (self._epochs is not None and self._epochs.may_end)
+        if membership.replan is Replan.LAYOUT_NOW or may_end:
             self._doublings = 0
         elif now < self._issued_at + patience * 2**self._doublings:
             return PlanState.AWAITS_SHARES

@@ -43,18 +43,20 @@ class StatusPublisher:
         """A status visits every agent, so it is made only for a new headline, or to `refresh`."""
         monitor, membership = self._monitor, self._membership
         state = monitor.state
-        if outdated and state != "waiting":
+        if outdated and state not in ("waiting", "trading"):
             state = "waiting" if membership.replan is Replan.LAYOUT_NOW else "negotiating"
         headline = (state, monitor.revision, total)
         if headline == self._headline and not refresh:
             return
         outcome, common = monitor.final_outcome(state), monitor.common_fields(state, total)
+        unreachable = set(membership.unreachable)
         status = Status(
             **common,
             missing=[
                 record.name
                 for record in membership.having(MemberState.OUT, MemberState.UNHEARD)
                 if record.expected
+                and record.name not in unreachable
                 and (record.state is MemberState.OUT or record.key not in monitor.members)
             ],
             dropped=self._out.dropped.total()
@@ -99,5 +101,7 @@ def _describe(status: Status, groups: Mapping[str, GroupResult]) -> str:
     text = f"revision {status.revision} is {state}: {status.allocated:g} of {status.total:g}"
     text += f", {len(status.missing)} missing" if status.missing else ""
     text += f"; groups over their max: {some(over)}" if over else ""
+    text += f"; unreachable: {some(status.unreachable)}" if status.unreachable else ""
+    text += f"; costs that fail: {some(status.cost_errors)}" if status.cost_errors else ""
     text += f"; overdrawn: {some(status.overdrawn)}" if status.overdrawn else ""
     return text + (f"; stuck: {some(status.stuck)}" if status.stuck else "")

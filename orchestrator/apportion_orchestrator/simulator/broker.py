@@ -64,6 +64,7 @@ class VirtualBroker:
         self.taps: list[Callable[[m.Publish, object], None]] = []
         self.on_start: Callable[[bool], None] = lambda _: None  # told whether anything was lost
         self.on_stop: Action = lambda: None
+        self.carries: Callable[[str, str], bool] = lambda _, __: True  # a link, from key to key
         self._clock, self._rng, self._sound = clock, rng, servers == 1
         self._sessions: dict[str, Session] = {}
         self._subscribers: dict[str, dict[Session, None]] = defaultdict(dict)
@@ -144,10 +145,10 @@ class VirtualBroker:
             for session in self._subscribers.get(pattern, ()):
                 if self.severed and frozenset((server, session.server)) in self.severed:
                     continue
-                if parts[0] == "link":
-                    self._scatter(session, event, note)
-                else:
+                if parts[0] != "link":
                     self._pass_on(session, event)
+                elif self.carries(parts[1], parts[2]):
+                    self._scatter(session, event, note)
 
     def _retain(self, message: m.Publish, server: int) -> None:
         for other, store in enumerate(self.stores):

@@ -41,7 +41,7 @@ class Calm:
             self._broker.whole
             and all(host.machine for host in checker.orchestrator.hosts)
             and not any(subject.twinned for subject in subjects)
-            and not any(host.hampered for host in running)
+            and not any(host.hampered or host.leaving for host in running)
         )
         last = max([checker.excuses.troubled_at, *(host.connected_at for host in running)])
         last = min(last, self._clock.now) if sound else self._clock.now

@@ -53,6 +53,7 @@ class Origin(NamedTuple):
 
 class SafetyChecker:
     def __init__(self, scenario: Scenario, clock: Clock, broker: VirtualBroker) -> None:
+        self.trading = scenario.replicator.drives_shares
         self.total = Setting(scenario.total)
         self.on_plan: Callable[[Plan], None] | None = None  # judges a meter's totals
         self.orchestrator = Subject({"total": self.total})
@@ -213,6 +214,8 @@ class SafetyChecker:
     def on_report(self, agent: AgentSubject, device: SimulatedDevice, payload: bytes) -> None:
         """A device that does not follow may be reported as holding more than it does."""
         report = decode(Report, payload)
+        if report.share is None and self.trading:  # it confirms no share, since that moves
+            return
         if report.done and agent.mqtt is not None:
             if report.share is None or not self.excuses.is_within(agent, report.share + ROUNDING):
                 raise Violation(f"{agent.key} confirmed {report.share}, but takes {agent.load}")

@@ -28,6 +28,7 @@ class Host:
         self.homing = False
         self.offset, self.rate = 0.0, 1.0  # of its clock
         self.boots = 0
+        self.leaving = False
         self.connected_at = math.inf  # while it is not
         self.error: str | None = None
         self.cable, self.processor = Gate(), Gate()
@@ -41,7 +42,7 @@ class Host:
 
     def boot(self, machine: m.Machine) -> None:
         self.machine, self.error, self._timer_at = machine, None, math.inf
-        self.boots += 1
+        self.boots, self.leaving = self.boots + 1, False
         self._disk_free_at, self._last_void, self._crashed = 0.0, 0, False
         self._troubled()
         self._connect(machine)
@@ -88,6 +89,7 @@ class Host:
     def _handle(self, machine: m.Machine | None, event: m.Event, note: object) -> None:
         if machine is None or machine is not self.machine:
             return
+        self.leaving = self.leaving or isinstance(event, m.Leave)
         self._before(event, note)
         for effect in machine.handle(event, self.time):
             self._carry_out(machine, effect)

@@ -14,6 +14,7 @@ from apportion.protocol.wire.codec import decode, decode_number
 from apportion.protocol.wire.control import Plan
 from apportion.protocol.wire.stored import NodeMemory, OrchestratorMemory
 from apportion_node.node import Node
+from apportion_node.trade.rules import Flow
 from apportion_orchestrator.control.orchestrator import Orchestrator
 from apportion_orchestrator.simulator.broker import VirtualBroker
 from apportion_orchestrator.simulator.checker import Origin, SafetyChecker
@@ -44,6 +45,7 @@ class World:
         """With `roaming`, every part is given all of the broker's servers."""
         self.scenario, self.clock, self.broker, self.rng = scenario, clock, broker, rng
         self.on_log, self.roaming = on_log, roaming
+        self.flow: Flow | None = None  # for the nodes that start from now on
         self.checker = SafetyChecker(scenario, clock, broker)
         self.hops: dict[bytes, int] = {}  # for each negotiation, its longest chain of messages
         self._incarnations = 0
@@ -176,6 +178,7 @@ class AgentHost(PartHost):
                 own=self.own,
                 saved=saved,
                 disk=not self.stateless,
+                flow=self._world.flow,
             )
         )
 

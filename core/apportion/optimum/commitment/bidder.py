@@ -60,6 +60,8 @@ class Bidder:
         self.share = self.best = 0.0
         self.by: str | None = None  # the group that binds it in the best trial
         self._by: str | None = None  # and in the latest
+        self.price: float | None = None  # that it was offered in the best trial
+        self._price: float | None = None
         self._relaxed_by: str | None = None
         self._kind = "running"
 
@@ -103,6 +105,7 @@ class Bidder:
 
     def take(self, mark: Mark, total: float) -> None:
         self.share, self._by = self.curve.share(mark, total), mark.by
+        self._price = mark.clearing.price
         if self._kind == "steps":
             self.share = min(max(self._whole(self.share), self.curve.low), self.curve.high)
         elif self._kind == "relaxed":
@@ -126,7 +129,7 @@ class Bidder:
         self.keep()
         agent, share = self.agent, self.share
         self.sure = not self._is_cramped()
-        self.by = mark.by
+        self.by, self.price = mark.by, mark.clearing.price
         if agent.can_stop and not self._barred:
             price = mark.clearing.high.price if mark.clearing.price is None else mark.clearing.price
             if agent.priority != mark.priority:
@@ -144,7 +147,7 @@ class Bidder:
         self.best, self._final = self.share, self.curve
         if self._kind == "steps":
             return
-        self.incumbent, self.by = self.curve, self._by
+        self.incumbent, self.by, self.price = self.curve, self._by, self._price
         if self.agent.is_off(self.share):  # a group may have room for less than its min, unused
             self.by = self._relaxed_by or self._by
         elif self.agent.can_stop:

@@ -15,13 +15,22 @@ BOUNDS = "bounds"  # knows `hard_max`, and that any max below the min means off
 COMMANDS = "commands"  # knows `off`, `on`, $count, $time, and a reading's scale, offset and steps
 DEVICE = "device"  # commands the agent's `device`
 FAILOVER = "failover"  # follows whichever of three orchestrators grants its lease
+FLEET = "fleet"  # knows roll calls, plans that only lower, relays, `hears` and trades
 LEASE = "lease"  # holds a share only on the orchestrator's grants, where the plan says so
 PASS = "pass"  # answers a change from the tables that stand, and without the replicator
 SIGNED = "signed"  # counts a priority from 0 in both directions, and takes a floor for a far min
 SITE = "site"  # knows groups, steps, priorities and agents that can stop
 TRIM = "trim"  # lowers for a total that falls while a negotiation runs
 
-JOINT = (AGAIN, LEASE, PASS, SIGNED, SITE, TRIM)  # those that concern the others, and so the plan
+JOINT = (
+    AGAIN,
+    FLEET,
+    LEASE,
+    PASS,
+    SIGNED,
+    SITE,
+    TRIM,
+)  # those that concern the others, and so the plan
 ALL = (*JOINT, BOUNDS, COMMANDS, DEVICE, FAILOVER)
 
 SITE_NEEDED = "a group, a priority or can_stop needs every node and the orchestrator to be upgraded"
@@ -48,6 +57,8 @@ def readable(entry: Entry, can: Collection[str]) -> Entry:
     device, update = entry.device, dict[str, object]()
     if BOUNDS not in can:
         update = {"hard_max": None, **({"max": 0.0} if _is_off_but_not_by_0(entry) else {})}
+    if FLEET not in can:
+        update["hears"] = None
     if device and not (DEVICE in can and COMMANDS in can):
         if DEVICE not in can or _later_in_commands(device):
             update["device"] = None

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import Field
 
 from apportion.model.agent import Entry
-from apportion.model.fields import Key, Name, Number, Real, is_unset
+from apportion.model.fields import Heard, Key, Name, Number, Real, is_empty, is_unset
 from apportion.model.groups import MAX_GROUPS, MAX_NESTING
 from apportion.model.result import State
 from apportion.model.scenario import ConsensusSettings, Grace, Lease, LossPolicy, ReplicatorSettings
@@ -15,6 +15,7 @@ from apportion.model.steps import Steps
 from apportion.optimum.decimals import tidy
 from apportion.optimum.messages import Limits
 from apportion.protocol.wire.codec import Count, Dropped, Fields, Message, Size, Stamp, decode
+from apportion.protocol.wire.epochs import Epoch, Stake
 from apportion.protocol.wire.link import Tally
 
 Sentence = Annotated[str, Field(max_length=500, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
@@ -63,7 +64,10 @@ class Plan(Message):
     `to_split` is the total less what is reserved for missing agents. `uses` lists the abilities
     that all members have. With `shortcuts`, a revision may start from the tables of the last one
     and leave out the replicator. A plan that `follows` differs from the last in its total alone.
-    A `redundant` cluster has three orchestrators.
+    A `redundant` cluster has three orchestrators. A plan that leaves suspects out `only_lowers`.
+
+    Under `drives_shares`, `floor` is the sum of the members' minimums, and a plan is either an
+    `epoch` of trades or an ordinary negotiation.
     """
 
     stamp: Stamp
@@ -85,6 +89,14 @@ class Plan(Message):
     shortcuts: bool = False
     follows: bool = False
     redundant: bool = Field(default=False, exclude_if=is_unset)
+    only_lowers: bool = Field(default=False, exclude_if=is_unset)
+    floor: Real | None = Field(default=None, exclude_if=is_unset)
+    epoch: Epoch | None = Field(default=None, exclude_if=is_unset)
+
+    @property
+    def is_closing(self) -> bool:
+        """Whether it asks for stakes."""
+        return self.epoch is not None and not self.epoch.open
 
     @property
     def binding(self) -> "Lowered | Plan":
@@ -130,12 +142,24 @@ def decode_plan(payload: bytes) -> Plan:
     return decode(Plan, payload)
 
 
+class Reach(Fields):
+    """An agent's links. They may change within a layout, and each change has a higher `edition`."""
+
+    hears: list[Key]
+    heard_by: list[Key]
+    edition: Count = 0
+
+
 class Seat(Message):
     """One agent's place in a layout, and what the scenario (known by `digest`) says of it.
 
     `incarnation` is the node that the orchestrator saw. Any other has restarted since. `why`
     tells a running node that is no member what keeps it out. `groups` are the agent's, the
     outermost first, and its parent is in the first `shared` of them. `place` orders equal agents.
+
+    It negotiates with its `neighbours`. Where those are not just the agents that it has links with,
+    `reach` says which those are, and `routes` gives the relays on the way to a neighbour that does
+    not hear it. `names` has the neighbours' ids where they differ from their keys.
     """
 
     layout: Stamp
@@ -150,6 +174,22 @@ class Seat(Message):
     groups: tuple[Key, ...] = Field(default=(), max_length=MAX_NESTING)
     shared: Size = 0
     place: Size = 0
+    reach: Reach | None = Field(default=None, exclude_if=is_unset)
+    routes: dict[Key, tuple[Key, ...]] = Field(default_factory=dict, exclude_if=is_empty)
+    names: dict[Key, Name] = Field(default_factory=dict, exclude_if=is_empty)
+    reports: bool = Field(default=False, exclude_if=is_unset)  # what it says that it hears counts
+
+    @property
+    def hears(self) -> list[str]:
+        return self.reach.hears if self.reach else self.neighbours
+
+    @property
+    def heard_by(self) -> list[str]:
+        return self.reach.heard_by if self.reach else self.neighbours
+
+    @property
+    def edition(self) -> int:
+        return self.reach.edition if self.reach else 0
 
     @property
     def tree(self) -> list[str]:
@@ -185,6 +225,9 @@ class Roster(Message):
     """The whole layout, for those who watch. Links are pairs of places in `members`.
 
     `groups` names the group around each group, and `homes` that of each agent which has one.
+    `one_way` are those of the links whose second member alone hears the other. `missing` has what
+    is reserved for each agent that is no member, also for the `suspects` and the `unreachable`.
+    It may be sent again for the same layout, when links have changed.
     """
 
     layout: Stamp
@@ -195,6 +238,10 @@ class Roster(Message):
     root: Count | None
     groups: dict[Name, Name | None] = Field(default_factory=dict)
     homes: dict[Name, Name] = Field(default_factory=dict)
+    one_way: list[tuple[Count, Count]] = Field(default_factory=list, exclude_if=is_empty)
+    dead_links: list[tuple[Name, Name]] = Field(default_factory=list, exclude_if=is_empty)
+    suspects: list[Name] = Field(default_factory=list, exclude_if=is_empty)
+    unreachable: list[Name] = Field(default_factory=list, exclude_if=is_empty)
 
 
 class Terms(Fields):
@@ -204,6 +251,9 @@ class Terms(Fields):
     whose share it confirms. `waiting` says that it lacks a plan or a seat. An agent that is not
     `plain` needs the ability `site` of all members. A member whose latest grant named its author
     says whom it is `granted_by`. It is `unsaved` while its state file cannot be written.
+
+    `pinged` answers a roll call with those whose pings have come. `edition` is that of its links.
+    It `ends` an epoch that it cannot go on with. One that is `leaving` passes nothing on.
     """
 
     name: Name
@@ -225,6 +275,11 @@ class Terms(Fields):
     unsaved: bool = Field(default=False, exclude_if=is_unset)
     granted_by: Key | None = Field(default=None, exclude_if=is_unset)
     hard_max: Number | None = Field(default=None, exclude_if=is_unset)
+    hears: Heard | None = Field(default=None, exclude_if=is_unset)
+    edition: Count = Field(default=0, exclude_if=is_empty)
+    pinged: tuple[Stamp, list[Key]] | None = Field(default=None, exclude_if=is_unset)
+    ends: Stamp | None = Field(default=None, exclude_if=is_unset)
+    leaving: bool = Field(default=False, exclude_if=is_unset)
 
 
 class FeedState(Fields):
@@ -233,6 +288,15 @@ class FeedState(Fields):
     age: Annotated[Real, Field(ge=0)] | None
     stale: bool
     trouble: Sentence | None = None
+
+
+class Call(Fields):
+    """A roll call. Without `links`, every member pings all its own, and answers once it has heard
+    all. With them, those are pinged several times, and the `agents` answer at once."""
+
+    stamp: Stamp
+    links: list[tuple[Key, Key]] | None = None
+    agents: list[Key] = Field(default_factory=list)
 
 
 class Beat(Message):
@@ -248,6 +312,7 @@ class Beat(Message):
     rival: Key | None = None
     terms: Terms | None = None
     feed: FeedState | None = Field(default=None, exclude_if=is_unset)
+    call: Call | None = Field(default=None, exclude_if=is_unset)
 
 
 class Outcome(Fields):
@@ -278,6 +343,7 @@ class Report(Message):
     `stuck` says that the device does not follow, and that `share` is the most that it may hold.
     So does `overdrawn`, of a device that reports more than it was told.
     `candidate_of` is the revision in which the replicator arrived at `candidate`.
+    With a `cost_error`, the agent counts as fixed where it is. A `stake` answers a closed epoch.
     """
 
     plan: Stamp
@@ -300,6 +366,8 @@ class Report(Message):
     bound_by: Key | None = None
     candidate_of: Count | None = None
     overdrawn: bool = Field(default=False, exclude_if=is_unset)
+    cost_error: Sentence | None = Field(default=None, exclude_if=is_unset)
+    stake: Stake | None = Field(default=None, exclude_if=is_unset)
 
 
 class Trace(Message):
@@ -341,4 +409,7 @@ class Status(Message):
     spare: Real = 0.0
     gap: Real | None = None
     replicator: Replicated | None = None
+    dead_links: list[tuple[Name, Name]] = Field(default_factory=list)
+    unreachable: list[Name] = Field(default_factory=list)
+    cost_errors: dict[Name, Sentence] = Field(default_factory=dict)
     feed: FeedState | None = Field(default=None, exclude_if=is_unset)

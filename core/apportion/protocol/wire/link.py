@@ -4,11 +4,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field, TypeAdapter
 
-from apportion.model.fields import Fraction, Key, Real, is_unset
+from apportion.model.fields import Fraction, Key, Real, is_empty, is_unset
 from apportion.optimum.curves.ladder import Rows
 from apportion.optimum.curves.supply import Point
 from apportion.optimum.messages import Direction, TreeMessage
-from apportion.protocol.wire.codec import Count, Fields, Message, Stamp, decode_with
+from apportion.protocol.wire.codec import MAX_MEMBERS, Count, Fields, Message, Stamp, decode_with
 
 Degree = Annotated[int, Field(ge=1, lt=2**53)]
 
@@ -23,6 +23,12 @@ class Ask(Fields):
     """Send again whatever follows `ack`."""
 
     step: Literal["ask"] = "ask"
+
+
+class Ping(Fields):
+    """Shows that the link carries messages. The envelope's `plan` names the roll call."""
+
+    step: Literal["ping"] = "ping"
 
 
 class TableUp(Fields):
@@ -43,6 +49,7 @@ class CutDown(Fields):
     high: Point
     fraction: Fraction
     direction: Direction | None = Field(default=None, exclude_if=is_unset)
+    price: Real | None = Field(default=None, exclude_if=lambda price: price is None)
 
 
 class Average(Fields):
@@ -85,13 +92,42 @@ class Verdict(Fields):
     amount: Real
 
 
-Step = Hello | Ask | TableUp | CutDown | TreeMessage | Average | Tally | Switch | Ready | Verdict
+Step = (
+    Hello
+    | Ask
+    | Ping
+    | TableUp
+    | CutDown
+    | TreeMessage
+    | Average
+    | Tally
+    | Switch
+    | Ready
+    | Verdict
+)
+
+
+class Trade(Fields):
+    """What goes with a (w, f) that moves real load. It may be lost, doubled or overtaken.
+
+    `given` and `counted` are this epoch's running sums of gifts, in quanta: those to the receiver,
+    and those from it. The sender has `room` for so much more. An answer to a message that `asks`
+    for a bid says how much the sender would like to `take`, for a marginal cost of at most `price`.
+    """
+
+    given: Annotated[int, Field(ge=0, lt=2**63)]
+    counted: Annotated[int, Field(ge=0, lt=2**63)]
+    room: Annotated[Real, Field(ge=0)]
+    asks: Literal["bid", "receipt"] | None = None
+    take: Annotated[Real, Field(ge=0)] | None = None
+    price: Real = 0.0
 
 
 class _Envelope(Message):
     """`sender` and `receiver` are incarnations. `hello`, `ask` and `trim` use up no `seq`.
 
     A `warm` revision has no replicator. One with a `base` starts from that revision's tables.
+    One with an `origin` is relayed, and has yet to go to each agent of its `route`, in turn.
     """
 
     plan: Stamp
@@ -102,6 +138,8 @@ class _Envelope(Message):
     ack: Count
     warm: bool = Field(default=False, exclude_if=is_unset)
     base: tuple[Stamp, Count] | None = Field(default=None, exclude_if=is_unset)
+    origin: Key | None = Field(default=None, exclude_if=is_unset)
+    route: tuple[Key, ...] = Field(default=(), max_length=MAX_MEMBERS, exclude_if=is_empty)
 
 
 class ReplicatorMessage(_Envelope):
@@ -111,6 +149,7 @@ class ReplicatorMessage(_Envelope):
     degree: Degree
     parts: Degree
     calm: Count
+    trade: Trade | None = Field(default=None, exclude_if=is_unset)
 
 
 class ConsensusMessage(_Envelope):

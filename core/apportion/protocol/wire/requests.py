@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import ConfigDict, Field
 
 from apportion.model.costs import WrittenCost
-from apportion.model.fields import Name, Number
+from apportion.model.fields import Heard, Name, Number, is_unset
 from apportion.protocol.wire.codec import Count, Fields, Message
 
 RequestId = Annotated[str, Field(max_length=100)]
@@ -19,9 +19,10 @@ class Changes(Fields):
     min: Number | None = None
     max: Number | None = None
     cost: WrittenCost | None = None
+    hears: Heard | None = Field(default=None, exclude_if=is_unset)
 
     def given(self) -> dict[str, object]:
-        values = {"min": self.min, "max": self.max, "cost": self.cost}
+        values = {"min": self.min, "max": self.max, "cost": self.cost, "hears": self.hears}
         return {name: value for name, value in values.items() if value is not None}
 
 

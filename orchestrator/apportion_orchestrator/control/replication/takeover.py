@@ -95,7 +95,8 @@ class Takeover(Leadership):
         if monitor.state != "negotiating" or any(record.heard < quiet for record in members):
             self._moved_at = now
         stalled = self._moved_at < quiet - STALL_SECONDS_PER_MEMBER * len(monitor.members)
-        self.gather = self._server if stalled else None
+        broken = monitor.roster is not None and bool(monitor.roster.dead_links)
+        self.gather = self._server if stalled or broken else None
 
     def on_decided(self, now: float) -> None:
         self._moved_at = now
@@ -122,7 +123,7 @@ class Takeover(Leadership):
     ) -> bool:
         # A deposed orchestrator's late word may have replaced a member's share on its topic.
         if record.terms and record.terms.done and (report := monitor.reports.get(record.key)):
-            lacking |= monitor.shares.get(record.key) != report.share
+            lacking |= report.share not in (None, monitor.shares.get(record.key))
         lacking |= self._needs_refresh(record, now)
         return lacking and monitor.plan is not None  # or the broker may still be recovering
 

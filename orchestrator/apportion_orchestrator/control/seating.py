@@ -1,0 +1,158 @@
+"""Writes the seats and the roster: for each new layout, and again when only links have changed."""
+
+import math
+
+from apportion.model.wording import some
+from apportion.protocol.machine import Outbox
+from apportion.protocol.wire import topics
+from apportion.protocol.wire.codec import Stamp
+from apportion.protocol.wire.control import Reach, Roster, Seat
+from apportion_orchestrator.control.links.grouping import shared_depth
+from apportion_orchestrator.control.links.layout import lay_out, no_tree
+from apportion_orchestrator.control.links.source import KeyArc, MemberGraph
+from apportion_orchestrator.control.links.survey import Survey
+from apportion_orchestrator.control.membership import Membership, Replan
+from apportion_orchestrator.control.monitor import Monitor
+from apportion_orchestrator.control.record import MemberState
+
+ROSTER_SECONDS = 0.2  # it is only for those who watch, so links that move are told no more often
+
+
+class Seating:
+    def __init__(
+        self, digest: str, membership: Membership, monitor: Monitor, survey: Survey, out: Outbox
+    ) -> None:
+        self.radius = 0
+        self._digest, self._membership, self._monitor = digest, membership, monitor
+        self._survey, self._out = survey, out
+        self._seated: MemberGraph | None = None  # the graph that the seats tell of
+        self._drawn: MemberGraph | None = None  # and the roster
+        self._drawn_at = -math.inf
+        self._relied_on: set[KeyArc] | None = None  # by negotiations, or None for all links
+
+    def lay_out(self, stamp: Stamp, now: float, *, negotiating: bool) -> None:
+        membership, survey, records = self._membership, self._survey, self._membership.records
+        members, chains = membership.members, survey.chains(records)
+        keys = [record.key for record in members]
+        graph = survey.graph or survey.source.graph(chains, set(keys))
+        assert graph.keys == keys
+        reported, lasting = survey.source.topology.reported, survey.lasting(graph)
+        layout = lay_out(lasting, tree_only=reported) if negotiating else no_tree(len(keys))
+        self.radius = layout.radius
+        self._relied_on = {(keys[i], keys[j]) for i, j in layout.arcs} if survey.graph else None
+        reaches = _reaches(graph) if survey.graph else None
+        for place, record in enumerate(members):
+            parent, chain = layout.parents[place], chains[record.key]
+            neighbours = [keys[other] for other in layout.neighbours[place]]
+            reach = reaches[place] if reaches else None
+            seat = Seat(
+                layout=stamp,
+                member=True,
+                incarnation=record.incarnation,
+                neighbours=neighbours,
+                parent=None if parent is None else keys[parent],
+                children=[keys[child] for child in layout.children[place]],
+                agent=record.entry,
+                digest=self._digest,
+                groups=chain,
+                shared=0 if parent is None else shared_depth(chain, chains[keys[parent]]),
+                place=place,
+                reach=reach,
+                routes={
+                    keys[other]: tuple(keys[relay] for relay in layout.routes[place, other])
+                    for other in layout.neighbours[place]
+                    if (place, other) in layout.routes
+                },
+                names=self._names([*reach.hears, *reach.heard_by] if reach else neighbours),
+                reports=survey.reports(record),
+            )
+            membership.seat(record, seat, now)
+        for record in membership.having(MemberState.OUT):
+            membership.unseat(record, stamp, now)
+        groups = membership.nesting.groups
+        roster = Roster(
+            layout=stamp,
+            members=[record.name for record in members],
+            missing={r.name: r.reserved for r in membership.absent if r.expected or r.reserved},
+            links=[],
+            repairs=[],
+            root=layout.root,
+            groups={group.id: group.group for group in groups.values()},
+            homes={r.name: groups[chains[key][-1]].id for key, r in records.items() if chains[key]},
+            suspects=[record.name for record in membership.absent if record.aside],
+        )
+        self._seated = graph
+        self._draw(roster, graph, now)
+        if graph.repairs:
+            pairs = [f"{members[i].name} to {members[j].name}" for i, j in graph.repairs]
+            self._out.warn(f"the graph or a group is in pieces: linking {some(pairs, 5)}")
+
+    def follow_links(self, now: float) -> None:
+        """A change that spares the links of the negotiation needs no new one."""
+        graph, seated, membership = self._survey.graph, self._seated, self._membership
+        roster, plan = self._monitor.roster, self._monitor.plan
+        if graph is None or seated is None or roster is None or plan is None:
+            return
+        if graph is not seated:
+            relied_on = seated.key_arcs if self._relied_on is None else self._relied_on
+            relied_on = {arc for arc in relied_on if set(arc) <= set(graph.keys)}
+            if plan.epoch is None and not relied_on <= graph.key_arcs:
+                membership.require(Replan.LAYOUT_NOW)
+                return
+            if graph.keys != seated.keys:  # a new layout is on its way
+                return
+            self._seated, self._relied_on = graph, relied_on
+            self._reseat(graph, now)
+        news = graph is not self._drawn or roster.unreachable != membership.unreachable
+        if news and now >= self._drawn_at + ROSTER_SECONDS:
+            self._draw(roster, graph, now)
+
+    def _reseat(self, graph: MemberGraph, now: float) -> None:
+        for key, reach in zip(graph.keys, _reaches(graph), strict=True):
+            record = self._membership.records[key]
+            seat = record.seat
+            if (
+                seat
+                and seat.member
+                and (seat.hears, seat.heard_by) != (reach.hears, reach.heard_by)
+            ):
+                update = {
+                    "reach": reach.model_copy(update={"edition": seat.edition + 1}),
+                    "names": self._names([*reach.hears, *reach.heard_by]),
+                }
+                self._membership.seat(record, seat.model_copy(update=update), now)
+
+    def _draw(self, roster: Roster, graph: MemberGraph, now: float) -> None:
+        records, arcs = self._membership.records, graph.arcs
+        dead = {(a, b) for a, b in self._survey.dead if a in records and b in records}
+        if not self._survey.source.one_way:  # such a link is used both ways, or not at all
+            order = {key: number for number, key in enumerate(records if dead else ())}
+            dead = {(a, b) for a, b in dead if (b, a) not in dead or order[a] < order[b]}
+        drawn = roster.model_copy(
+            update={
+                "links": sorted({(i, j) if i < j else (j, i) for i, j in arcs}),
+                "repairs": graph.repairs,
+                "one_way": sorted((i, j) for i, j in arcs if (j, i) not in arcs),
+                "dead_links": [(records[a].name, records[b].name) for a, b in sorted(dead)],
+                "unreachable": self._membership.unreachable,
+            }
+        )
+        last, self._drawn, self._drawn_at = self._monitor.roster, graph, now
+        for a, b in drawn.dead_links:
+            if last is None or (a, b) not in last.dead_links:
+                self._out.warn(f"the link from {a} to {b} is dead")
+        if drawn != last:
+            self._out.retain(topics.ROSTER, drawn)
+            self._monitor.take_roster(drawn)
+
+    def _names(self, keys: list[str]) -> dict[str, str]:
+        records = self._membership.records
+        return {key: records[key].name for key in keys if records[key].name != key}
+
+
+def _reaches(graph: MemberGraph) -> list[Reach]:
+    reaches = [Reach(hears=[], heard_by=[]) for _ in graph.keys]
+    for i, j in sorted(graph.arcs):
+        reaches[i].heard_by.append(graph.keys[j])
+        reaches[j].hears.append(graph.keys[i])
+    return reaches
