@@ -21,13 +21,12 @@ FOLDERS = {
 # From the top down. A layer may import those in later rows, and not those beside it.
 LAYERS = [
     ["apportion_orchestrator.__main__"],
-    ["apportion_orchestrator.cli"],
+    ["apportion_orchestrator.cli", "apportion_orchestrator"],  # the commands; the public names
     [f"apportion_orchestrator.{name}" for name in ("local", "simulator", "deploy")],
     ["apportion_orchestrator.views"],
     ["apportion_orchestrator.recording"],
     ["apportion_orchestrator.client"],
     ["apportion_orchestrator.control"],
-    ["apportion_orchestrator"],
     ["apportion_node", "apportion_broker"],
     ["apportion"],  # the public names
     ["apportion.runtime"],
@@ -224,6 +223,14 @@ def test_a_node_loads_no_numerics_no_reader_and_no_view():
     assert {"apportion_node.node", "apportion_node.api.drivers", "aiomqtt"} <= loaded
     libraries = {"numpy", "yaml", "matplotlib", "plotly", "aiohttp"}
     assert loaded & {*libraries, "apportion.files.readers", "apportion_orchestrator.views"} == set()
+
+
+def test_the_simulator_is_loaded_only_by_asking_for_it():
+    program = "import sys, apportion_orchestrator as package; print(*package.__all__, *sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    )
+    assert {"simulate", "numpy", "pydantic"} & set(done.stdout.split()) == {"simulate"}
 
 
 @pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)], ids=" ".join)

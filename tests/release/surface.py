@@ -11,13 +11,14 @@ import sys
 
 import apportion
 import apportion_node
+import apportion_orchestrator
 from apportion_orchestrator.cli import build_parser
 
 
 def surface():
     offers, needs = [], {}
-    for package in (apportion, apportion_node):
-        for name in package.__all__:
+    for package in (apportion, apportion_node, apportion_orchestrator):
+        for name in getattr(package, "__all__", ()):
             offers += _named(f"{package.__name__}.{name}", getattr(package, name), needs)
     for label, value in _returned().items():
         offers += _attributes(label, value, needs)
@@ -36,6 +37,8 @@ def _returned():
         "breakpoints[]": apportion.breakpoints(scenario)[0],
         "member": apportion_node.join(**plain["agents"][0]),  # which connects only in a `with`
     }
+    if hasattr(apportion_orchestrator, "simulate"):
+        found["simulation"] = apportion_orchestrator.simulate(scenario, seconds=1)
     if "Group" in apportion.__all__:
         plain["agents"][0]["group"] = "row"
         site = apportion.Scenario(**plain, groups=[{"id": "row", "max": 2}])
