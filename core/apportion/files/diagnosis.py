@@ -71,11 +71,21 @@ _OTHER_NAMES = {
     "payload": "template",
     "interval": "repeat",
     "state": "actual",
+    "neighbours": "hears",
+    "neighbors": "hears",
+    "one_way": "directed",
+    "trading": "drives_shares",
 }
 _ONE_GROUP = f"write `group: ID`; {OVERLAP}"
 _MEMBERS = f"each member names its group, with `group: ID`; {OVERLAP}"
 _IN_COST = "it belongs in the cost, as in cost: {kind: fair, weight: 2, priority: 1}"
 _NO_PROGRAM = "a program is named only on its node's command line: apportion node ID --exec PROGRAM"
+_SECTIONS = {
+    "directed": "topology: {directed: true, shape: ring}",
+    "reported": "topology: {reported: true}",
+    "drives_shares": "replicator: {drives_shares: true}",
+    "exact_after": "replicator: {drives_shares: true, exact_after: 2}",
+}
 # Keys that people expect, by the model that lacks them, and what to write in their place.
 _ADVICE: dict[type[BaseModel] | None, dict[str, str]] = {
     Agent: {
@@ -108,6 +118,7 @@ _ADVICE: dict[type[BaseModel] | None, dict[str, str]] = {
 _SHAPES = {
     "cost": "{kind: polynomial, c1: 5}",
     "groups": "[{id: garage, max: 32}]",
+    "hears": "[r2, r3]",
     "feed": "{topic: site/meter, expires: 30}",
     "device": "{topic: charger/1/set}",
     "actual": "{topic: charger/1/state, key: amps}",
@@ -180,6 +191,8 @@ def diagnose(
             cause = f"unknown key {quote(name)}; {advice}"
         if details["input"] is None and location[-1] in _ids("groups", data).values():
             cause = OVERLAP  # as in {group: L1, L2}
+        elif details["input"] is None and isinstance(_at(place, data).get("hears"), str):
+            cause = f"unknown key {quote(name)}; write `hears` as a list, such as [r2, r3]"
     elif kind == "missing" and place and isinstance(place[-1], int):
         place, cause = place[:-1], f"needs 2 items, not {len(details['input'])}"
     elif kind == "missing" and place:
@@ -289,6 +302,8 @@ def _misplaced(
         return f"for {formula}, write {_either([f'`kind: {kind}`' for kind in kinds])}"
     if model in _KINDS.values() and key in Agent.model_fields:
         return "it belongs to the agent, not in its cost: indent it as far as `cost:`"
+    if model in (Scenario, Agent, Graph, ReplicatorSettings) and key in _SECTIONS:
+        return f"it belongs in the scenario's `{_SECTIONS[key]}`"
     if model is Scenario and key in Agent.model_fields:
         return "it belongs to an agent: indent it under `agents:`, as far as that agent's `id`"
     if model in (Agent, Group, *_KINDS.values()) and key in Scenario.model_fields:
@@ -345,6 +360,8 @@ def _cause(details: ErrorDetails, place: Place) -> str:
         return _no_kind(value)
     if kind == "literal_error":
         choices = re.findall(r"'([^']*)'", context["expected"])
+        if place[-1:] == ("topology",) and value in ("directed", "reported"):
+            return f"{quote(value)} is no shape; a scenario says `{_SECTIONS[value]}`"
         if place[-1:] == ("topology",) and not isinstance(value, str):
             choices += ["{edges: ...}", "{adjacency: ...}"]
         return _not_one_of(value, choices)
@@ -352,6 +369,10 @@ def _cause(details: ErrorDetails, place: Place) -> str:
         return details["msg"][:1].lower() + details["msg"][1:]
     if place[-1:] == ("step",):
         expected = "'auto' or a number"
+    if place[-1:] == ("exact_after",):
+        expected = "seconds, or null for never"
+    if place[-2:-1] == ("edges",):
+        expected = "a pair, such as [a, b]"
     if place in (("agents",), ("groups",)) and isinstance(value, Mapping):
         return "expected a list; start each entry with a dash and a space, as in '- id: a'"
     if place[-1:] == ("cost",) and value == "fair":

@@ -22,7 +22,7 @@ from apportion.files.readers.formats import File, open_file
 from apportion.files.readers.json_document import parse_json
 from apportion.files.readers.limits import ReadError
 from apportion.files.readers.lines import line_of
-from apportion.files.readers.slips import cut_name
+from apportion.files.readers.slips import cut_name, unknown_heard
 from apportion.files.readers.source import AgentFile, Imported, Source
 from apportion.files.readers.tables.agents import read_table
 from apportion.files.readers.tables.delimited import read_delimited
@@ -81,7 +81,7 @@ def load(
 def read(source: Source, *, total: float | None, topology: str | Graph | None) -> Reading:
     """`load`, for a caller that must not write over what was read."""
     reading = _read(source, total, topology)
-    for doubt in doubts_about(reading.scenario):
+    for doubt in (*doubts_about(reading.scenario), *unknown_heard(reading.scenario.agents)):
         source.warn(doubt)
     return reading
 

@@ -5,6 +5,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 
 from apportion.files.readers.source import AgentFile
+from apportion.model.fields import MAX_HEARD
 from apportion.model.names import MAX_NAME_CHARS
 from apportion.model.scenario import Scenario
 
@@ -36,6 +37,8 @@ def scenario_schema() -> dict[str, Any]:
     for entry in ("Agent", "Placeholder", "Group"):
         models[entry]["properties"]["id"] = _NAME
         models[entry]["properties"]["group"]["anyOf"][0] = _NAME
+    for entry in ("Agent", "Placeholder"):
+        models[entry]["properties"]["hears"]["anyOf"][0] |= {"items": _NAME, "maxItems": MAX_HEARD}
     models["Agent"]["if"] = {"properties": {"can_stop": {"const": True}}, "required": ["can_stop"]}
     models["Agent"]["then"] = {"properties": {"min": {"exclusiveMinimum": 0}}, "required": ["min"]}
     models["SwitchCommand"]["properties"]["payload"]["type"] = ["string", "integer"]

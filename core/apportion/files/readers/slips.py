@@ -5,10 +5,11 @@ terms. So the lines up to that one are searched for what was really typed wrong.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from apportion.model.agent import Agent
-from apportion.model.wording import quote
+from apportion.model.agent import Agent, Entry
+from apportion.model.names import key_of
+from apportion.model.wording import quote, some
 
 _KEY = r"[A-Za-z_]\w*"
 _ITEM = r"^ *(?:- +)?"
@@ -113,3 +114,12 @@ def cut_name(line: str) -> str | None:
 
 def _quote_the_hash(name: str) -> str:
     return f"# starts a comment; if it is part of the name, quote it: {quote(name.strip())}"
+
+
+def unknown_heard(agents: Sequence[Entry]) -> list[str]:
+    """A warning for ids in `hears` that may be a guest's, or a slip such as [r2 r3]."""
+    heard = {name for agent in agents for name in agent.hears or ()}
+    listed = {key_of(agent.id) for agent in agents} if heard else set()
+    unknown = some(quote(name) for name in sorted(heard) if key_of(name) not in listed)
+    warning = f"hears: no agent is called {unknown}; that counts only once such a guest joins"
+    return [warning] if unknown else []

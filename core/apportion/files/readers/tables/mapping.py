@@ -23,6 +23,7 @@ FAIR = ("weight", "priority")
 
 # PyPSA's columns that are no field of ours, and are kept under their own names.
 _PYPSA = ("committable", "p_nom_extendable", "sign", "stand_by_cost")
+_HEARS = "a table holds no links. Remove it, and write `hears` in what `apportion convert` gives"
 _POWER = re.compile("[kmg]wh?", re.IGNORECASE)
 
 
@@ -266,6 +267,8 @@ class Columns:
             **dict.fromkeys(FAIR, "it counts only with a column kind that says fair, and no cost"),
         }
         for header in self.spare():
+            if header.key == "hears":
+                raise ReadError(f"the column {quote(header.text)} cannot be read: {_HEARS}")
             for field, text in advice.items():
                 if self._lacks(field) and header.may_hold(field) and not self.is_pypsa:
                     self._source.warn(f"the column {quote(header.text)} is ignored: {text}")
