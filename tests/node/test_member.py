@@ -230,3 +230,56 @@ def test_set_keeps_to_the_hard_max_and_switches_off_below_the_min(cluster):
         assert member.wait(PATIENCE_S) == 0
         member.set(max=10)
         assert member.wait(PATIENCE_S) == 10
+
+
+def test_a_guest_has_the_links_that_it_names_and_knows_the_price(mosquitto, tmp_path):
+    with LiveCluster(mosquitto, tmp_path) as cluster:
+        cluster.launch(scenario(30, [agent("a"), agent("b Süd")], grace=3600), ["a", "b Süd"])
+        cluster.settles(a=15)
+        member = robot(cluster, hears=["a", "later"])
+        assert (member.price, member.neighbours) == (None, [])
+        with member:
+            cluster.settles(a=10, r=10)
+            wait_for(lambda: (member.price, member.neighbours) == (pytest.approx(20), ["a"]))
+            member.set(hears={"b Süd"})
+            wait_for(lambda: member.neighbours == ["b Süd"])
+            wait_for(lambda: member.wait(PATIENCE_S) == pytest.approx(10))
+            with pytest.raises(InputError, match="hears: expected a list"):
+                member.set(hears="a")
+            member.set(hears=[])
+            cluster.reaches(state="settled", unreachable=["r"])
+            cluster.holds(a=15, r=0)
+
+
+@pytest.mark.slow
+def test_members_trade_once_they_meet_and_one_whose_cost_raises_is_named(mosquitto, tmp_path):
+    broken = threading.Event()
+
+    def slope(share):
+        if broken.is_set():
+            raise OSError("the battery gauge is gone")
+        return 4 * share
+
+    trading = {"drives_shares": True, "exact_after": None}
+    ids = [{"id": "r"}, {"id": "s"}]
+    document = scenario(30, ids, topology={"reported": True}, replicator=trading, grace=3600)
+    with LiveCluster(mosquitto, tmp_path) as cluster:
+        cluster.orchestrate(document)
+        r = robot(cluster, cost=Custom(cost=lambda w: 2 * w * w, derivative=slope), hears=[])
+        s = join("s", max=100, cost=SQUARE, hears=["r"], broker=mosquitto.url)
+        with r, s:
+            assert (r.wait(PATIENCE_S), s.wait(PATIENCE_S)) == pytest.approx((15, 15))
+            wait_for(lambda: [r.price, s.price] == pytest.approx([60, 30], rel=1e-3))
+            r.set(hears=["s"])
+            wait_for(lambda: [r.share, s.share] == pytest.approx([10, 20], rel=1e-3))
+            wait_for(lambda: [r.price, s.price] == pytest.approx([40, 40], rel=1e-2))
+            assert (r.neighbours, s.neighbours) == (["s"], ["r"])
+
+            broken.set()
+            cluster.recorder.publish("total/set", "15")
+            errors = wait_for(lambda: cluster.recorder.json("status")["cost_errors"])
+            assert "the battery gauge is gone" in errors["r"]
+            wait_for(lambda: r.share + s.share == pytest.approx(15))
+            broken.clear()
+            cluster.reaches(state="trading", cost_errors={})
+            wait_for(lambda: [r.share, s.share] == pytest.approx([5, 10], rel=1e-3))

@@ -51,6 +51,7 @@ EXAMPLES = {
         "a smaller fuse": "set group garage max=10",
         "new limits for one agent": "set agent van min=6 max=10 --broker mqtt://hub.local",
         "a new cost": "set agent van 'cost={kind: fair, priority: 2}'",
+        "whom a robot hears, where links are reported": "set agent r1 hears=r2,r3",
     },
     "forget": {"a guest is gone for good": "forget visitor"},
     "watch": {

@@ -24,7 +24,11 @@ from apportion_orchestrator.cli.options.connection import (
 )
 from apportion_orchestrator.cli.options.csv import add_csv_option, check_csv, write_csv
 from apportion_orchestrator.cli.options.plot import add_plot_option, check_plot, write_plot
-from apportion_orchestrator.cli.options.scenario import add_scenario_options, solvable_scenario_from
+from apportion_orchestrator.cli.options.scenario import (
+    add_scenario_options,
+    solvable_scenario_from,
+    trial_status,
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -81,7 +85,8 @@ def main(args: argparse.Namespace) -> int:
         async with beside_run(args, local) as stay, local.orchestrated():
             with _progress_line() as show:
                 result = await local.settle(args.timeout, show)
-                curves = await live_curves(local, show) if args.plot else None
+                drawn = args.plot and result.state != "trading"
+                curves = await live_curves(local, show) if drawn else None
             if stay is not None:
                 await asyncio.to_thread(report, result, curves)  # the orchestrator must go on
                 await stay()
@@ -93,7 +98,7 @@ def main(args: argparse.Namespace) -> int:
         result, curves = asyncio.run(settle(local))
     if not args.dashboard:
         report(result, curves)
-    return 0 if result.state == "settled" else 1
+    return trial_status(result)
 
 
 def _count_processes(asked: int | None, agents: int) -> int:

@@ -1,4 +1,4 @@
-"""Change a live cluster's total, a group's limits, or an agent's limits or cost.
+"""Change a live cluster's total, a group's limits, or an agent's limits, cost or links.
 
 Returns once the change is taken, refused, or replaced by a later one. `apportion status --wait`
 then waits for the shares.
@@ -32,13 +32,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group = add_target("group", help="set a group's limits")
     group.add_argument("id", type=values.name, metavar="ID")
     group.add_argument("fields", nargs="+", metavar="FIELD=VALUE", help="max=16, min=4 or both")
-    agent = add_target("agent", help="set an agent's limits or cost")
+    agent = add_target("agent", help="set an agent's limits, its cost, or whom it hears")
     agent.add_argument("id", type=values.name, metavar="ID")
     agent.add_argument(
         "fields",
         nargs="+",
         metavar="FIELD=VALUE",
-        help="min=0, max=4 or 'cost={kind: polynomial, c2: 0.5}'",
+        help="min=0, max=4, 'cost={kind: polynomial, c2: 0.5}' or hears=r2,r3. hears= is nobody, "
+        """and any id can stand in a list, as in 'hears=["Dock 1, left", r3]'""",
     )
     for target in (parser, total, group, agent):
         accept_negative_numbers(target)
@@ -75,7 +76,11 @@ def main(args: argparse.Namespace) -> int:
     else:
         kept = [name for name in fields if name not in taken.replaced] or list(fields)
         who = f"The group {target}" if isinstance(change, GroupRequest) else target
-        print(f"{who} has taken the new {' and '.join(kept)}.")
+        if others := [name for name in kept if name != "hears"]:
+            print(f"{who} has taken the new {' and '.join(others)}.")
+        if isinstance(change, AgentRequest) and "hears" in kept:
+            heard = some(map(quote, change.hears or ())) or "nobody"
+            print(f"{who} {'heard' if 'hears' in taken.replaced else 'now hears'} {heard}.")
     if taken.replaced:
         print(f"A later request has replaced the {' and '.join(taken.replaced)}.")
     if taken.ignored:
@@ -91,15 +96,20 @@ def _fields(pairs: list[str], only: tuple[str, ...] = ()) -> dict[str, object]:
 
     fields: dict[str, object] = {}
     for pair in pairs:
-        name, _, text = pair.partition("=")
-        if not text.strip():
+        name, equals, text = pair.partition("=")
+        if not text.strip() and (name, equals) != ("hears", "="):
             raise InputError(f"{pair!r}: write a change as FIELD=VALUE, such as max=4")
         if only and name not in only:
             raise InputError(f"{quote(name)} cannot be set here: give {', '.join(only)} or both")
         if name in fields:
             raise InputError(f"{name} is given twice")
         try:
-            fields[name] = parse_yaml(text) if name == "cost" else text
+            if name == "cost" or (name == "hears" and text.lstrip().startswith("[")):
+                fields[name] = parse_yaml(text)
+            elif name == "hears":
+                fields[name] = [each.strip() for each in text.split(",")] if text.strip() else []
+            else:
+                fields[name] = text
         except ReadError as error:
-            raise InputError(f"cost: {error}") from None
+            raise InputError(f"{name}: {error}") from None
     return fields

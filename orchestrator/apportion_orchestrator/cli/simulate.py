@@ -15,7 +15,11 @@ from apportion.model.errors import ClusterError, InputError
 from apportion_orchestrator.cli.options import values
 from apportion_orchestrator.cli.options.csv import add_csv_option, check_csv, write_csv
 from apportion_orchestrator.cli.options.plot import add_plot_option, check_plot, write_plot
-from apportion_orchestrator.cli.options.scenario import add_scenario_options, solvable_scenario_from
+from apportion_orchestrator.cli.options.scenario import (
+    add_scenario_options,
+    solvable_scenario_from,
+    trial_status,
+)
 
 if TYPE_CHECKING:
     from apportion.model.result import Result
@@ -79,7 +83,7 @@ def main(args: argparse.Namespace) -> int:
     write_csv(args, result)
     print_result(result, as_json=args.json)
     write_plot(args.plot, curves, result)
-    return 0 if args.faults or result.state == "settled" else 1
+    return 0 if args.faults else trial_status(result)
 
 
 def _log(args: argparse.Namespace, line: str) -> None:
@@ -90,6 +94,7 @@ def _log(args: argparse.Namespace, line: str) -> None:
 def _settle(
     scenario: "Scenario", faults: dict[str, float], args: argparse.Namespace
 ) -> "tuple[Result, Curves | None]":
+    from apportion_orchestrator.client.trading import Trial
     from apportion_orchestrator.simulator.broker import Network
     from apportion_orchestrator.simulator.cluster import Cluster
 
@@ -101,9 +106,12 @@ def _settle(
         )
     cluster = Cluster(scenario, args.seed, network, partial(_log, args))
     cluster.start(one_off=True)
-    if not cluster.clock.run(args.timeout, until=lambda: cluster.finished):
+    assert cluster.orchestrator is not None
+    clock, trial = cluster.clock, Trial(scenario, cluster.orchestrator.monitor, args.timeout)
+    ended = clock.run(args.timeout, lambda: cluster.finished or trial.has_come_to_rest(clock.now))
+    if not ended and not trial.trading:
         raise ClusterError(f"not settled after {args.timeout:g} virtual seconds (--timeout)")
-    return cluster.result(), cluster.curves() if args.plot else None
+    return cluster.result(), cluster.curves() if args.plot and cluster.finished else None
 
 
 def _try_seeds(seeds: range, scenario: "Scenario | None", args: argparse.Namespace) -> int:

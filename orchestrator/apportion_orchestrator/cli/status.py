@@ -3,7 +3,7 @@
 import argparse
 import logging
 
-from apportion.model.errors import ClusterError
+from apportion.model.errors import ClusterError, InputError
 from apportion_orchestrator.cli.options import values
 from apportion_orchestrator.cli.options.connection import add_connection_options, connection_from
 from apportion_orchestrator.cli.options.csv import add_csv_option, check_csv, write_csv
@@ -16,7 +16,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--wait",
         type=values.seconds,
         metavar="SECONDS",
-        help="wait so long for the cluster to settle, and exit with status 1 if it does not",
+        help="wait so long for the cluster to settle, or to trade on its latest total, and exit "
+        "with status 1 if it does not",
+    )
+    parser.add_argument(
+        "--exact", action="store_true", help="with --wait: only `settled` will do, not `trading`"
     )
     values.add_json_option(parser)
     add_csv_option(parser)
@@ -29,28 +33,40 @@ def main(args: argparse.Namespace) -> int:
     from apportion.model.result import Result
     from apportion.protocol.presence import new_incarnation
     from apportion.runtime.driver import Driver, now
+    from apportion_orchestrator.client.trading import trades_on
     from apportion_orchestrator.client.watcher import Watcher
     from apportion_orchestrator.views.text import print_result
 
+    if args.exact and args.wait is None:
+        raise InputError("--exact needs --wait")
     check_csv(args)
     endpoint, cluster = connection_from(args)
     logging.getLogger("apportion").setLevel(logging.WARNING)
 
-    async def look() -> Result | None:
-        watcher, deadline = Watcher(new_incarnation()), now() + (args.wait or 0.0)
+    watcher = Watcher(new_incarnation())
+
+    def is_awaited(result: Result) -> bool:
+        if result.state == "trading" and not args.exact:
+            return trades_on(watcher.monitor, result.total)
+        return result.state == "settled"
+
+    async def look() -> tuple[Result | None, bool]:
+        result, arrived, deadline = None, False, now() + (args.wait or 0.0)
         driver = Driver(watcher, endpoint, cluster, label="status", keep_trying=bool(args.wait))
         running = asyncio.create_task(driver.run())
         while not (await asyncio.wait([running], timeout=POLL_SECONDS))[0]:
-            result = watcher.result() if watcher.informed else None
+            if not arrived:  # the next epoch may begin while we leave
+                result = watcher.result() if watcher.informed else None
+                arrived = result is not None and is_awaited(result)
             late = now() >= deadline
-            if (result and result.state == "settled") or (late and watcher.informed):
+            if arrived or (late and watcher.informed):
                 driver.leave()
             elif late and driver.trouble is not None and args.wait:
                 raise ClusterError(driver.trouble)
         running.result()
-        return result
+        return result, arrived
 
-    result = asyncio.run(look())
+    result, arrived = asyncio.run(look())
     if result is None:
         raise ClusterError(
             f"{endpoint} knows of no cluster named {cluster!r}: the orchestrator is down or has "
@@ -58,4 +74,4 @@ def main(args: argparse.Namespace) -> int:
         )
     write_csv(args, result)
     print_result(result, as_json=args.json)
-    return 0 if args.wait is None or result.state == "settled" else 1
+    return 0 if args.wait is None or arrived else 1

@@ -87,7 +87,9 @@ class PendingRequest:
         with contextlib.suppress(Dropped):
             if message.topic == self._reply_topic:
                 reply = decode(Reply, message.payload)
-                if reply.request == self._request:
+                # The first release's refusal of an unknown key names no request.
+                nameless = reply.request is None and not reply.ok and self._is_too_new
+                if reply.request == self._request or nameless:
                     self._reply = reply
                 self._passed_over |= reply.request in self._later
             elif message.topic == self._presence_topic:
@@ -126,6 +128,8 @@ class PendingRequest:
             return Accepted(reply.ignored, self._replaced)
         if reply is not None and reply.error != REPLACED:
             error = reply.error or ""
+            if self._is_too_new:
+                error = "it is too old for `hears`; upgrade it"
             if self._target is not None:  # an unknown group is known only by its topic's key
                 error = error.replace(quote(key_of(self._target)), quote(self._target), 1)
             raise InputError(f"{self._who} refused the change: {error}")
@@ -149,10 +153,15 @@ class PendingRequest:
     @property
     def _knows_again(self) -> bool:
         """The first release's nodes refuse a key that they do not know."""
-        if not isinstance(self._change, AgentRequest):
-            return True
+        return not isinstance(self._change, AgentRequest) or self._can(abilities.AGAIN)
+
+    @property
+    def _is_too_new(self) -> bool:
+        return "hears" in self._fields and self._online and not self._can(abilities.FLEET)
+
+    def _can(self, ability: str) -> bool:
         terms = self._presence.terms if self._presence else None
-        return terms is not None and abilities.AGAIN in terms.can
+        return terms is not None and ability in terms.can
 
     def _on_replica_beat(self, beat: ReplicaBeat, *, retained: bool) -> None:
         self._lossy, self._redundant = True, not isinstance(self._change, AgentRequest)

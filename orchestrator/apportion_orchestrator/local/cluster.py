@@ -19,6 +19,7 @@ from apportion.runtime.driver import Driver, now
 from apportion.runtime.endpoint import Endpoint
 from apportion.runtime.mqtt import BrokerError
 from apportion_broker import Broker
+from apportion_orchestrator.client.trading import Trial
 from apportion_orchestrator.control.orchestrator import Orchestrator
 from apportion_orchestrator.local.processes import TERMINAL_SIGNALS, NodeProcesses, cores
 from apportion_orchestrator.local.sweep import name_taken, sweep
@@ -44,7 +45,7 @@ class LocalCluster:
         self.endpoint = endpoint or Endpoint()
         self.name = cluster
         self._names = [entry.id for entry in scenario.agents]
-        self._replicator = scenario.replicator
+        self._scenario, self._replicator = scenario, scenario.replicator
         self._processes = processes
         self._broker = Broker() if endpoint is None else None
         self._nodes = NodeProcesses()
@@ -94,11 +95,16 @@ class LocalCluster:
             await asyncio.gather(self._task, return_exceptions=True)
 
     async def settle(self, timeout: float, progress: Callable[[str], None]) -> Result:
-        """Wait until every agent has confirmed its share, or raise ClusterError and say why not."""
-        began = now()
-        while not self._finished:
+        """Wait until every agent has confirmed its share, or raise ClusterError and say why not.
+
+        Trades that cannot end in a negotiation are followed until they rest, or the time is up.
+        """
+        began, trial = now(), Trial(self._scenario, self.orchestrator.monitor, timeout)
+        while not self._finished and not trial.has_come_to_rest(now()):
             await self.check()
             if now() - began > timeout:
+                if trial.trading:
+                    break
                 raise ClusterError(self._why_late(timeout))
             progress(f"{now() - began:.0f} s, {self._progress()}")
             self._news.clear()
@@ -165,11 +171,15 @@ class LocalCluster:
         if absent := self._absent:
             names = some(absent, 3)
             return f"{count - len(absent)} of {count} nodes are up; waiting for {names}"
+        if self.orchestrator.monitor.state == "trading":
+            return "trading"
         return f"negotiating: {confirmed} of {count} agents have confirmed their shares"
 
     def _why_late(self, timeout: float) -> str:
         text = f"not settled after {timeout:g} s (--timeout); {self._progress()}"
-        if not self._absent and self._replicator.step != "auto" and self._replicator.rounds:
+        replicator = self._replicator
+        slow = replicator.step != "auto" and replicator.rounds and not replicator.drives_shares
+        if slow and not self._absent:
             text += (
                 f". A fixed step takes all {self._replicator.rounds:,} rounds of the replicator: "
                 "give it more time, fewer rounds or `step: auto`"

@@ -34,11 +34,11 @@ def printed(capsys, tmp_path, monkeypatch):
 
 
 def switched_on(text, keys):
-    """Deletes the # of the parts that begin with these keys. `group` goes with `groups`."""
+    """Deletes the # of the parts that begin with these keys. Some keys go with another."""
     lines, on = [], False
     for line in text.splitlines():
         if key := re.match(r" *#(\w+):", line):
-            on = key[1] in keys or f"{key[1]}s" in keys
+            on = key[1] in keys or {"group": "groups", "hears": "topology"}.get(key[1]) in keys
         lines.append(SWITCHED_OFF.sub(r"\1", line) if on else line)
     return "\n".join(lines)
 
@@ -56,6 +56,18 @@ def test_each_optional_part_is_valid_alone_and_with_the_others(kind, printed, tm
         assert all(each.hard_max for each in (*scenario.agents, *scenario.groups))
         assert apportion.solve(scenario).state == "settled"
         seen.append(scenario)
+
+
+@pytest.mark.parametrize("trading", [False, True])
+def test_the_robots_reach_the_least_cost_on_the_links_that_they_report(trading, printed, tmp_path):
+    text = switched_on(printed("init", "robots"), ["topology"])
+    if trading:
+        [section] = re.findall(r"add `(replicator: .*?)`", text)
+        text = re.sub(r"(?m)^(groups:\n| +(group|can_stop):).*", "", text) + f"\n{section}"
+    (tmp_path / "f.yaml").write_text(text)
+    ran, solved = (json.loads(printed(c, "f.yaml", "--json")) for c in ("simulate", "solve"))
+    assert (ran["state"], ran["unreachable"]) == ("settled", [])
+    assert ran["cost"] == pytest.approx(solved["cost"], rel=1e-9)
 
 
 def test_the_chargers_get_the_shares_that_the_comment_gives(printed, tmp_path):

@@ -49,6 +49,11 @@ def write_plot(path: Path | None, curves: "Curves | None", result: "Result") -> 
     """Draw the negotiation that led to a result, if a plot was asked for."""
     if path is None:
         return
+    if result.state == "trading":
+        raise ClusterError(
+            f"--plot: {path} was not written: it draws a negotiation, and these agents only trade. "
+            "Record a live cluster with `apportion watch --record`, and draw that"
+        )
     if curves is None:
         raise ClusterError(f"--plot: {path} was not written: not every agent's trace arrived")
 

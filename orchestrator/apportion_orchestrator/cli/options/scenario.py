@@ -5,8 +5,10 @@ import sys
 from typing import TYPE_CHECKING
 
 from apportion.model.errors import InputError
+from apportion.model.wording import quote, some
 
 if TYPE_CHECKING:
+    from apportion.model.result import Result
     from apportion.model.scenario import Scenario
 
 
@@ -95,6 +97,23 @@ def shortage_warning(scenario: "Scenario", args: argparse.Namespace) -> str | No
         when = " while the feed is stale" if scenario.feed else ""
         return f"{error}; the cluster will be short{when}"
     return None
+
+
+def trial_status(result: "Result") -> int:
+    """The exit status of a one-off run. It says where the answer is not that of `solve`."""
+    if result.unreachable:
+        print(
+            f"warning: the total was split without {some(map(quote, result.unreachable))}: "
+            "no path of links leads both to and from the others (see `hears`)",
+            file=sys.stderr,
+        )
+    if result.state == "trading":
+        print(
+            "note: these are the shares that trades have reached. A negotiation makes them exact "
+            "only after links have joined all agents for `replicator.exact_after` seconds",
+            file=sys.stderr,
+        )
+    return 0 if result.state in ("settled", "trading") else 1
 
 
 def without_feed(scenario: "Scenario", args: argparse.Namespace) -> "Scenario":

@@ -21,7 +21,13 @@ grace: 5
 #  expires: 120  # seconds after which a reading no longer counts
 
 # Optional: who talks to whom. The default is sparse, and survives the loss of any one robot.
-#topology: ring
+# Robots that move say whom they hear: give them their `hears` below, and change those as they go,
+# as in `apportion set agent drone hears=tote-1,tugger`. For fixed one-way links, write instead
+# {directed: true, shape: ring}, or {directed: true, edges: [[a, b], ...]}, where b hears a.
+#topology: {reported: true}
+
+# If the robots may never all be in reach of each other, let neighbours trade load as they meet:
+# add `replicator: {drives_shares: true}`, and delete `groups` and each `group` and `can_stop`.
 
 # Limits on the sum of some robots' shares: the lift to the mezzanine passes 110 parcels an hour.
 # `apportion set` may change a `max`, but not past `hard_max`.
@@ -35,6 +41,7 @@ agents:
     can_stop: true  # or sleeps, at no cost
     hard_max: 90
     fallback: 0
+    #hears: [tote-2, tugger]
     group: mezzanine
     # Wh per hour at a share of w: c2 * w^2 + c1 * w + c0. c0 is spent on being awake, and c2 makes
     # haste dear. Measure the drain at three loads, and fit these to it.
@@ -47,6 +54,7 @@ agents:
     can_stop: true
     group: mezzanine
     cost: {kind: polynomial, c2: 0.015, c1: 1.3, c0: 40}  # a worn battery
+    #hears: [tote-1]
     # Optional, for a robot that speaks MQTT: its node publishes the share there, and hands no work
     # to the others until the robot reports that it has slowed down.
     #device:
@@ -58,5 +66,10 @@ agents:
     max: 160
     hard_max: 160
     cost: {kind: piecewise, points: [[0, 60], [80, 250], [160, 620]]}
+    #hears: [tote-1, drone]
 
-  - {id: drone, max: 40, hard_max: 40, cost: {kind: polynomial, c2: 0.05, c1: 2.5}}
+  - id: drone
+    max: 40
+    hard_max: 40
+    cost: {kind: polynomial, c2: 0.05, c1: 2.5}
+    #hears: [tote-2]
