@@ -3,11 +3,11 @@
 from apportion.protocol.wire import topics as t
 from apportion_orchestrator.deploy.parts import Part
 
-READ, WRITE, BOTH = "read", "write", "readwrite"
+READ, WRITE, BOTH, DENY = "read", "write", "readwrite", "deny"
 
 
 def granted(cluster: str, part: Part, *, replicated: bool) -> dict[str, str]:
-    """What a part may do with each topic filter. All else is denied."""
+    """What a part may do with each topic filter. All else is denied, and DENY goes first."""
     inside = _in_cluster(part)
     if replicated and part.role in ("orchestrator", "observer"):
         inside[t.REPLICA_BEATS] = READ
@@ -31,6 +31,7 @@ def _in_cluster(part: Part) -> dict[str, str]:
                 t.orchestrator(t.PRESENCE): READ,
                 t.link(t.ANY, part.key): READ,
                 t.link(part.key, t.ANY): WRITE,
+                **dict.fromkeys(part.barred, DENY),
                 t.agent(part.key, t.SEAT): READ,
                 t.agent(part.key, t.REPORT): WRITE,
                 t.agent(part.key, t.TRACE): WRITE,

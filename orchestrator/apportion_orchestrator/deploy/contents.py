@@ -97,6 +97,8 @@ def _yaml(model: Model) -> str:
         del data[key]
     if "replicator" not in model.model_fields_set:  # a section makes it run on every revision
         data.pop("replicator", None)
+    elif isinstance(model, Scenario) and model.replicator.exact_after is None:
+        data["replicator"]["exact_after"] = None  # which is not its default
     return _HEADER + yaml.safe_dump(
         data, sort_keys=False, allow_unicode=True, default_flow_style=None, width=1000
     )

@@ -5,7 +5,7 @@ anywhere.
 """
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from apportion.model.errors import InputError
 from apportion.model.scenario import Scenario
@@ -68,23 +68,24 @@ def users(cluster: str, subjects: Mapping[Part, str]) -> str:
     entries = []
     for part, name in subjects.items():
         granted = access.granted(cluster, part, replicated=True)
-        reads = _subjects(topic for topic, may in granted.items() if may != access.WRITE)
-        writes = _subjects(topic for topic, may in granted.items() if may != access.READ)
+        reads = _subjects(granted, access.READ, access.BOTH)
+        writes = _subjects(granted, access.WRITE, access.BOTH)
+        denied = _subjects(granted, access.DENY)
         if granted:
             entries.append(f"""\
 {{
   user: "{name}"
   allowed_connection_types: ["MQTT"]
   permissions {{
-    publish {_only(writes)}
-    subscribe {_only([*reads, _DELIVERIES] if reads else [])}
+    publish {_only(writes, denied)}
+    subscribe {_only([*reads, _DELIVERIES] if reads else [], denied)}
   }}
 }}
 """)
     return f"authorization {{ timeout: {_HANDSHAKE_SECONDS}, users: [\n{''.join(entries)}] }}\n"
 
 
-def _only(subjects: Sequence[str]) -> str:
+def _only(subjects: Sequence[str], denied: Sequence[str]) -> str:
     """An empty list of what is allowed would allow everything.
 
     A topic is printable, so JSON escapes only `"` and `\\` in it, as NATS does. Within quotes NATS
@@ -92,11 +93,13 @@ def _only(subjects: Sequence[str]) -> str:
     """
     if not subjects:
         return '{ deny: [">"] }'
-    return f"{{ allow: {json.dumps(subjects, ensure_ascii=False)} }}"
+    but = f", deny: {json.dumps(denied)}" if denied else ""
+    return f"{{ allow: {json.dumps(subjects, ensure_ascii=False)}{but} }}"
 
 
-def _subjects(filters: Iterable[str]) -> list[str]:
+def _subjects(granted: Mapping[str, str], *kinds: str) -> list[str]:
     """`a/#` also matches `a`, which `a.>` does not."""
+    filters = (topic for topic, may in granted.items() if may in kinds)
     topics = (each for topic in filters for each in (topic, topic.removesuffix("/#")))
     named = (".".join(_LEVELS.get(level, level) for level in each.split("/")) for each in topics)
     return list(dict.fromkeys(named))

@@ -11,6 +11,8 @@ from typing import Literal
 
 from apportion.model.names import key_of
 from apportion.model.scenario import Scenario
+from apportion.model.topology import as_graph, given_links, one_way_ring
+from apportion.protocol.wire import topics
 from apportion_orchestrator.deploy.programs import ExecCommand, ExecCommands
 
 Role = Literal["broker", "orchestrator", "observer", "agent", "device", "meter", "home-assistant"]
@@ -41,6 +43,7 @@ class Part:
     writes: tuple[str, ...] = field(default=(), compare=False)
     program: ExecCommand | None = field(default=None, compare=False)
     number: int = 0  # from 1, of a server or an orchestrator that is one of three
+    barred: tuple[str, ...] = field(default=(), compare=False)  # an agent's, among its link topics
 
     @property
     def is_nats(self) -> bool:
@@ -106,14 +109,27 @@ def all_of(scenario: Scenario, folders: Mapping[str, str], programs: ExecCommand
     numbers = (1, 2, 3) if scenario.orchestrators > 1 else (0,)
     ours = [*_each(BROKER, numbers), *_each(replace(ORCHESTRATOR, reads=feed), numbers), OBSERVER]
     theirs = [Part("meter", writes=feed)] if feed else []
-    for entry in scenario.agents:
+    for entry, barred in zip(scenario.agents, _ways_back(scenario), strict=True):
         key, device = key_of(entry.id), entry.device
         commands = tuple(device.topics) if device else ()
         readings = (device.actual.topic,) if device and device.actual else ()
-        ours.append(Part("agent", key, folders[key], readings, commands, programs.of(entry)))
+        agent = Part("agent", key, folders[key], readings, commands, programs.of(entry))
+        ours.append(replace(agent, barred=tuple(barred)))
         if device:
             theirs.append(Part("device", key, folders[key], commands, readings))
     return [*ours, *theirs]
+
+
+def _ways_back(scenario: Scenario) -> list[list[str]]:
+    """For each agent, the topics that go against its one-way links. No repair takes those."""
+    graph, names = as_graph(scenario.topology), [entry.id for entry in scenario.agents]
+    barred: list[list[str]] = [[] for _ in names]
+    if graph.directed:
+        arcs = set(one_way_ring(len(names)) if graph.shape else given_links(graph, names))
+        for i, j in sorted({(j, i) for i, j in arcs} - arcs):
+            for end in (i, j):
+                barred[end].append(topics.link(key_of(names[i]), key_of(names[j])))
+    return barred
 
 
 def optional(folders: Mapping[str, str]) -> list[Part]:
