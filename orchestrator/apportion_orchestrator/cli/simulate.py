@@ -94,7 +94,7 @@ def _log(args: argparse.Namespace, line: str) -> None:
 def _settle(
     scenario: "Scenario", faults: dict[str, float], args: argparse.Namespace
 ) -> "tuple[Result, Curves | None]":
-    from apportion_orchestrator.client.trading import Trial
+    from apportion_orchestrator.client.trading import RestWatch
     from apportion_orchestrator.simulator.broker import Network
     from apportion_orchestrator.simulator.cluster import Cluster
 
@@ -107,9 +107,9 @@ def _settle(
     cluster = Cluster(scenario, args.seed, network, partial(_log, args))
     cluster.start(one_off=True)
     assert cluster.orchestrator is not None
-    clock, trial = cluster.clock, Trial(scenario, cluster.orchestrator.monitor, args.timeout)
-    ended = clock.run(args.timeout, lambda: cluster.finished or trial.has_come_to_rest(clock.now))
-    if not ended and not trial.trading:
+    clock, watch = cluster.clock, RestWatch(scenario, cluster.orchestrator.monitor, args.timeout)
+    ended = clock.run(args.timeout, lambda: cluster.finished or watch.has_come_to_rest(clock.now))
+    if not ended and not watch.trading:
         raise ClusterError(f"not settled after {args.timeout:g} virtual seconds (--timeout)")
     return cluster.result(), cluster.curves() if args.plot and cluster.finished else None
 

@@ -19,7 +19,7 @@ def trades_on(monitor: Monitor, total: float) -> bool:
     return not plan.is_closing and plan.lowered is None and plan.total == total
 
 
-class Trial:
+class RestWatch:
     """Ends a one-off run in which no negotiation will come in time to make the answer exact."""
 
     def __init__(self, scenario: Scenario, monitor: Monitor, timeout: float) -> None:

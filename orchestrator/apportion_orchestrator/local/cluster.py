@@ -19,7 +19,7 @@ from apportion.runtime.driver import Driver, now
 from apportion.runtime.endpoint import Endpoint
 from apportion.runtime.mqtt import BrokerError
 from apportion_broker import Broker
-from apportion_orchestrator.client.trading import Trial
+from apportion_orchestrator.client.trading import RestWatch
 from apportion_orchestrator.control.orchestrator import Orchestrator
 from apportion_orchestrator.local.processes import TERMINAL_SIGNALS, NodeProcesses, cores
 from apportion_orchestrator.local.sweep import name_taken, sweep
@@ -99,11 +99,11 @@ class LocalCluster:
 
         Trades that cannot end in a negotiation are followed until they rest, or the time is up.
         """
-        began, trial = now(), Trial(self._scenario, self.orchestrator.monitor, timeout)
-        while not self._finished and not trial.has_come_to_rest(now()):
+        began, watch = now(), RestWatch(self._scenario, self.orchestrator.monitor, timeout)
+        while not self._finished and not watch.has_come_to_rest(now()):
             await self.check()
             if now() - began > timeout:
-                if trial.trading:
+                if watch.trading:
                     break
                 raise ClusterError(self._why_late(timeout))
             progress(f"{now() - began:.0f} s, {self._progress()}")
