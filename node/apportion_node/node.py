@@ -206,6 +206,9 @@ class Node:
     def least(self) -> float:
         return self.parameters.agent.min if self.parameters.agent else math.inf
 
+    def is_heard_by(self, key: str) -> bool:
+        return self.seat is None or self.seat.reach is None or key in self.seat.reach.heard_by
+
     def offer(self, plan: Plan, seat: Seat) -> Offer:
         agent = self.parameters.agent
         assert agent is not None  # or it would have stepped aside

@@ -31,6 +31,9 @@ class Participant(Protocol):
     def least(self) -> float:
         """The agent's min."""
 
+    def is_heard_by(self, key: str) -> bool:
+        """As far as the newest seat knows, which may be later than a round's."""
+
     def offer(self, plan: Plan, seat: Seat) -> Offer: ...
 
     def on_verdict(self) -> None: ...

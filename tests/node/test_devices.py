@@ -160,7 +160,7 @@ def test_a_cut_does_not_wait_for_a_new_layout_that_has_a_silent_agent_in_it():
     cluster.agents["a4"].post(Leave())
     cluster.clock.run(1)
     cluster.send("total/set", "10")
-    cluster.clock.run(1)
+    cluster.clock.run(0.1)  # nor for the roll call
     assert cluster.shares == {"a1": 2, "a2": 2, "a3": 2, "a4": 0, "a5": 10}
 
 

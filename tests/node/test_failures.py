@@ -29,7 +29,7 @@ def test_a_cost_that_raises_is_logged_and_tried_again():
     cluster.send("total/set", "12")
     cluster.clock.run(3)
     assert cluster.said("the cost function failed at w = 6: KeyError('no battery')")
-    assert not cluster.finished
+    assert list(cluster.result().cost_errors) == ["a"]
     failing.clear()
     cluster.after(3)
     assert cluster.shares == pytest.approx({"a": 6, "b": 6})

@@ -115,7 +115,7 @@ def test_a_winning_candidate_is_a_warning_and_gets_its_own_lowering_wave():
     assert {"switch", "ready"} <= {m.get("body", {}).get("step") for m in cluster.sent("link/")}
 
 
-def test_a_cost_function_that_fails_holds_the_shares_until_it_works_again():
+def test_a_cost_function_that_fails_holds_its_share_until_it_works_again():
     broken = []
 
     def derivative(w):
@@ -129,8 +129,8 @@ def test_a_cost_function_that_fails_holds_the_shares_until_it_works_again():
     broken.append(True)
     cluster.send("total/set", "20")
     cluster.clock.run(3)
-    assert cluster.orchestrator.status.state == "negotiating"
-    assert list(cluster.shares.values()) == pytest.approx([5, 5])
+    assert "gave nan" in cluster.orchestrator.status.cost_errors["a"]
+    assert cluster.shares["a"] + cluster.shares["b"] == pytest.approx(20)
     assert len(cluster.said("the derivative function gave nan")) == 1
     broken.clear()
     assert cluster.after(3).agents["a"].share == pytest.approx(10)

@@ -237,6 +237,7 @@ def test_a_raised_min_lifts_no_device_without_a_verdict(fallback, can_stop, shar
     a = agent("a", low=1, high=20, fallback=fallback, can_stop=can_stop)
     cluster = settled(Scenario(total=30, grace=2, agents=[a, agent("b"), agent("c")]))
     cluster.broker.network.loss = 1.0
+    cluster.orchestrator_host.crash()  # or it would plan round the dead links
     since = cluster.clock.now
     cluster.send("agent/a/set", '{"min": 18}')
     cluster.clock.run(10)

@@ -29,13 +29,17 @@ def validated(fields: dict[str, object]) -> Agent:
         raise InputError(explain(error)) from None
 
 
-def changed(agent: Agent, fields: dict[str, object]) -> Agent:
-    """The agent with some fields replaced. Raises InputError if that makes no sense."""
-    if fields and "cost" not in fields and isinstance(agent.cost, Custom):
-        # It has passed its trial on these limits. If it fails now, that must not refuse a cut.
+def changed(agent: Agent, fields: dict[str, object], *, tried: bool = False) -> Agent:
+    """The agent with some fields replaced. Raises InputError if that makes no sense.
+
+    A user's cost that has been `tried`, or that was on wider limits, is not tried again. If it
+    fails just now, that must neither refuse a cut nor undo a change.
+    """
+    cost = fields.get("cost", agent.cost)
+    if fields and isinstance(cost, Custom) and (tried or "cost" not in fields):
         new = validated({**dict(agent), **fields, "cost": Polynomial(c1=0)})
-        if agent.min <= new.min and new.max <= agent.max:
-            return new.model_copy(update={"cost": agent.cost})
+        if tried or (agent.min <= new.min and new.max <= agent.max):
+            return new.model_copy(update={"cost": cost})
     return validated({**dict(agent), **fields}) if fields else agent
 
 
@@ -170,7 +174,7 @@ class Parameters:
         for unfit in ((), ("min",), ("max",), ("min", "max"), tuple(holding)):
             self._from_broker = {k: v for k, v in holding.items() if k not in unfit}
             with contextlib.suppress(InputError):
-                self.agent = changed(self._base, {**self._from_broker, **wanted})
+                self.agent = changed(self._base, {**self._from_broker, **wanted}, tried=True)
                 return
         self.agent = (self.agent or self._base).bounded_by(hard_max)
 

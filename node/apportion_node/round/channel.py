@@ -5,6 +5,7 @@ healthy link carries nothing but the protocol's own messages.
 """
 
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 from apportion.optimum.messages import Trim
@@ -30,7 +31,7 @@ WINDOW = 8
 class Channel:
     def __init__(self, key: str, peer: str, relays: tuple[str, ...]) -> None:
         first, *route = (*relays, peer)
-        self.topic, self.hops = topics.link(key, first), len(relays) + 1
+        self.first, self.topic, self.hops = first, topics.link(key, first), len(relays) + 1
         self.relaying = {"origin": key, "route": tuple(route)} if relays else {}
         self.peer: str | None = None  # the incarnation at the other end, once it has spoken
         self.sent = 0
@@ -74,13 +75,14 @@ class Links:
         revision: tuple[Stamp, int],
         setup: RoundSetup,
         seat: Seat,
+        is_heard_by: Callable[[str], bool],
         out: Outbox,
     ) -> None:
         self.channels = {
             peer: Channel(key, peer, seat.routes.get(peer, ())) for peer in seat.neighbours
         }
         self.messages = self.resent = 0
-        self._incarnation, self._out = incarnation, out
+        self._incarnation, self._is_heard_by, self._out = incarnation, is_heard_by, out
         self._plan, self._revision = revision
         self._setup, self._passing = setup, setup.kind(revision) is RoundKind.PASS
 
@@ -116,5 +118,6 @@ class Links:
         }
 
     def _publish(self, channel: Channel, payload: bytes, *, unhurried: bool = False) -> None:
-        self.messages += channel.hops
-        self._out.add(Publish(channel.topic, payload, unhurried=unhurried))
+        if self._is_heard_by(channel.first):  # or else it is as good as lost
+            self.messages += channel.hops
+            self._out.add(Publish(channel.topic, payload, unhurried=unhurried))

@@ -1,6 +1,7 @@
 """One revision at one node: both phases, side by side, over the links to its neighbours."""
 
 import math
+from collections.abc import Callable
 
 from apportion.model.agent import Agent
 from apportion.model.costs import Fair
@@ -38,6 +39,7 @@ class Round:
         base: "Round | None",
         first: bool,
         fraction: float | None,
+        is_heard_by: Callable[[str], bool],
         output: Output,
         out: Outbox,
         now: float,
@@ -53,7 +55,7 @@ class Round:
         self._must_greet = self.kind is RoundKind.FULL and revision != plan.stamp.revision
         self.tree, self.pin = seat.tree, output.pin
         fair, agent = isinstance(agent.cost, Fair), envelope.confine(agent)
-        self._links = links = Links(key, incarnation, self.id, setup, seat, out)
+        self._links = links = Links(key, incarnation, self.id, setup, seat, is_heard_by, out)
         self.channels = links.channels
         self._incarnation, self._out, self._began = incarnation, out, now
         self._first_patience = PATIENCE_SECONDS + PATIENCE_SECONDS_PER_MEMBER * plan.members

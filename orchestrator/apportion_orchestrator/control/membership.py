@@ -206,6 +206,8 @@ class Membership:
                 self._learn_fallback(record, terms)
         if not retained and beat.state == "left" and beat.incarnation == record.incarnation:
             record.left, record.stuck = True, None
+            if record.state is MemberState.OUT:  # under `hold`, it had kept its share until now
+                self._go_out(record)
 
     def on_share(self, key: str, share: float, *, retained: bool) -> None:
         record = self.records.get(key)
@@ -275,7 +277,10 @@ class Membership:
             entry = Placeholder(id=entry.id, fallback=entry.fallback)  # all that it can read
         elif entry and terms:
             entry = abilities.readable(entry, terms.can)
-        seat = Seat(layout=layout, member=False, agent=entry, digest=self._digest, why=why)
+        reports = self._survey.reports(record)
+        seat = Seat(
+            layout=layout, member=False, agent=entry, digest=self._digest, why=why, reports=reports
+        )
         self.seat(record, seat, now)
 
     def _set_aside(self, now: float, *, over: bool) -> None:

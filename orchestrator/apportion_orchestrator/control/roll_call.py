@@ -117,7 +117,7 @@ class RollCall:
         """A link is blamed only for steps in which both its ends were there to ping and to hear."""
         records, strikes, dead = self._membership.records, self._strikes, self._survey.dead
         gone = {key for key in self._asked if key not in records}
-        for key in self._asked - self._answered - gone:
+        for key in sorted(self._asked - self._answered - gone):
             strikes[key] += 1
             if strikes[key] >= SILENT_STEPS:
                 self._membership.suspect(records[key])

@@ -94,15 +94,15 @@ class Seating:
         if graph is None or seated is None or roster is None or plan is None:
             return
         if graph is not seated:
-            relied_on = seated.key_arcs if self._relied_on is None else self._relied_on
-            relied_on = {arc for arc in relied_on if set(arc) <= set(graph.keys)}
-            if plan.epoch is None and not relied_on <= graph.key_arcs:
+            if self._relied_on is None:
+                self._relied_on = seated.key_arcs
+            broken = (arc for arc in self._relied_on - graph.key_arcs if set(arc) <= {*graph.keys})
+            if plan.epoch is None and any(broken):
                 membership.require(Replan.LAYOUT_NOW)
-                return
-            if graph.keys != seated.keys:  # a new layout is on its way
-                return
-            self._seated, self._relied_on = graph, relied_on
-            self._reseat(graph, now)
+            self._seated = graph
+            self._reseat(graph, now)  # the next layout may have to wait
+        if membership.replan >= Replan.LAYOUT or graph.keys != list(self._monitor.members):
+            return
         news = graph is not self._drawn or roster.unreachable != membership.unreachable
         if news and now >= self._drawn_at + ROSTER_SECONDS:
             self._draw(roster, graph, now)

@@ -18,7 +18,8 @@ class Calm:
         self, checker: SafetyChecker, clock: Clock, broker: VirtualBroker, grace: float
     ) -> None:
         self._checker, self._clock, self._broker, self._grace = checker, clock, broker, grace
-        self._troubled_at = 0.0
+        self._troubled_at = self._apart_at = 0.0
+        self.disturbed = False  # by links that fail or move, or by a cost that raises
         self._settled_at = math.inf  # for the first time since then
         broker.taps.append(self._on_message)
         self._keep_looking()
@@ -28,6 +29,17 @@ class Calm:
         """A lease that a fault has all but used up may still end a little after it."""
         self._look()
         return max(self._settled_at, self._troubled_at + self._grace / 2)
+
+    def quiet_for(self, seconds: float) -> float:
+        """The time so long ago, if all parts have been in touch since. Otherwise, never."""
+        self._look()
+        then = self._clock.now - seconds
+        return then if self._apart_at < then else -math.inf
+
+    def disturb(self, disturbed: bool) -> None:
+        self.disturbed = True
+        self._look()
+        self.disturbed = disturbed
 
     def _keep_looking(self) -> None:
         self._look()
@@ -45,6 +57,8 @@ class Calm:
         )
         last = max([checker.excuses.troubled_at, *(host.connected_at for host in running)])
         last = min(last, self._clock.now) if sound else self._clock.now
+        self._apart_at = max(self._apart_at, last)
+        last = self._clock.now if self.disturbed else last
         if last > self._troubled_at:
             self._troubled_at, self._settled_at = last, math.inf
 
@@ -52,6 +66,8 @@ class Calm:
         if message.topic != topics.STATUS or not isinstance(origin, Origin):
             return
         self._look()
+        if b'"dead_links":[[' in message.payload:  # a new layout follows once it works again
+            self._troubled_at, self._settled_at = self._clock.now, math.inf
         if self._settled_at < math.inf or origin.time <= self._troubled_at:
             return
         if message.payload and decode(Status, message.payload).state in ("settled", "short"):

@@ -186,7 +186,8 @@ class SafetyChecker:
         """The broker has a command. Until now the device was `told` that, and within `before`."""
         mqtt = agent.mqtt
         assert mqtt is not None and mqtt.told is not None
-        share = mqtt.obedient if mqtt.obedient > before else mqtt.told
+        follows = mqtt.obedient > before and Limit.MISSED not in mqtt.unknown
+        share = mqtt.obedient if follows else mqtt.told
         # A repeat was judged when it was first sent, and no cut reaches a device that is stuck.
         rises = share > told or (share > before and not agent.sluggish)
         if rises and share in (agent.fallback, agent.short_of_fallback):

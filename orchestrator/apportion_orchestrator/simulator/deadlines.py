@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from apportion.model.scenario import Scenario
+from apportion.model.topology import as_graph
 from apportion.protocol import machine as m
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import decode
@@ -39,6 +40,8 @@ class Deadlines:
         self.timed: Counter[str] = Counter()
         self._checker, self._calm, self._clock, self._network = checker, calm, clock, broker.network
         self._grace, self._steps, self._is_site = scenario.grace, scenario.steps, scenario.is_site
+        graph = as_graph(scenario.topology)
+        self._relayed = graph.directed or graph.reported
         self._asked: dict[str, list[float]] = defaultdict(list)  # by row
         self._asked_at = self._hindered_at = -math.inf
         self._taken: set[str | None] = set()
@@ -80,7 +83,8 @@ class Deadlines:
     @property
     def _hops_of_a_cut(self) -> int:
         """To the orchestrator and the root, and then down, up and down a tree of any depth."""
-        return 3 * len(self._checker.agents) + 3
+        count = len(self._checker.agents)
+        return 3 * count * (count if self._relayed else 1) + 3
 
     def _seconds(self, hops: int, moves: int = 2, agents: Iterable[AgentSubject] = ()) -> float:
         """Of two moves, one is under way. Three servers take up to twice as long over a message."""

@@ -27,7 +27,7 @@ class Equipment:
         scenario, checker, clock = cluster.scenario, cluster.checker, cluster.clock
         self._cluster, self._faults, self._requests, self._rng = cluster, faults, requests, rng
         self._grace, self._say = scenario.grace, cluster.say
-        calm = Calm(checker, clock, cluster.broker, scenario.grace)
+        self.calm = calm = Calm(checker, clock, cluster.broker, scenario.grace)
         self.deadlines = Deadlines(scenario, checker, calm, clock, cluster.broker)
         self._reporting: list[str] = []
         for name, host in cluster.agents.items():

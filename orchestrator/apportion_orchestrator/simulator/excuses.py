@@ -20,7 +20,14 @@ from apportion_orchestrator.simulator.subjects import AgentSubject, Subject
 
 # These end once the cluster has settled with the agent in it, a whole `grace` after the last fault.
 ADRIFT = (Limit.SLOW, Limit.TOPIC, Limit.LOST_SHARE, Limit.DISMISSED, Limit.TWIN)
-_OF_MQTT = (Limit.NO_ACTUAL, Limit.TOLERANCE, Limit.SLOW_RAISE, Limit.OVERDRAW, Limit.LATE)
+_OF_MQTT = (
+    Limit.NO_ACTUAL,
+    Limit.TOLERANCE,
+    Limit.SLOW_RAISE,
+    Limit.OVERDRAW,
+    Limit.LATE,
+    Limit.MISSED,
+)
 
 
 class Excuses:
@@ -95,8 +102,9 @@ class Excuses:
         if mqtt.overdraws and not mqtt.noticed:
             obedient = told if mqtt.told is None else mqtt.obedient
             ledger.excuse(key, Limit.OVERDRAW, max(min(told, obedient), obedient - tolerance))
-        if Limit.SLOW_RAISE in unknown:
-            ledger.excuse(key, Limit.SLOW_RAISE, told)
+        for limit in (Limit.SLOW_RAISE, Limit.MISSED):
+            if limit in unknown:
+                ledger.excuse(key, limit, told)
         if Limit.LATE in unknown:  # its node has been given up, or goes by its newest command
             ledger.excuse(key, Limit.LATE, min(told, agent.least, mqtt.newest[1]))
 

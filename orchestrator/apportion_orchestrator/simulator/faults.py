@@ -95,13 +95,15 @@ class Faults:
             elif isinstance(twin, OrchestratorHost):
                 cluster.orchestrator_host = twin
 
-    def for_a_while(self, ending: Callable[[], None], graces: float = 1.0) -> float:
+    def for_a_while(
+        self, ending: Callable[[], None], graces: float = 1.0, seconds: float | None = None
+    ) -> float:
         """Returns when it ends."""
         rng, clock = self._rng, self._cluster.clock
-        seconds = (
-            graces * self._grace * rng.choice((0.02, 0.5, 1.0, 1.3, 2.5)) * rng.uniform(0.7, 1.3)
-        )
-        seconds += 9 * (rng.random() < 0.1)  # past the keepalive, so that the will fires
+        if seconds is None:
+            part = rng.choice((0.02, 0.5, 1.0, 1.3, 2.5))
+            seconds = graces * self._grace * part * rng.uniform(0.7, 1.3)
+            seconds += 9 * (rng.random() < 0.1)  # past the keepalive, so that the will fires
         self._recovering = max(self._recovering, clock.now + seconds)
         clock.after(seconds, ending)
         return clock.now + seconds

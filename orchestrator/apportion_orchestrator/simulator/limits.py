@@ -16,6 +16,7 @@ class Limit(Enum):
     SLOW_RAISE = "A raise must not take an MQTT device longer than `grace`"
     OVERDRAW = "A device that overdraws counts only once it has reported so"
     LATE = "A command that the network held up is still obeyed"
+    MISSED = "A device that misses a limit, but obeys the `on` after it, starts at its old limit"
     UNSAVED = "A share that the disk will not forget comes back with a restart"
     MINIMUM = "An agent's `min` comes before the total and a group's `max`"
     OLD_PLAN = "A broker that is killed may come back with an old copy of its retained messages"

@@ -47,7 +47,7 @@ class SimulatedMqttDevice:
         self._limit, self._on = fallback, not (device.off and fallback == 0)
         self._clock, self._broker = clock, broker
         self._busy_until = self._fed_at = self._next_reading = 0.0
-        self._slow_until = -math.inf
+        self._slow_until, self._missed_limit = -math.inf, False
 
     @property
     def takes(self) -> float:
@@ -85,11 +85,14 @@ class SimulatedMqttDevice:
         return self._fallback if abs(share - self._fallback) <= ROUNDING else share
 
     def hear(self, message: m.Publish, lag: float, *, slow: bool, late: bool) -> None:
+        share = self.share_in(message)
+        if is_limit := message.topic == topics.outside(self.device.topic):
+            self._missed_limit = not self.works()
         if not self.works():
             self._clock.after(lag, self._answer)
             return
-        share = self.share_in(message)
-        if share is not None and message.topic == topics.outside(self.device.topic):
+        missed = self._missed_limit and share is None
+        if share is not None and is_limit:
             self._limit = share
         else:
             self._on = share is None
@@ -97,7 +100,8 @@ class SimulatedMqttDevice:
         share, now = limit if self._on else 0.0, self._clock.now
         rises = share > min(level.share for level in (self._level, *self._coming))
         overdue = rises and max(lag, self._busy_until - now) >= self.patience
-        self._obey(Draw(share, Limit.LATE if late else Limit.SLOW_RAISE if overdue else None), lag)
+        unknown = Limit.LATE if late else Limit.SLOW_RAISE if overdue else None
+        self._obey(Draw(share, Limit.MISSED if missed else unknown), lag)
         self._fed_at = now
         if slow:
             self._slow_until = self._busy_until

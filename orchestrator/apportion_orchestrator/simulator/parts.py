@@ -45,6 +45,7 @@ class World:
         """With `roaming`, every part is given all of the broker's servers."""
         self.scenario, self.clock, self.broker, self.rng = scenario, clock, broker, rng
         self.on_log, self.roaming = on_log, roaming
+        self.on_send: Callable[[Origin, m.Publish], None] | None = None  # before any delay
         self.flow: Flow | None = None  # for the nodes that start from now on
         self.checker = SafetyChecker(scenario, clock, broker)
         self.hops: dict[bytes, int] = {}  # for each negotiation, its longest chain of messages
@@ -103,7 +104,10 @@ class PartHost(Host):
     def _note(self, message: m.Publish) -> object:
         if message.topic == topics.PLAN and self._checker.on_plan is not None:
             self._checker.on_plan(decode(Plan, message.payload))
-        return Origin(self, self.boots, self._clock.now)
+        origin = Origin(self, self.boots, self._clock.now)
+        if self._world.on_send is not None:
+            self._world.on_send(origin, message)
+        return origin
 
 
 class OrchestratorHost(PartHost):
@@ -301,6 +305,7 @@ class AgentHost(PartHost):
             name = message.payload[: message.payload.find(b',"sender"')]  # its plan and revision
             depth = 1 + (self._depth[1] if self._depth[0] == name else 0)
             self._world.hops[name] = max(self._world.hops.get(name, 0), depth)
+            super()._note(message)
             return name, depth
         if message.topic.endswith("/" + topics.REPORT):
             self._checker.on_report(self.subject, self._device, message.payload)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from apportion.model.agent import Agent
 from apportion.model.result import Result
 from apportion.model.scenario import Scenario
+from apportion.model.topology import as_graph
 from apportion_orchestrator.simulator.broker import Network
 from apportion_orchestrator.simulator.clock import Action
 from apportion_orchestrator.simulator.cluster import Cluster
@@ -22,6 +23,7 @@ from apportion_orchestrator.simulator.examples import (
 )
 from apportion_orchestrator.simulator.faults import Faults
 from apportion_orchestrator.simulator.final_check import complaint
+from apportion_orchestrator.simulator.fleet import Fleet, as_fleet
 from apportion_orchestrator.simulator.ledger import Violation
 from apportion_orchestrator.simulator.limits import Limit
 from apportion_orchestrator.simulator.parts import PROMPT_GRACES, PartHost
@@ -39,7 +41,7 @@ class Passed(NamedTuple):
 
     result: Result
     needed: set[Limit]  # without each of these limits, it would not have
-    timed: Counter[str]  # how many cuts, raises and overdraws had a deadline
+    timed: Counter[str]  # how many cuts, raises, overdraws and stalls had a deadline
 
 
 def run_storm(
@@ -49,14 +51,19 @@ def run_storm(
     *,
     redundant: bool = False,
     equipped: bool = True,
+    fleet: bool = False,
 ) -> Passed:
     """Raises Violation, with the seed in its message, if any guarantee is broken.
 
     A scenario that is made up has three orchestrators if it is to be `redundant`. All that
     makes a storm `equipped` has random numbers of its own, so the rest is the same without it.
+    So has all that makes it one of a `fleet`, whose links fail or move. A given scenario with
+    one-way or reported links, or with trades, always has such a storm.
     """
     try:
-        return Storm(seed, scenario, on_log, redundant=redundant, equipped=equipped).run()
+        return Storm(
+            seed, scenario, on_log, redundant=redundant, equipped=equipped, fleet=fleet
+        ).run()
     except Violation as violation:
         raise Violation(f"seed {seed}: {violation}") from None
     except Exception as error:
@@ -73,15 +80,21 @@ class Storm:
         *,
         redundant: bool = False,
         equipped: bool = True,
+        fleet: bool = False,
     ) -> None:
         self._rng = rng = random.Random(f"storm {seed}")
         extra = random.Random(f"equipment {seed}")
         wired = extra.choice((0, 0.5, 1)) if scenario is None else 0
+        moving = random.Random(f"fleet {seed}")
         own: list[Agent] = []
         if scenario is None:
             scenario, own = random_scenario(rng, redundant=redundant)
             if equipped:
                 scenario, own = equip(extra, scenario, own, wired)
+            if fleet:
+                scenario = as_fleet(moving, scenario, own)
+        graph, trading = as_graph(scenario.topology), scenario.replicator.drives_shares
+        fleet = fleet or trading or graph.directed or graph.reported
         self._grace = grace = scenario.grace
         network = Network(
             delay=grace * rng.choice((0.0005, 0.005, 0.02)),
@@ -98,7 +111,8 @@ class Storm:
             cluster = Cluster(scenario, seed, network, on_log, servers=servers)
         self.cluster = cluster
         guests = [random_agent(rng, f"guest {k}") for k in range(rng.randrange(3))]
-        if scenario.is_site or rng.random() < 0.05:  # a guest alone can make a site of a cluster
+        # A guest alone can make a site of a cluster.
+        if (scenario.is_site or rng.random() < 0.05) and not trading:
             groups = [group.id for group in scenario.groups]
             guests = [at_site(rng, guest, groups, scenario.steps, False) for guest in guests]
         if equipped:
@@ -133,6 +147,11 @@ class Storm:
         later = draw(self._equipment.kinds, 1, 2) + draw(self._requests.kinds, 0, 2)
         self._aftermath = later if extra.random() < 0.4 else []
         self._clears_up = extra.random() < 0.7
+        self._fleet: Fleet | None = None
+        if fleet:
+            self._fleet = Fleet(cluster, self._faults, self._requests, self._equipment.calm, moving)
+            incidents = moving.choices(self._fleet.kinds, k=moving.randint(0, 4))
+            self._mishaps += [(moving.random(), incident) for incident in incidents]
 
     def run(self) -> Passed:
         rng, cluster, span = self._rng, self.cluster, STORM_GRACES * self._grace
@@ -156,10 +175,16 @@ class Storm:
             cluster.clock.after(moment * span, mishap)
         cluster.clock.run(span)
         self._faults.wind_down()
+        if self._fleet is not None:
+            self._fleet.come_to_rest()
         result = self._check_the_end()
         if self._aftermath:
             result = self._run_aftermath()
-        return Passed(result, cluster.checker.needed, self._equipment.deadlines.timed)
+        timed = self._equipment.deadlines.timed
+        if self._fleet is not None:
+            self._fleet.time_a_stalled_cut()
+            result, timed = self._check_the_end(), timed + self._fleet.timed
+        return Passed(result, cluster.checker.needed, timed)
 
     def _run_aftermath(self) -> Result:
         """Equipment fails, and changes come. A storm itself is seldom calm enough to be timed."""

@@ -25,11 +25,15 @@ def is_connected(agents, links):
     return csgraph.connected_components(matrix, directed=False)[0] == 1
 
 
-def laid_out(topology, present, chains):
+def graph_of(topology, present, chains):
     agents = [{"id": str(k)} for k in range(len(chains))]
     source = LinkSource(Scenario(total=1, topology=topology, agents=agents))
     members = {str(k) for k, here in enumerate(present) if here}
-    return lay_out(source.graph({str(k): chain for k, chain in enumerate(chains)}, members))
+    return source.graph({str(k): chain for k, chain in enumerate(chains)}, members)
+
+
+def laid_out(topology, present, chains):
+    return lay_out(graph_of(topology, present, chains))
 
 
 @pytest.mark.parametrize("topology", ["auto", "path", "ring", "star", "grid"])
@@ -53,7 +57,7 @@ def test_auto_survives_any_one_loss_without_a_repair():
         rng = random.Random(seed)
         chains = random_chains(rng, rng.randint(2, 16))
         for lost in range(len(chains)):
-            assert laid_out("auto", [k != lost for k in range(len(chains))], chains).repairs == []
+            assert graph_of("auto", [k != lost for k in range(len(chains))], chains).repairs == []
 
 
 def test_auto_stays_shallow():

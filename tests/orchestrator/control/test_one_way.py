@@ -8,6 +8,7 @@ import pytest
 from apportion import InputError, Scenario, solve
 from apportion.model.agent import Agent
 from apportion.model.graph import strong_pieces
+from apportion.protocol.machine import Leave
 from tests.fleets import Fleet, least_cost_shares, robots
 
 RING = {"directed": True, "shape": "ring"}
@@ -192,6 +193,16 @@ def test_whom_an_agent_hears_outlasts_its_restart():
     fleet.after(1)
     fleet.restart(fleet.agents["r1"])
     assert fleet.after(4).unreachable == ["r1"]
+    fleet.send("agent/r1/set", '{"hears": ["r0"]}')
+    assert fleet.after(1).unreachable == []
+
+
+def test_what_an_unreachable_agent_holds_is_freed_when_it_leaves():
+    fleet = reporting(STAR, 5, on_loss="hold")
+    move(fleet, STAR[:-1])
+    assert fleet.after(1).reserved.keys() == {"r4"}
+    fleet.agents["r4"].post(Leave())
+    assert (fleet.after(1).reserved, fleet.held) == ({}, pytest.approx(150))
 
 
 def test_a_request_cannot_change_declared_links():

@@ -191,3 +191,12 @@ def test_a_lower_max_reaches_an_agent_whose_cost_raises():
     fleet.agents["frail"].post(Change({"max": 5.0}))
     assert list(fleet.after(2).cost_errors) == ["frail"]
     assert (fleet.shares["frail"], fleet.held) == (5, pytest.approx(300))
+
+
+def test_a_cost_that_raises_undoes_no_live_change():
+    fleet, state = fleet_with_a_fragile_cost()
+    fleet.send("agent/frail/set", '{"max": 5}')
+    fleet.after(1)
+    state["broken"] = True
+    fleet.agents["r0"].post(Leave())  # so that a new seat comes
+    assert fleet.after(2).agents["frail"].max == 5

@@ -23,9 +23,13 @@ from apportion_node.envelope import Pin, Reason
 from apportion_node.lease import NodeLease
 from apportion_node.node import Node
 from apportion_node.round.manager import RoundManager
+from apportion_node.round.round import Round
 from apportion_node.setpoint import Cause, Setpoint
+from apportion_node.trade.market import Market
+from apportion_node.trade.trader import Trader
 from apportion_orchestrator import simulator
-from apportion_orchestrator.control import membership
+from apportion_orchestrator.control import epochs, membership
+from apportion_orchestrator.control.links import layout
 from apportion_orchestrator.control.live_changes import LiveChanges
 from apportion_orchestrator.control.meter import Meter
 from apportion_orchestrator.control.monitor import Monitor
@@ -34,6 +38,7 @@ from apportion_orchestrator.control.replication import replica
 from apportion_orchestrator.control.replication.election import Election
 from apportion_orchestrator.control.replication.memory import ReplicatedMemory
 from apportion_orchestrator.control.replication.takeover import Takeover
+from apportion_orchestrator.control.roll_call import RollCall
 from apportion_orchestrator.simulator.ledger import Violation
 from apportion_orchestrator.simulator.storm import run_storm
 from tests.simulated import agent, equals, settled
@@ -326,7 +331,40 @@ REPLICA_MUTANTS = {
     ),
 }
 
-ALL = MUTANTS | EQUIPMENT_MUTANTS | REPLICA_MUTANTS
+
+def count_a_gift_twice(self, quanta, now, move=Market._move):
+    move(self, 2 * quanta if quanta > 0 else quanta, now)
+
+
+def give_before_lowering(self, now, advance=Market.advance):
+    self._output.is_within = lambda _: True
+    try:
+        advance(self, now)
+    finally:
+        del self._output.is_within
+
+
+def take_gifts_of_any_epoch(self, peer, message, trade, now, receive=Trader.receive):
+    trade = trade if message.plan == self.latest else trade.model_copy(update={"counted": 0})
+    receive(self, peer, message.model_copy(update={"plan": self.latest}), trade, now)
+
+
+def rise_past_a_suspect(self, *, offer, init=Round.__init__, **rest):
+    plan = offer.plan.model_copy(update={"only_lowers": False})
+    init(self, offer=offer._replace(plan=plan), **rest)
+
+
+FLEET_MUTANTS = {
+    "counts a gift twice": ((Market, "_move"), count_a_gift_twice, "overshoot"),
+    "gives before it has lowered": ((Market, "advance"), give_before_lowering, "overshoot"),
+    "takes a gift of an old epoch": ((Trader, "receive"), take_gifts_of_any_epoch, "overshoot"),
+    "raises while an agent is suspect": ((Round, "__init__"), rise_past_a_suspect, "suspect"),
+    "opens an epoch before all have lowered": ((epochs, "_fits"), lambda *_: True, "overshoot"),
+    "calls no roll": ((RollCall, "review"), nothing, "past a stall"),
+    "sends against a link": ((layout, "_routes"), lambda *_: {}, "not hear|last fault"),
+}
+
+ALL = MUTANTS | EQUIPMENT_MUTANTS | REPLICA_MUTANTS | FLEET_MUTANTS
 
 
 def charger(name):
@@ -378,6 +416,13 @@ SEEDS = {
     "gives a share away early": 10,
     "confirms what it has not kept": 3,
     "minds no difference of scenarios": 35,
+    "counts a gift twice": 0,
+    "gives before it has lowered": 0,
+    "takes a gift of an old epoch": 115,
+    "raises while an agent is suspect": 8,
+    "opens an epoch before all have lowered": 79,
+    "calls no roll": 7,
+    "sends against a link": 0,
 }
 
 
@@ -388,7 +433,11 @@ def catch(name, seeds, monkeypatch):
     with pytest.raises(Violation, match=finding) as caught:
         for seed in seeds:
             run_storm(
-                seed, SCENARIOS.get(name), redundant=name in REPLICA_MUTANTS, equipped=equipped
+                seed,
+                SCENARIOS.get(name),
+                redundant=name in REPLICA_MUTANTS,
+                equipped=equipped,
+                fleet=name in FLEET_MUTANTS,
             )
     print(name, "->", caught.value)
 

@@ -16,7 +16,7 @@ def pytest_generate_tests(metafunc):
     """CI runs the first seeds, and the soak as many as `--storms` says, a hundred to a test."""
     if "seeds" not in metafunc.fixturenames:
         return
-    step = 10 if "three" in metafunc.function.__name__ else 25
+    step = 10 if "so_do" in metafunc.function.__name__ else 25
     batches = [(range(step), ())]
     batches += [(range(k, k + step), pytest.mark.slow) for k in range(step, 3 * step, step)]
     soak = (pytest.mark.soak, pytest.mark.timeout(1200))
@@ -29,6 +29,11 @@ def test_storms_keep_every_guarantee(seeds):
     """A failure names its seed: `apportion simulate --faults --seed N --verbose` replays it."""
     results = [run_storm(seed).result for seed in seeds]
     assert any(result.state == "settled" and result.revision > 3 for result in results)
+
+
+def test_so_do_storms_of_fleets_whose_links_fail_and_move(seeds):
+    timed = sum(run_storm(seed, fleet=True).timed["stalls"] for seed in seeds)
+    assert timed > 0
 
 
 def test_so_do_storms_with_three_orchestrators(seeds):
@@ -62,10 +67,22 @@ def test_rare_storms(seed):
     assert run_storm(seed, equipped=False).result.revision > 0
 
 
-def test_a_seed_replays_exactly():
+@pytest.mark.parametrize(
+    ("seed", "kind"),
+    [
+        pytest.param(2734, {}, id="a device misses its limit, and obeys the on after it"),
+        pytest.param(442, {"redundant": True}, id="a cut must pass a node that is stopping"),
+    ],
+)
+def test_rare_storms_of_other_kinds(seed, kind):
+    assert run_storm(seed, **kind).result.revision > 0
+
+
+@pytest.mark.parametrize("fleet", [False, True])
+def test_a_seed_replays_exactly(fleet):
     logs = [[], [], []]
     for seed, log in zip((7, 7, 8), logs, strict=True):
-        log.append(run_storm(seed, on_log=log.append))
+        log.append(run_storm(seed, on_log=log.append, fleet=fleet))
     assert logs[0] == logs[1] != logs[2]
 
 
@@ -98,7 +115,7 @@ def test_a_failing_seed_says_how_to_replay_it(monkeypatch, capsys):
         ([SIX, "--seeds", "2"], 2, "--faults"),
         ([SIX, "--faults", "--loss", "0.1"], 2, "--loss"),
         ([], 2, "FILE"),
-        ([SIX, "--loss", "0.99", "--timeout", "20"], 1, "not settled"),
+        ([SIX, "--loss", "0.99", "--timeout", "2"], 1, "not settled"),
     ],
 )
 def test_simulate_says_why_it_cannot(flags, status, cause, capsys):

@@ -4,13 +4,17 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from apportion.model.fields import Real
+from apportion.model.fields import Fraction, Real
 from apportion.optimum.curves.supply import mix
 from apportion.protocol.wire.codec import Fields, Stamp
 
 
+Level = tuple[Annotated[int, Field(ge=0, le=2)], Fraction]
+"""A place among a stake's shares, and the part of the way from there to the next."""
+
+
 class Stake(NamedTuple):
-    """Four shares in rising order, at the levels 0 to 3. The device is within the one `held`.
+    """Four shares in rising order. The device is within the one `held`.
 
     `wanted` is above that only for an agent with a `start` that has not traded yet. Stakes add up,
     and so do their shares at any level.
@@ -21,18 +25,15 @@ class Stake(NamedTuple):
     wanted: Real
     most: Real
 
-    def at(self, level: float) -> float:
-        knot = min(int(level), 2)
-        return mix(self[knot], self[knot + 1], level - knot)
+    def at(self, level: Level) -> float:
+        place, fraction = level
+        return mix(self[place], self[place + 1], fraction)
 
-    def level_of(self, load: float) -> float:
-        """The level that comes nearest to a load. Of several, the nearest to 1."""
-        if load < self.held:
-            return max(load - self.least, 0.0) / (self.held - self.least or 1.0)
-        for knot in (1, 2):
-            if load <= self[knot + 1]:
-                return knot + (load - self[knot]) / (self[knot + 1] - self[knot] or 1.0)
-        return 3.0
+    def level_of(self, load: float) -> Level:
+        """The level that comes nearest to a load. Of several, the nearest to what is held."""
+        place = 0 if load < self.held else 1 if load <= self.wanted else 2
+        low, high = self[place], self[place + 1]
+        return place, min(max(load - low, 0.0) / (high - low or 1.0), 1.0)
 
 
 class Epoch(Fields):
@@ -44,5 +45,5 @@ class Epoch(Fields):
 
     open: bool = False
     after: Stamp | None = None
-    level: Annotated[float, Field(ge=0, le=3)] = 1.0
+    level: Level = (1, 0.0)
     short: bool = False
