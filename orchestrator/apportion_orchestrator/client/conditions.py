@@ -16,6 +16,7 @@ from apportion_orchestrator.client.groups import constraints_in, indented_groups
 
 NAMED = 4  # of more agents, groups or reasons than this, the rest are counted
 STOP_ADVICE = "give `can_stop: true` to agents that may be switched off"
+NO_PATH = "no path of links to the others and back"
 
 Amount = Callable[[float], str]
 Severity = Literal["info", "warning", "error", "critical"]
@@ -28,9 +29,12 @@ Kind = Literal[  # the most urgent first
     "feed",
     "overdrawn",
     "stuck",
+    "cost_error",
     "silent",
     "kept_out",
+    "unreachable",
     "missing",
+    "dead_link",
     "unsaved",
     "redundancy",
     "orchestrator",
@@ -73,7 +77,10 @@ def conditions(result: Result, amount: Amount = str, named: int = NAMED) -> list
         *_orchestrators(result, amount),
         *_feed(result, amount),
         *_missing(result, amount, named),
-        *_silent(result, named),
+        *_unreachable(result, amount, named),
+        *_silent(result, amount, named),
+        *_dead_links(result, named),
+        *_cost_errors(result),
         *_stuck(result, named),
         *_overdrawn(result, named),
         *_kept_out(result),
@@ -91,10 +98,10 @@ def by_agent(found: Iterable[Condition]) -> dict[str, Condition]:
     return {name: each for each in ranked for name in each.who}
 
 
-def by_reason(kept_out: Mapping[str, str]) -> list[tuple[list[str], str]]:
-    """Who is kept out and why, in a few entries however many they are."""
+def by_reason(reasons: Mapping[str, str]) -> list[tuple[list[str], str]]:
+    """Agents with the reason for each, in a few entries however many they are."""
     names: dict[str, list[str]] = {}
-    for name, why in kept_out.items():
+    for name, why in reasons.items():
         names.setdefault(why, []).append(name)
     entries = [(who, why) for why, who in names.items()]
     if rest := [name for who, _ in entries[NAMED:] for name in who]:
@@ -110,7 +117,8 @@ def _total(result: Result, amount: Amount) -> Iterator[Condition]:
         return
     if result.site and not missed:
         return
-    bounds = "the limits and the stuck devices" if result.stuck else "the limits"
+    bounds = "the limits and the costs that fail" if result.cost_errors else "the limits"
+    bounds = "the limits and the stuck devices" if result.stuck else bounds
     bounds = "the limits and the overdrawn devices" if result.overdrawn else bounds
     why = f"over the total: {bounds} allow no less" if over else f"{bounds} allow no more"
     text = f"{amount(result.total - result.allocated)} ({why})"
@@ -118,8 +126,13 @@ def _total(result: Result, amount: Amount) -> Iterator[Condition]:
     yield Condition("over" if over else "short", "critical", "shortfall", text, missed, details)
 
 
+def _pinned(result: Result) -> set[str]:
+    """The members that count as fixed, whatever their limits."""
+    return {*result.stuck, *result.overdrawn, *result.cost_errors}
+
+
 def _why_missed(result: Result, over: bool) -> str:
-    side, stuck = "min" if over else "max", {*result.stuck, *result.overdrawn}
+    side, stuck = "min" if over else "max", _pinned(result)
     movable = [a for name, a in result.agents.items() if name not in stuck and a.min != a.max]
     if all(agent.limit == side for agent in movable):
         who = "every other member" if stuck else "every member"
@@ -149,7 +162,7 @@ def _hint(result: Result) -> Iterator[Condition]:
     if explain.state_word(result) != "over":
         return
     at_min = {name: a.group for name, a in result.agents.items() if a.limit == "min" and a.min > 0}
-    for name in (*result.stuck, *result.overdrawn):
+    for name in _pinned(result):
         at_min.pop(name, None)
     helps = dict.fromkeys(map(key_of, at_min), explain.excess(result) > 0)
     rows = constraints_in(result, at_min)
@@ -213,28 +226,51 @@ def _feed(result: Result, amount: Amount) -> Iterator[Condition]:
     yield Condition("feed", severity, "feed", text, headline, details, state=state)
 
 
-def _missing(result: Result, amount: Amount, named: int) -> Iterator[Condition]:
-    def with_reserve(name: str) -> str:
-        share = result.reserved.get(name)
-        return f"{name} ({amount(share)} reserved)" if share else name
+def _with_reserves(who: list[str], result: Result, amount: Amount, named: int) -> str:
+    shares = ((name, result.reserved.get(name)) for name in who)
+    return some((f"{n} ({amount(share)} reserved)" if share else n for n, share in shares), named)
 
+
+def _missing(result: Result, amount: Amount, named: int) -> Iterator[Condition]:
     if who := result.missing:
-        text = some(map(with_reserve, who), named)
+        text = _with_reserves(who, result, amount, named)
         detail = f"missing: {some(who, named)}"
         if result.state == "settled" and not explain.why_spare(result):
             detail += f". The others meet {'the rest of ' if result.reserved else ''}the total"
-        if result.reserved:
-            detail += f". {amount(sum(result.reserved.values()))} is reserved for the missing"
+        if reserved := sum(result.reserved.get(name, 0.0) for name in who):
+            detail += f". {amount(reserved)} is reserved for the missing"
         headline = f"{_count(len(who))} missing"
         yield Condition("missing", "warning", "missing", text, headline, [detail], who)
 
 
-def _silent(result: Result, named: int) -> Iterator[Condition]:
+def _unreachable(result: Result, amount: Amount, named: int) -> Iterator[Condition]:
+    if who := result.unreachable:
+        names = _with_reserves(who, result, amount, named)
+        text, headline = f"{names}: {NO_PATH}", f"{_count(len(who))} unreachable"
+        yield Condition("unreachable", "warning", "unreachable", text, headline, who=who)
+
+
+def _silent(result: Result, amount: Amount, named: int) -> Iterator[Condition]:
     if who := result.silent:
-        text, headline = some(who, named), f"{_count(len(who))} silent"
-        yield Condition(
-            "silent", "warning", "silent", text, headline, [f"no word from {text}"], who
-        )
+        text, headline = _with_reserves(who, result, amount, named), f"{_count(len(who))} silent"
+        detail = f"no word from {text}"
+        if any(name in result.reserved for name in who):
+            detail += ". Meanwhile the other shares can only fall"
+        yield Condition("silent", "warning", "silent", text, headline, [detail], who)
+
+
+def _dead_links(result: Result, named: int) -> Iterator[Condition]:
+    if links := result.dead_links:
+        text = some((f"{b} does not hear {a}" for a, b in links), named)
+        subject = "dead link" if len(links) == 1 else "dead links"
+        yield Condition("dead_link", "warning", subject, text, f"{_count(len(links), 'link')} dead")
+
+
+def _cost_errors(result: Result) -> Iterator[Condition]:
+    headline = f"{_count(len(result.cost_errors), 'cost')} failing"
+    for who, why in by_reason(result.cost_errors):
+        text = f"{some(who, NAMED)}, held where {'it is' if len(who) == 1 else 'they are'}: {why}"
+        yield Condition("cost_error", "error", "cost error", text, headline, who=who)
 
 
 def _stuck(result: Result, named: int) -> Iterator[Condition]:

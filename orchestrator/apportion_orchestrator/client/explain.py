@@ -11,6 +11,12 @@ def is_decided(result: Result) -> bool:
     return result.state in ("settled", "short")
 
 
+def absent(result: Result) -> list[str]:
+    """The agents that the plan goes without. They count at what is reserved for them."""
+    aside = (name for name in (*result.silent, *result.unreachable) if name not in result.agents)
+    return list(dict.fromkeys([*result.missing, *aside]))
+
+
 def state_word(result: Result) -> str:
     """The state for people. Programs get `short` for any limit that is missed, on either side."""
     if result.state == "short" and (excess(result) or any(g.over for g in result.groups.values())):
@@ -90,6 +96,8 @@ def binding_in_full(agent: Allocation, result: Result) -> str:
     if agent.min == agent.max and agent.limit != "off":
         return "its own limits, which are equal"
     own = "off" if agent.limit == "off" else agent.limit and f"its own {agent.limit}"
+    if result.state == "trading":
+        return own or "its trades"
     if agent.bound_by is None:
         return own or ("the total" if is_decided(result) else "nothing yet: not settled")
     limit = f"group {agent.bound_by}"

@@ -18,7 +18,7 @@ from apportion_orchestrator.client.conditions import (
 
 # The conditions that this file words itself, or leaves out. Any other gets a line as it begins.
 _WORDED_HERE = {*MISSED_LIMITS, "election", "orchestrator", "redundancy", "feed", "warning"}
-_WORDED_HERE |= {"missing", "silent", "stuck", "kept_out"}
+_WORDED_HERE |= {"missing", "silent", "stuck", "kept_out", "unreachable", "dead_link"}
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,8 @@ class Incident:
 
     `kind` is `orchestrator`, `takeover`, `redundancy_lost`, `redundancy_restored`, `differs`,
     `join`, `loss`, `silent`, `heard`, `stuck`, `unstuck`, `kept_out`, `repair`, `total`,
-    `feed_stale`, `feed_fresh`, `limits`, `group`, `stopped`, `started`, `short` or `settled`.
+    `feed_stale`, `feed_fresh`, `limits`, `group`, `stopped`, `started`, `unreachable`, `reachable`,
+    `dead_link`, `live_link`, `cost_mended`, `trading`, `short` or `settled`, or a condition's.
     """
 
     kind: str
@@ -39,7 +40,10 @@ def incidents(before: Result | None, after: Result) -> list[Incident]:
     present = conditions(after, partial(_amount, result=after))
     found = [*_orchestrator(before, after), *_redundancy(before, after)]
     found += _membership(before, after)
+    found += _reach(before, after)
+    found += _links(before, after)
     found += _devices(before, after)
+    found += _costs(before, after)
     found += _kept_out(before, after)
     found += _feed(before, after, present)
     found += _others(before, present)
@@ -52,6 +56,8 @@ def incidents(before: Result | None, after: Result) -> list[Incident]:
         found += _switches(before, after)
     if before is None or (before.state, before.revision) != (after.state, after.revision):
         found += _outcome(after, present)
+    if after.state == "trading" and (before is None or before.state != "trading"):
+        found.append(Incident("trading", "the shares move by trades between neighbours"))
     return found
 
 
@@ -103,24 +109,44 @@ def _feed(before: Result | None, after: Result, present: list[Condition]) -> Ite
 
 
 def _membership(before: Result | None, after: Result) -> Iterator[Incident]:
-    was_silent, missing = set(before.silent if before else ()), set(after.missing)
+    was_silent = set(before.silent if before else ())
     if before is None:
         if after.missing:
             yield Incident("loss", f"missing: {some(after.missing, NAMED)}")
     else:
-        # For a moment, the orchestrator's status and its roster may disagree on an agent.
-        was_missing = set(before.missing)
-        was = dict.fromkeys(name for name in before.agents if name not in was_missing)
-        now = dict.fromkeys(name for name in after.agents if name not in missing)
+        was, now = _not_lost(before), _not_lost(after)
         if lost := [name for name in was if name not in now]:
             yield Incident("loss", f"lost {some(lost, NAMED)}")
-        if joined := [name for name in now if name not in was]:
+        if joined := [name for name in now if name not in was and name in after.agents]:
             yield Incident("join", f"{some(joined, NAMED)} joined")
         still = set(after.silent)
         if back := [name for name in before.silent if name in now and name not in still]:
             yield Incident("heard", f"heard from {some(back, NAMED)} again")
     if silent := [name for name in after.silent if name not in was_silent]:
         yield Incident("silent", f"no word from {some(silent, NAMED)}")
+
+
+def _not_lost(result: Result) -> dict[str, None]:
+    """For a moment, the orchestrator's status and its roster may disagree on an agent."""
+    missing, names = set(result.missing), (*result.agents, *result.silent, *result.unreachable)
+    return dict.fromkeys(name for name in names if name not in missing)
+
+
+def _reach(before: Result | None, after: Result) -> Iterator[Incident]:
+    was, now = set(before.unreachable if before else ()), set(after.unreachable)
+    if strayed := [name for name in after.unreachable if name not in was]:
+        yield Incident("unreachable", f"cannot reach {some(strayed, NAMED)}")
+    if back := [name for name in _not_lost(after) if name in was and name not in now]:
+        yield Incident("reachable", f"reached {some(back, NAMED)}")
+
+
+def _links(before: Result | None, after: Result) -> Iterator[Incident]:
+    """Those that merely come and go are no news."""
+    was, now = set(before.dead_links if before else ()), set(after.dead_links)
+    if died := [f"{b} does not hear {a}" for a, b in sorted(now - was)]:
+        yield Incident("dead_link", some(died, NAMED))
+    if gone := [f"{a} – {b}" for a, b in sorted(was - now)]:
+        yield Incident("live_link", f"no longer counted as dead: {some(gone, NAMED)}")
     known = set(before.repairs if before else ())
     if repairs := [f"{a} – {b}" for a, b in after.repairs if (a, b) not in known]:
         yield Incident("repair", f"repaired the graph with {some(repairs, NAMED)}")
@@ -133,6 +159,12 @@ def _devices(before: Result | None, after: Result) -> Iterator[Incident]:
     moved = was - now - {*after.missing, *after.silent}
     if freed := [name for name in after.agents if name in moved]:
         yield Incident("unstuck", f"the device of {some(freed, NAMED)} follows again")
+
+
+def _costs(before: Result | None, after: Result) -> Iterator[Incident]:
+    failed = before.cost_errors if before else ()
+    if mended := [n for n in failed if n in after.agents and n not in after.cost_errors]:
+        yield Incident("cost_mended", f"the cost of {some(mended, NAMED)} can be evaluated again")
 
 
 def _kept_out(before: Result | None, after: Result) -> Iterator[Incident]:

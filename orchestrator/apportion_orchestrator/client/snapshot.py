@@ -46,6 +46,7 @@ class Snapshot:
         self.staleness: Staleness | None = Staleness.CONNECTING
         self.trouble: str | None = None
         self.news: list[Incident] = []
+        self._told_of_trading = False  # since the last outcome
         # Of the latest look that was not stale:
         self.seen = 0.0
         self.result: Result | None = None
@@ -88,6 +89,7 @@ class Snapshot:
             self.result, self.news = result, incidents(self.result, result)
             if is_metered(result) and self._repeats_an_outcome():
                 self.news = []
+            self._drop_repeated_trading()
             self.log.extend((time, incident) for incident in self.news)
         monitor = watcher.monitor
         self.seen, self.roster, self.curves = time, monitor.roster, watcher.curves
@@ -98,6 +100,14 @@ class Snapshot:
         if len(self.news) != 1 or not self.log:
             return False
         return self.news[0].kind == self.log[-1][1].kind in ("settled", "short")
+
+    def _drop_repeated_trading(self) -> None:
+        """Trades go on after each join, and after each negotiation that a link cut short."""
+        if self._told_of_trading:
+            self.news = [each for each in self.news if each.kind != "trading"]
+        for each in self.news:
+            if each.kind in ("trading", "settled", "short"):
+                self._told_of_trading = each.kind == "trading"
 
     def _staleness(self, result: Result | None) -> Staleness | None:
         watcher = self._watcher

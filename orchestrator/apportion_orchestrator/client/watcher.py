@@ -208,8 +208,10 @@ class Watcher:
                 redundancy=self.redundancy,
             )
         if (status.state, status.revision) != (result.state, result.revision) or self._is_behind:
-            waiting = "waiting" in (status.state, result.state)
-            state: State = "waiting" if waiting else "negotiating"
+            states = (status.state, result.state)
+            trading = "trading" in states or (monitor.plan and monitor.plan.epoch)
+            state: State = "trading" if trading else "negotiating"
+            state = "waiting" if "waiting" in states else state
             result = replace(result, state=state, cost=None, price=None, gap=None, shortfall=0.0)
         stats = replace(result.stats, dropped=max(status.dropped, result.stats.dropped))
         return replace(
@@ -351,4 +353,5 @@ def _before_the_plan(status: Status) -> Result:
         agents={},
         missing=status.missing,
         kept_out=status.kept_out,
+        unreachable=status.unreachable,
     )

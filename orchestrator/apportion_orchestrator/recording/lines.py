@@ -8,7 +8,7 @@ import json
 from pathlib import Path
 from typing import Annotated, Final, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from apportion.model.errors import ClusterError, InputError
 from apportion.model.fields import Name, is_unset
@@ -21,6 +21,7 @@ MAX_BYTES = 2**30
 
 Time = Annotated[float, Field(ge=0, le=1e11)]  # Unix time
 Recorded = Annotated[float, Field(allow_inf_nan=False, ge=-1e250, le=1e250)]
+Pair = Annotated[tuple[Name, Name], BeforeValidator(lambda v: tuple(v) if type(v) is list else v)]
 
 
 class RecordingLine(Fields):
@@ -104,6 +105,20 @@ class StateLine(RecordingLine):
     redundancy: RedundancyEntry | None = Field(default=None, exclude_if=is_unset)
     overdrawn: list[Name] = Field(default_factory=list)
     unsaved: list[Name] = Field(default_factory=list)
+    reserved: dict[Name, Recorded] = Field(default_factory=dict)
+    dead_links: list[Pair] = Field(default_factory=list)
+    unreachable: list[Name] = Field(default_factory=list)
+    cost_errors: dict[Name, str] = Field(default_factory=dict)
+
+
+class LinksLine(RecordingLine):
+    """The graph until the next such line, as in a `Roster`. `plot` does not read it."""
+
+    type: Literal["links"] = "links"
+    members: list[Name]
+    links: list[tuple[int, int]]
+    one_way: list[tuple[int, int]]
+    repairs: list[tuple[int, int]]
 
 
 class EventLine(RecordingLine):

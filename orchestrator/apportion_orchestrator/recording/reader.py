@@ -52,7 +52,8 @@ class Moment(NamedTuple):
 class Recording:
     """`limits` are those that bind in `curves`. `unfinished` numbers a half-written last line.
 
-    `pruned` says that agents which left long before the end are not among the `names`.
+    `pruned` says that agents which left long before the end are not among the `names`. `aside`
+    has a word for each that is no member at the end, and yet not lost.
     """
 
     cluster: str = ""
@@ -68,6 +69,7 @@ class Recording:
     limits: dict[str, Limit | None] = field(default_factory=dict)
     unfinished: int | None = None
     pruned: bool = False
+    aside: dict[str, str] = field(default_factory=dict)
 
 
 def read_recording(path: Path) -> Recording:
@@ -167,11 +169,13 @@ class _Reader:
         names = self.recording.names
         for name in line.agents:
             names.setdefault(name, len(names))
-        present = [name for name in (*line.agents, *line.missing) if name in names]
+        aside = dict.fromkeys(line.silent, "silent")
+        self.recording.aside = aside = aside | dict.fromkeys(line.unreachable, "unreachable")
+        present = {name for name in (*line.agents, *line.missing, *aside) if name in names}
         self._last_named |= dict.fromkeys(present, line.time)
         self._most_at_once = max(self._most_at_once, len(present))
         if len(names) > self._most_at_once + MAX_FORMER:
-            names = self._prune(set(present))
+            names = self._prune(present)
         if len(names) > MAX_MEMBERS:
             raise ReadError(f"names more than the limit of {MAX_MEMBERS:,} agents")
         shares = array("d", [math.nan]) * len(names)

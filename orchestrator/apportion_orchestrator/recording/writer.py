@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from apportion.model.result import Allocation, Result
+from apportion.protocol.wire.control import Roster
 from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.curves import Curves
 from apportion_orchestrator.client.snapshot import Snapshot, Staleness
@@ -21,6 +22,8 @@ class RecordingWriter:
         self._snapshot = snapshot
         self._result: Result | None = None
         self._state: r.StateLine | None = None
+        self._roster: Roster | None = None
+        self._links: r.LinksLine | None = None
         self._curves: Curves | None = None
         self._why_stale: str | None = None
         self._written: float | None = None
@@ -58,6 +61,11 @@ class RecordingWriter:
         self._result, self._why_stale = result, None
         for incident in self._snapshot.news:
             yield r.EventLine(time=time, kind=incident.kind, text=incident.text)
+        if (roster := self._snapshot.roster) is not None and roster is not self._roster:
+            self._roster = roster
+            if (links := _links_line(roster)) != self._links:
+                self._links = links
+                yield links.model_copy(update={"time": time})
         curves = self._snapshot.curves
         if curves is not None and curves is not self._curves:
             self._curves = curves
@@ -78,6 +86,11 @@ def _state_line(result: Result) -> r.StateLine:
         feed=r.FeedEntry(age=None, stale=result.feed.stale) if result.feed else None,
         redundancy=r.RedundancyEntry(**result.redundancy.to_dict()) if result.redundancy else None,
     )
+
+
+def _links_line(roster: Roster) -> r.LinksLine:
+    names = r.LinksLine.model_fields.keys() - _OWN
+    return r.LinksLine(time=0.0, **{name: getattr(roster, name) for name in names})
 
 
 def _entry(agent: Allocation) -> r.AgentEntry:

@@ -24,7 +24,12 @@ Tone = Literal["plain", "strong", "faint", "good", "warning", "alarm"]
 _NAME_CHARS = 24
 _BAR_CELLS = 30
 _LEAST_BAR_CELLS = 6
-_STATE_TONES: dict[str, Tone] = {"settled": "good", "negotiating": "strong", "short": "alarm"}
+_STATE_TONES: dict[str, Tone] = {
+    "settled": "good",
+    "trading": "good",
+    "negotiating": "strong",
+    "short": "alarm",
+}
 _TONES: dict[Severity, Tone] = {"info": "plain", "warning": "warning"}
 
 
@@ -49,7 +54,7 @@ def frame(snapshot: Snapshot, columns: int, lines: int, footnote: str = "") -> l
         found = conditions(result, partial(format_amount, result=result))
         body = _summary(result, found, columns)
         room = lines - len(top) - len(body) - 1
-        wanted = len(result.agents) + len(result.missing) + 2
+        wanted = len(result.agents) + len(explain.absent(result)) + 2
         groups = _groups(result, columns, max(room * 2 // 3 - wanted, room // 3))
         body, room = body + groups, room - len(groups)
         for_log = min(max(room - wanted, room // 3), len(snapshot.log) + 1)
@@ -136,7 +141,7 @@ def _agents(result: Result, found: list[Condition], columns: int, room: int) -> 
     missing = set(result.missing)
     troubles = {name: each.label.upper() for name, each in by_agent(found).items()}
     agents = {name: agent for name, agent in result.agents.items() if name not in missing}
-    names = [*agents, *result.missing]
+    names = [*agents, *explain.absent(result)]
     notes = {name: troubles.get(name) or explain.binding(agents[name], result) for name in names}
     count = []
     if len(names) > room - 2:
@@ -147,7 +152,7 @@ def _agents(result: Result, found: list[Condition], columns: int, room: int) -> 
         names = names[:shown]
     if not names:
         return count[: max(room, 0)]
-    chars = max(columns // 3, len("KEPT OUT"))
+    chars = max(columns // 3, len("UNREACHABLE"))
     listed = [agents.get(name) for name in names]
     shares = [agents[name].share if name in agents else result.reserved.get(name) for name in names]
     table = [

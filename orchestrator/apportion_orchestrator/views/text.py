@@ -83,7 +83,8 @@ def _width(text: str) -> int:
 
 def _agent_table(result: Result, beside: Mapping[str, Mapping[str, float]]) -> str:
     names, agents = list(result.agents), list(result.agents.values())
-    troubles = dict.fromkeys(result.overdrawn, "overdrawn") | dict.fromkeys(result.stuck, "stuck")
+    troubles = dict.fromkeys(result.cost_errors, "cost error")
+    troubles |= dict.fromkeys(result.overdrawn, "overdrawn") | dict.fromkeys(result.stuck, "stuck")
     share_title = f"share ({result.unit})" if result.unit else "share"
     limits = [
         troubles.get(name) or explain.binding(agent, result)
@@ -147,6 +148,8 @@ def _facts(result: Result) -> list[tuple[str, str]]:
     facts += take(*MISSED_LIMITS)
     if result.cost is not None:
         facts.append(("cost", format_number(result.cost)))
+    elif result.state == "trading":
+        facts.append(("cost", "not known while the shares move by trades"))
     if gap := explain.gap_in_words(result):
         facts.append(("gap", gap))
     if result.price is not None:

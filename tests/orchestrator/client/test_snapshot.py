@@ -22,7 +22,8 @@ def watched():
 
 
 def test_a_late_watcher_tells_how_things_stand_and_then_only_that_it_lives(watched):
-    assert [line.type for line in watched.first] == ["header", "state", "event", "negotiation"]
+    kinds = [line.type for line in watched.first]
+    assert kinds == ["header", "state", "event", "links", "negotiation"]
     assert watched.first[1].agents["a1"].share == 6
     assert [line.type for line in watched.after(11)] == ["alive", "alive"]
 

@@ -36,7 +36,7 @@ def dashboard(cluster):
 
 
 def test_metrics(dashboard):
-    states = {"waiting": 0, "negotiating": 0, "settled": 1, "short": 0}
+    states = {"waiting": 0, "negotiating": 0, "trading": 0, "settled": 1, "short": 0}
     shares = {MARKUP: 6, QUOTED: 22, "never": 2}
     found = dashboard.measures(state=states, agent_share=pytest.approx(shares), orchestrator_up=1)
     assert found["agent_missing"] == {MARKUP: 0, QUOTED: 0, "never": 1}

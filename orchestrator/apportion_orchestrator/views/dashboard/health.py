@@ -51,6 +51,8 @@ def _health(condition: Condition) -> Health:
 
 
 def _assurance(result: Result) -> list[str]:
+    if result.state == "trading":
+        return ["Neighbours trade load towards the least cost, and stay within the total."]
     gap, why_spare = explain.gap_in_words(result), explain.why_spare(result)
     if why_spare:
         spare = _amount(result.spare, result)

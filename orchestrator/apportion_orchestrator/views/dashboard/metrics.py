@@ -1,9 +1,11 @@
 """A snapshot of a cluster in Prometheus's text format."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, get_args
 
 from apportion.model.result import FeedResult, RedundancyResult, ReplicaState, Result, State
+from apportion.protocol.wire.control import Roster
 from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.snapshot import Snapshot
 
@@ -30,6 +32,7 @@ def metrics_of(snapshot: Snapshot) -> str:
     ]
     if not stale and snapshot.result is not None:
         gauges += _cluster(snapshot.result)
+        gauges += _fleet(snapshot.result, snapshot.roster)
         gauges += _site(snapshot.result) if snapshot.result.site else []
         gauges += _feed(snapshot.result.feed) if snapshot.result.feed else []
         gauges += _redundancy(snapshot.result.redundancy) if snapshot.result.redundancy else []
@@ -39,12 +42,12 @@ def metrics_of(snapshot: Snapshot) -> str:
 
 def _cluster(result: Result) -> list[_Gauge]:
     states = {state: state == result.state for state in get_args(State)}
-    seconds = result.stats.seconds if result.state in ("settled", "short") else None
+    seconds = result.stats.seconds if result.cost is not None else None
     agents, missing = result.agents, set(result.missing)
     stuck, kept_out = set(result.stuck), dict.fromkeys(result.kept_out, 1)
-    absent = {name: name in missing for name in (*agents, *result.missing)}
+    absent = {name: name in missing for name in (*agents, *explain.absent(result))}
     shares = {name: agent.share for name, agent in agents.items()}
-    shares |= {name: result.reserved.get(name, 0.0) for name in result.missing}
+    shares |= {name: result.reserved.get(name, 0.0) for name in explain.absent(result)}
     return [
         _Gauge("state", "1 for the state that the cluster is in.", states, "state"),
         _Gauge("revision", "The number of the latest negotiation.", result.revision),
@@ -71,6 +74,21 @@ def _cluster(result: Result) -> list[_Gauge]:
         _Gauge("agent_missing", "1 if the agent is missing.", absent, "agent"),
         _Gauge("agent_stuck", "1 for a stuck device.", {n: n in stuck for n in agents}, "agent"),
         _Gauge("agent_kept_out", "1 for a node that is kept out.", kept_out, "agent"),
+    ]
+
+
+def _fleet(result: Result, roster: Roster | None) -> list[_Gauge]:
+    strays, failing = dict.fromkeys(result.unreachable, 1), dict.fromkeys(result.cost_errors, 1)
+    deaf = Counter(hearer for _, hearer in result.dead_links)
+    return [
+        _Gauge("links", "Pairs of members with a link.", roster and len(roster.links)),
+        _Gauge("one_way_links", "Links that go one way only.", roster and len(roster.one_way)),
+        _Gauge("dead_links", "Links that carry no messages.", len(result.dead_links)),
+        _Gauge("unreachable_agents", "Agents that no path joins to the others.", len(strays)),
+        _Gauge("cost_error_agents", "Members whose costs cannot be evaluated.", len(failing)),
+        _Gauge("agent_dead_links", "Dead links that lead to an agent.", deaf, "agent"),
+        _Gauge("agent_unreachable", "1 for an agent that is unreachable.", strays, "agent"),
+        _Gauge("agent_cost_error", "1 for a member whose cost fails.", failing, "agent"),
     ]
 
 

@@ -29,7 +29,7 @@ MAX_LOG_ENTRIES = 200
 BLIND_SECONDS = 10.0  # without a look for so long, as on a machine that slept, we knew nothing
 MOMENT_SECONDS = 0.2  # for how long the look before that counts
 
-_ROUTINE = ("total", "settled", "short", "limits", "stopped", "started")
+_ROUTINE = ("total", "trading", "settled", "short", "limits", "stopped", "started")
 
 
 class PageState:
@@ -208,6 +208,7 @@ def _summary(result: Result) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names} | {
         "word": explain.state_word(result),
         "reserved": add_shares(list(result.reserved.values())),
+        "reserved_for": "missing" if result.reserved.keys() <= {*result.missing} else "absent",
         "feed": result.feed and asdict(result.feed),
         "redundancy": result.redundancy and result.redundancy.to_dict(),
         "cost_doubt": gap and gap.removeprefix("the cost is "),

@@ -12,7 +12,7 @@ from apportion_orchestrator.client.groups import constraints_in, group_state, in
 
 
 class PageAgent(NamedTuple):
-    """The missing hold what is reserved.
+    """The absent hold what is reserved.
 
     `binding` is in the terminal's few words, and given in a site only. `why` is the page's phrase.
     """
@@ -31,7 +31,7 @@ class PageAgent(NamedTuple):
 class PageGroup(NamedTuple):
     """It lies in the last row above it that has a lesser `depth`.
 
-    `allocated` includes what is `reserved` for its `missing` agents, at any depth.
+    `allocated` includes what is `reserved` for the agents that it is `missing`, at any depth.
     """
 
     name: str
@@ -48,10 +48,12 @@ def agent_rows(
     result: Result, members: Iterable[str], homes: Mapping[str, str], *, holding: bool
 ) -> list[PageAgent]:
     """`homes` names each agent's group. With `holding`, a lost agent keeps its share."""
-    troubles = by_agent(conditions(result))
+    troubles, members = by_agent(conditions(result)), dict.fromkeys(members)
+    reasons = result.cost_errors | result.kept_out
     counted = "what it may still hold" if holding else "its fallback"
     meanings = {
         "missing": f"counted at {counted}",
+        "unreachable": f"counted at {counted}",
         "silent": "its last known share",
         "overdrawn": "its device reports this much, and was told less",
         "stuck": "its device does not follow, and may hold this much",
@@ -62,9 +64,9 @@ def agent_rows(
         condition = label = "joining"
         if trouble := troubles.get(name):
             condition, label = trouble.kind.replace("_", "-"), trouble.label
-        meaning = result.kept_out.get(name, meanings.get(condition))
+        meaning = meanings.get(condition) or reasons.get(name)
         why = f"{label}: {meaning}" if meaning else label
-        if condition in ("missing", "kept-out"):
+        if condition in ("missing", "kept-out") or name not in members:
             share = result.reserved.get(name, 0.0)
             return PageAgent(name, condition, share, group=homes.get(name), why=why)
         if agent is None:
@@ -77,12 +79,14 @@ def agent_rows(
         figures = agent.share, agent.min, agent.max, agent.marginal
         return PageAgent(name, condition, *figures, agent.group, binding, why)
 
-    return [row(name) for name in dict.fromkeys([*members, *result.missing, *result.kept_out])]
+    names = dict.fromkeys([*members, *explain.absent(result), *result.kept_out])
+    return [row(name) for name in names]
 
 
 def group_rows(result: Result, homes: Mapping[str, str]) -> list[PageGroup]:
-    rows = constraints_in(result, {name: homes.get(name) for name in result.missing})
-    reserves = {key_of(name): result.reserved.get(name, 0.0) for name in result.missing}
+    absent = explain.absent(result)
+    rows = constraints_in(result, {name: homes.get(name) for name in absent})
+    reserves = {key_of(name): result.reserved.get(name, 0.0) for name in absent}
     found = []
     for name, depth, group in indented_groups(result):
         reserved = rows[key_of(name)].terms(reserves)

@@ -113,7 +113,8 @@ def _draw_shares(axes: Axes, x: Floats, recording: Recording) -> dict[str, agent
         gone = end < last
         if gone:
             axes.plot(x[end], row[end], color=style.color, marker="x", ms=8, mew=1.8)
-        name = short(names[place]) + (", lost" if gone else ties[place])
+        why_gone = recording.aside.get(names[place], "lost")
+        name = short(names[place]) + (f", {why_gone}" if gone else ties[place])
         labels.append((float("nan") if gone else x[end], finals[place], name, style))
     agents.label_ends(axes, labels, margin=0.015)
     return {names[place]: style for place, style in styles.items()}
