@@ -5,11 +5,14 @@ import http.client
 import json
 import re
 import shutil
+from importlib.resources import files
 from typing import NamedTuple
+from urllib.parse import parse_qs
 
 from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
+from apportion_orchestrator.views.dashboard.routes import PAGE
 from tests.conftest import need
 from tests.live import PATIENCE_S, wait_for
 from tests.tiers import only_in
@@ -87,6 +90,26 @@ def chromium():
         browser = playwright.chromium.launch(executable_path=program, args=arguments)
         with contextlib.closing(browser):
             yield browser
+
+
+@contextlib.contextmanager
+def page_of(watched, browser, *, charts, **options):
+    """A tab on a simulated cluster, with no server. The charts are slow to load."""
+    url = "http://127.0.0.1/"
+
+    def answer(route):
+        name, _, query = route.request.url.rpartition("/")[2].partition("?")
+        if name == "state":
+            state = watched.page_state.to_dict(parse_qs(query).get("held", []), None)
+            route.fulfill(json=state | {"time": watched.snapshot.time})
+        elif name != "plotly.js":
+            route.fulfill(path=PAGE / (name or "index.html"))
+        elif charts:
+            route.fulfill(path=files("plotly") / "package_data" / "plotly.min.js")
+
+    with contextlib.closing(browser.new_context(**options)) as context:
+        context.route(f"{url}**", answer)
+        yield Tab(context, url)
 
 
 class Tab:

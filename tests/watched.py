@@ -6,6 +6,7 @@ from apportion_orchestrator.recording.writer import RecordingWriter
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.views.dashboard.page_state import PageState
 from apportion_orchestrator.views.screen import frame
+from tests.fleets import Fleet, robots
 from tests.simulated import settled
 
 
@@ -17,7 +18,7 @@ class Watched:
         self.host.boot(self.watcher)
         self.snapshot = Snapshot(self.watcher, "default")
         self.writer = RecordingWriter(self.snapshot)
-        self.page_state = PageState(self.snapshot, "x", "mqtt://broker")
+        self.page_state = PageState(self.snapshot, str(id(self)), "mqtt://broker")
         self.first = self.after(2)
 
     def after(self, seconds):
@@ -37,7 +38,26 @@ class Watched:
         return [row.text for row in frame(self.snapshot, columns, lines)]
 
 
+def watched_swarm(hears, total=100, **settings):
+    """Robots r0, r1, ... with reported links. Each hears those in its entry of `hears`."""
+    agents = robots(len(hears))
+    agents = [a.model_copy(update={"hears": h}) for a, h in zip(agents, hears, strict=True)]
+    fleet = Fleet(agents, total, topology={"reported": True}, **settings)
+    fleet.start()
+    return Watched(cluster=fleet)
+
+
 def watched_trio(hosts):
     """The watcher stays on the first server, so that must not have forgotten anything."""
     hosts.broker.stores[0] |= {each.topic: each.payload for each in hosts.messages if each.retain}
     return Watched(cluster=hosts)
+
+
+def stalled_ring():
+    """Five robots, of which a cut has shown r3 to have no link that works."""
+    fleet = Fleet(robots(5), 200, topology="ring").begin()
+    watched = Watched(cluster=fleet)
+    fleet.blocked |= {arc for name in fleet.agents for arc in (("r3", name), (name, "r3"))}
+    fleet.send("total/set", "100")
+    watched.first += watched.after(8)
+    return watched

@@ -8,12 +8,11 @@ from paho.mqtt.publish import single
 from playwright.sync_api import expect
 
 from apportion_broker import Broker
-from apportion_orchestrator.views.dashboard.routes import PAGE
-from tests.browser import MARKUP, Tab, chromium, serve
+from tests.browser import MARKUP, Tab, chromium, page_of, serve
 from tests.live import APPORTION, LiveCluster, agent, equal_agents, scenario
 from tests.orchestrator.control.test_redundancy import Hosts
 from tests.ports import reserved_port
-from tests.watched import watched_trio
+from tests.watched import stalled_ring, watched_swarm, watched_trio
 
 pytestmark = pytest.mark.browser
 
@@ -251,20 +250,8 @@ def test_a_phone_shows_the_shares_first_and_tells_of_the_meter(browser, cluster)
 
 
 def test_a_phone_tells_who_acts_and_raises_a_loss_of_redundancy(browser):
-    watched, url = watched_trio(Hosts()), "http://127.0.0.1/"
-
-    def answer(route):
-        name = route.request.url.partition("?")[0].rpartition("/")[2] or "index.html"
-        if name == "state":
-            route.fulfill(
-                json=watched.page_state.to_dict([], None) | {"time": watched.snapshot.time}
-            )
-        elif name != "plotly.js":  # the charts are slow to load, and no part of this
-            route.fulfill(path=PAGE / name)
-
-    with contextlib.closing(browser.new_context(**PHONE)) as context:
-        context.route(f"{url}**", answer)
-        tab = Tab(context, url)
+    watched = watched_trio(Hosts())
+    with page_of(watched, browser, charts=False, **PHONE) as tab:
         chips = tab.page.locator("#replicas span")
         tab.reads("#redundancy", "intact")
         expect(chips).to_have_text(["#1 acts", "#2 standby", "#3 standby"])
@@ -274,4 +261,37 @@ def test_a_phone_tells_who_acts_and_raises_a_loss_of_redundancy(browser):
         expect(chips).to_have_text(["#1 not heard", "#2 acts", "#3 standby"])
         for shown in (*chips.all(), *tab.page.locator("#agents tr").all()):
             expect(shown).to_be_in_viewport(ratio=1)
+        assert tab.complaints == []
+
+
+def test_links_come_and_go_and_load_is_traded_while_the_agents_stay_put(browser):
+    watched = watched_swarm([("r1",), ("r0",), (), ("r0",)], replicator={"drives_shares": True})
+    fleet = watched.cluster
+    places = "(chart) => chart.layout.annotations.map(({x, y}) => [x, y])"
+    with page_of(watched, browser, charts=True, **PHONE) as tab:
+        graph = tab.page.locator("#graph")
+        tab.reads("#headline", "All is well")
+        tab.reads("#price-note", "not known while trading")
+        tab.reads("#graph-note", "4 agents, 2 links, 1 one-way")
+        # From r0 at the top to r3 on the left.
+        tab.plots("#graph", "traces.find(({name}) => name === 'one-way').marker.angle[0] === -135")
+        tab.reads("#graph", f"r2 {fleet.shares['r2']:.3g}")
+        before, held = graph.evaluate(places), fleet.shares["r2"]
+
+        fleet.hear("r1", "r2")
+        fleet.hear("r2", "r1")
+        fleet.hear("r0")
+        fleet.hear("r3")
+        watched.after(10)
+        expect(tab.page.locator("#graph-note")).to_have_text("4 agents, 1 link")
+        assert abs(fleet.shares["r2"] - held) > 1
+        tab.reads("#graph", f"r2 {fleet.shares['r2']:.3g}")
+        assert graph.evaluate(places) == before
+        assert tab.page.evaluate("document.documentElement.scrollWidth") == 360
+
+        watched.page_state = stalled_ring().page_state
+        tab.reads("#headline", "1 agent is unreachable")
+        tab.reads("#graph-legend li:visible:has(.dead)", "dead link")
+        tab.plots("#graph", "traces.find(({name}) => name === 'dead').x.length >= 2")
+        tab.plots("#graph", "traces.find(({name}) => name === 'unreachable').customdata == 'r3'")
         assert tab.complaints == []

@@ -1,15 +1,14 @@
 // The table of shares against limits. However many agents there are, it holds one page of them.
 
 import { arrange, byId, element, setText } from "./dom.js";
-import { byName, columnFormat, counted, number } from "./format.js";
+import { TROUBLES, byName, columnFormat, counted, number } from "./format.js";
 import { newTrack, showTrack } from "./gauge.js";
 import { chosenGroup, isInChosenGroup } from "./groups.js";
 
 const PAGE_ROWS = 50;
 const CROWD = 8;
 
-const trouble = (agent) =>
-  ({ overdrawn: 5, stuck: 4, "kept-out": 3, missing: 2, silent: 1 })[agent.condition] ?? 0;
+const trouble = (agent) => TROUBLES.indexOf(agent.condition) + 1;
 const FILTERS = {
   all: () => true,
   trouble: (agent) => trouble(agent) > 0,

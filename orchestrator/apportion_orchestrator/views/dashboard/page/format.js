@@ -14,9 +14,22 @@ export const CONDITIONS = {
   silent: "silent",
   stuck: "stuck",
   overdrawn: "overdrawn",
+  "cost-error": "with a cost error",
+  unreachable: "unreachable",
   "kept-out": "kept out",
   missing: "missing",
 };
+
+/** The conditions that need attention, the least urgent first. */
+export const TROUBLES = [
+  "silent",
+  "unreachable",
+  "missing",
+  "kept-out",
+  "cost-error",
+  "stuck",
+  "overdrawn",
+];
 
 export function number(value) {
   if (value === null) return "–";

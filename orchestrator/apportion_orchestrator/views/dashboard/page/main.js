@@ -49,10 +49,11 @@ async function onState(state) {
     showAgents(agents, poller.selected);
   }
   if (state.parts.log) showLog(parts.log);
+  document.querySelector("main").classList.toggle("fleet", parts.graph.moving);
   showSummary(state, agents);
   showControl(state, agents, groups);
   if (!state.summary || document.hidden) return;
-  showNegotiationTitle(parts.curves, state.summary.revision);
+  showNegotiationTitle(parts.curves, state.summary);
   if (charts === "loaded") await drawCharts(state);
   if (charts === "unasked") startCharts();
 }

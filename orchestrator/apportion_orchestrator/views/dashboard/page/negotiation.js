@@ -10,10 +10,11 @@ const CONSENSUS_WIDTH = 0.27; // as a part of the replicator's
 const MOST_TICKS = 6;
 
 /** Most changes skip the replicator, so the curves may be far older than the shares in force. */
-export function showNegotiationTitle(curves, revision) {
+export function showNegotiationTitle(curves, { revision, state }) {
   const title = curves ? `Negotiation of revision ${curves.revision}` : "Negotiation";
   const older = curves && curves.revision < revision;
-  const since = older ? ` The shares in force are from a later one, revision ${revision}.` : "";
+  const later = older ? ` The shares in force are from a later one, revision ${revision}.` : "";
+  const since = state === "trading" ? " The shares in force come from trades." : later;
   setText(byId("negotiation-title"), title);
   setText(byId("negotiation-note"), `${note(curves)}${since}`);
 }

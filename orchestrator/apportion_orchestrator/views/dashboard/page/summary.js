@@ -60,12 +60,13 @@ function showHealth({ level, headline, details }, state) {
   document.title = `${SIGNS[level]} ${headline} · Apportion`;
 }
 
-function showSum({ unit, total, allocated, reserved, spare, excess, lack, word }) {
+function showSum(summary) {
+  const { unit, total, allocated, reserved, spare, excess, lack, word } = summary;
   const notes = [
     excess && `${amount(excess, unit)} over`,
     lack && `${amount(lack, unit)} short`,
     spare && `${amount(spare, unit)} to spare`,
-    reserved && `${amount(reserved, unit)} reserved for the missing`,
+    reserved && `${amount(reserved, unit)} reserved for the ${summary.reserved_for}`,
   ];
   setText(byId("allocated"), amount(allocated, unit));
   setText(byId("total"), `of a total of ${amount(total, unit)}`);
@@ -107,19 +108,21 @@ function showRedundancy(redundancy, live) {
 
 function showFigures(summary, agents) {
   const { state, unit, cost, price, site } = summary;
-  const done = state === "settled" || state === "short";
+  const done = cost !== null;
+  const unknown = state === "trading" ? "not known while trading" : "known once settled";
   const having = (condition) => agents.filter((agent) => agent.condition === condition).length;
-  const present = agents.length - having("missing") - having("silent") - having("kept-out");
+  const away = ["missing", "kept-out", "unreachable", "silent"];
+  const present = agents.filter(({ condition }) => !away.includes(condition)).length;
   const took = done ? `, in ${duration(summary.seconds)}` : "";
   const traffic = `agreed in ${counted(summary.messages, "message")}${took}`;
   const priced = price === null ? summary.why_no_price : `the cost of one more ${unit ?? "unit"}`;
   figure("state", summary.word, `revision ${summary.revision}`);
-  figure("cost", number(cost), done ? (summary.cost_doubt ?? traffic) : "known once settled");
-  figure("price", number(price), done ? priced : "known once settled");
+  figure("cost", number(cost), done ? (summary.cost_doubt ?? traffic) : unknown);
+  figure("price", number(price), done ? priced : unknown);
   figure(
     "count",
     `${number(present)} of ${number(agents.length)}`,
-    ["missing", "kept-out", "silent", "stuck", "overdrawn", "off"]
+    [...away, "stuck", "overdrawn", "cost-error", "off"]
       .filter(having)
       .map((condition) => `${number(having(condition))} ${CONDITIONS[condition]}`)
       .join(", "),
