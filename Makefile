@@ -12,11 +12,12 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 TIER = PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --tier $(1) \
   --junitxml test-results/$(1).xml -o junit_suite_name=$(1) --durations 10 $(PYTEST_ARGS)
 
-.PHONY: help demo install test test-slow test-browser test-docker test-all soak lint bench images clean
+.PHONY: help demo swarm install test test-slow test-browser test-docker test-all soak lint bench images clean
 .NOTPARALLEL:
 
 help:
 	@echo "make demo          run the paper's six agents as six processes over a local broker"
+	@echo "make swarm         run a dozen wandering robots, and show them on the dashboard"
 	@echo "make install       install the command as $(BIN)/apportion"
 	@echo "make test          run the quick tests"
 	@echo "make test-slow     run the tests of live clusters, installs and large inputs"
@@ -31,6 +32,9 @@ help:
 
 demo: install
 	$(BIN)/apportion run examples/paper-quadratic-6.yaml
+
+swarm: $(VENV)/.installed-ui
+	$(BIN)/python examples/swarm/run.py
 
 install: $(VENV)/.installed
 
@@ -69,6 +73,7 @@ images: $(VENV)/.installed-dev
 	APPORTION=$(BIN)/apportion docs/images/make_convergence.sh
 	$(BIN)/python -m docs.images.make_dashboard
 	$(BIN)/python -m docs.images.make_garage
+	$(BIN)/python -m docs.images.make_swarm
 
 clean:
 	rm -rf $(VENV) dist test-results .hypothesis .mypy_cache .pytest_cache .ruff_cache
@@ -90,6 +95,11 @@ $(VENV)/.installed: $(VENV)/.created pyproject.toml constraints.txt
 	@echo "Installing Apportion into $(VENV)" >&2
 	@$(INSTALL) -e .
 	@touch $@
+
+$(VENV)/.installed-ui: $(VENV)/.created pyproject.toml constraints.txt
+	@echo "Installing Apportion and its dashboard into $(VENV)" >&2
+	@$(INSTALL) -e '.[ui]'
+	@touch $@ $(VENV)/.installed
 
 $(VENV)/.installed-dev: $(VENV)/.created pyproject.toml constraints.txt
 	@echo "Installing Apportion and its test tools into $(VENV)" >&2

@@ -28,15 +28,22 @@ from tests.ports import reserved_port
 
 pytestmark = [pytest.mark.docker, TIME_TO_BUILD]
 
-SERVICES = yaml.safe_load((ROOT / "compose.yaml").read_text())["services"]
+
+def services_of(file):
+    return yaml.safe_load((ROOT / file).read_text())["services"]
+
+
+SERVICES = services_of("compose.yaml")
+SWARM = "examples/swarm/compose.yaml"
 EXAMPLE = apportion.load(ROOT / "examples" / "paper-quadratic-6.yaml")
 
 
 class Project:
-    """compose.yaml under a name, on ports and with image names of its own."""
+    """A compose file under a name, on ports and with image names of its own."""
 
-    def __init__(self, folder, tag="latest"):
-        self.images = {name: f"{PREFIX}{each['image']}:{tag}" for name, each in SERVICES.items()}
+    def __init__(self, folder, tag="latest", file="compose.yaml"):
+        services = services_of(file)
+        self.images = {name: f"{PREFIX}{each['image']}:{tag}" for name, each in services.items()}
         renamed = {name: {"image": image} for name, image in self.images.items()}
         override = folder / "images.yaml"
         override.write_text(json.dumps({"services": renamed}))
@@ -49,7 +56,7 @@ class Project:
             "APPORTION_DASHBOARD_PORT": str(self.dashboard_port),
             "COMPOSE_HTTP_TIMEOUT": "300",
         }
-        files = ("--file", "compose.yaml", "--file", override)
+        files = ("--file", file, "--file", override)
         self._command = (*compose_command(), "--project-name", self.name, *files)
 
     def __enter__(self):
@@ -213,6 +220,23 @@ def test_up_builds_the_images_where_there_are_none(tmp_path):
             succeeds("docker", "rmi", "--no-prune", image)
 
 
+def test_the_swarm(tmp_path):
+    """Five of its robots are enough to carry the total. They differ from the rest only by name."""
+    names = [agent.id for agent in apportion.load(ROOT / "examples/swarm/swarm.yaml").agents]
+    services = services_of(SWARM)
+    assert [services[name] for name in names] == [services["r1"] | {"command": n} for n in names]
+    with Project(tmp_path, file=SWARM) as project:
+        project.compose("up", "-d", "dashboard", *names[:5])
+        wait_for(lambda: "http://" in project.compose("logs", "dashboard"), "the dashboard")
+        Served(project.dashboard_port).measures(members=5, allocated=pytest.approx(120, rel=0.05))
+        ports = {n: each["HostConfig"]["PortBindings"] for n, each in project.containers().items()}
+        published = {"HostIp": "127.0.0.1", "HostPort": str(project.dashboard_port)}
+        assert ports.pop("dashboard") == {"8080/tcp": [published]}
+        assert not any(ports.values())
+        project.compose("stop", "--timeout", PATIENCE_S, "r1")
+        assert project.containers()["r1"]["State"]["ExitCode"] == 0
+
+
 def test_the_image_holds_pinned_versions_only():
     def normal(pin):
         return pin.lower().replace("_", "-")
@@ -229,5 +253,6 @@ def test_the_image_holds_pinned_versions_only():
 
 
 def test_compose_and_the_dockerfiles_name_the_same_base():
-    builds = [service["build"] for service in SERVICES.values() if "build" in service]
+    services = [*SERVICES.values(), *services_of(SWARM).values()]
+    builds = [service["build"] for service in services if "build" in service]
     assert {build["args"]["BASE"] for build in builds} == {f"${{APPORTION_BASE:-{public_base()}}}"}
