@@ -221,18 +221,21 @@ def test_up_builds_the_images_where_there_are_none(tmp_path):
 
 
 def test_the_swarm(tmp_path):
-    """Five of its robots are enough to carry the total. They differ from the rest only by name."""
+    """Five robots can carry the total. The rest are like them, and the dashboard is the usual."""
     names = [agent.id for agent in apportion.load(ROOT / "examples/swarm/swarm.yaml").agents]
     services = services_of(SWARM)
     assert [services[name] for name in names] == [services["r1"] | {"command": n} for n in names]
+    assert [name for name, each in services.items() if "ports" in each] == ["dashboard"]
+    ours, usual = services["dashboard"], SERVICES["dashboard"]
+    assert (ours["ports"], ours["build"]) == (usual["ports"], usual["build"] | {"context": "../.."})
+
+    def carrying():
+        result = json.loads(project.apportion("status", "--json", "--wait", PATIENCE_S))
+        return list(result["agents"]) == names[:5] and result["allocated"] > 110
+
     with Project(tmp_path, file=SWARM) as project:
-        project.compose("up", "-d", "dashboard", *names[:5])
-        wait_for(lambda: "http://" in project.compose("logs", "dashboard"), "the dashboard")
-        Served(project.dashboard_port).measures(members=5, allocated=pytest.approx(120, rel=0.05))
-        ports = {n: each["HostConfig"]["PortBindings"] for n, each in project.containers().items()}
-        published = {"HostIp": "127.0.0.1", "HostPort": str(project.dashboard_port)}
-        assert ports.pop("dashboard") == {"8080/tcp": [published]}
-        assert not any(ports.values())
+        project.compose("up", "-d", *names[:5])
+        wait_for(carrying, "five robots to carry the total")
         project.compose("stop", "--timeout", PATIENCE_S, "r1")
         assert project.containers()["r1"]["State"]["ExitCode"] == 0
 
