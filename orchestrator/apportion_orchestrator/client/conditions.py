@@ -269,7 +269,7 @@ def _dead_links(result: Result, named: int) -> Iterator[Condition]:
 def _cost_errors(result: Result) -> Iterator[Condition]:
     headline = f"{_count(len(result.cost_errors), 'cost')} failing"
     for who, why in by_reason(result.cost_errors):
-        text = f"{some(who, NAMED)}, held where {'it is' if len(who) == 1 else 'they are'}: {why}"
+        text = f"{some(who, NAMED)}, held fixed and left out of the cost: {why}"
         yield Condition("cost_error", "error", "cost error", text, headline, who=who)
 
 

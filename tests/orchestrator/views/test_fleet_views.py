@@ -153,7 +153,7 @@ def test_a_cost_that_raises_is_named_once_with_its_error():
     lines = watched.after(5)
     assert events(lines).count("cost_error") == 1
     assert "no map" in [line for line in lines if line.type == "state"][-1].cost_errors["r2"]
-    assert "cost error r2, held where it is" in text_of(watched)
+    assert "cost error r2, held fixed and left out of the cost" in text_of(watched)
     assert "no map" in row_of(watched, "r2").why
     assert metrics(watched)['agent_cost_error{agent="r2"}'] == 1
     broken = False

@@ -80,9 +80,10 @@ def _cluster(result: Result) -> list[_Gauge]:
 def _fleet(result: Result, roster: Roster | None) -> list[_Gauge]:
     strays, failing = dict.fromkeys(result.unreachable, 1), dict.fromkeys(result.cost_errors, 1)
     deaf = Counter(hearer for _, hearer in result.dead_links)
+    links, one_way = (len(roster.links), len(roster.one_way)) if roster else (None, None)
     return [
-        _Gauge("links", "Pairs of members with a link.", roster and len(roster.links)),
-        _Gauge("one_way_links", "Links that go one way only.", roster and len(roster.one_way)),
+        _Gauge("links", "Pairs of members with a link.", links),
+        _Gauge("one_way_links", "Links that go one way only.", one_way),
         _Gauge("dead_links", "Links that carry no messages.", len(result.dead_links)),
         _Gauge("unreachable_agents", "Agents that no path joins to the others.", len(strays)),
         _Gauge("cost_error_agents", "Members whose costs cannot be evaluated.", len(failing)),
