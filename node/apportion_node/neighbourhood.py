@@ -16,8 +16,8 @@ PINGS = 3  # on a link that is in doubt, so that one which only loses some is no
 
 
 class Neighbourhood:
-    def __init__(self, key: str, incarnation: str, out: Outbox) -> None:
-        self._key, self._incarnation, self._out = key, incarnation, out
+    def __init__(self, key: str, presence: Presence, out: Outbox) -> None:
+        self._key, self._presence, self._out = key, presence, out
         self._call: Stamp | None = None
         self._pinged: set[str] = set()
         self._awaited: set[str] | None = None
@@ -33,11 +33,6 @@ class Neighbourhood:
             heard &= set(map(key_of, agent.hears))
         return [peer for peer in seat.heard_by if peer in heard]
 
-    def answer_with(self, presence: Presence, now: float) -> None:
-        self.answer = self._call and (self._call, sorted(self._pinged))
-        presence.beat(now)
-        self.answer = None
-
     def relay(self, message: LinkMessage, seat: Seat | None) -> None:
         first, *rest = message.route
         if seat is None or first not in seat.heard_by:
@@ -45,39 +40,37 @@ class Neighbourhood:
         payload = message.model_copy(update={"route": tuple(rest)}).encode()
         self._out.add(Publish(topics.link(self._key, first), payload))
 
-    def on_call(self, call: Call, seat: Seat | None) -> bool:
-        """Send the pings, and return whether to answer now."""
+    def on_call(self, call: Call, seat: Seat | None, now: float) -> None:
         self._turn_to(call.stamp)
         if call.links is not None:
-            self._awaited = None
             self._ping(call.stamp, [to for sender, to in call.links if sender == self._key] * PINGS)
-            return self._key in call.agents
-        if seat is None or not seat.member:
-            return False
-        self._ping(call.stamp, seat.heard_by)
-        self._awaited = set(seat.hears) - self._pinged
-        return self._has_heard_all()
+            self._awaited = set() if self._key in call.agents else None
+        elif seat is not None and seat.member:
+            self._ping(call.stamp, seat.heard_by)
+            self._awaited = set(seat.hears) - self._pinged
+        self._answer_if_due(call.stamp, now)
 
-    def on_ping(self, sender: str, call: Stamp) -> bool:
-        """Returns whether to answer now. A ping may come before its call, or long after."""
+    def on_ping(self, sender: str, call: Stamp, now: float) -> None:
+        """A ping may come before its call, or long after."""
         last = self._call
         if last is not None and last.author == call.author and call < last:
-            return False
+            return
         self._turn_to(call)
         if len(self._pinged) < MAX_MEMBERS:
             self._pinged.add(sender)
         if self._awaited is not None:
             self._awaited.discard(sender)
-        return self._has_heard_all()
+        self._answer_if_due(call, now)
 
     def _turn_to(self, call: Stamp) -> None:
         if call != self._call:
             self._call, self._pinged, self._awaited = call, set(), None
 
-    def _has_heard_all(self) -> bool:
-        if complete := self._awaited == set():
-            self._awaited = None
-        return complete
+    def _answer_if_due(self, call: Stamp, now: float) -> None:
+        if self._awaited == set():
+            self.answer = (call, sorted(self._pinged))
+            self._presence.beat(now)
+            self.answer = self._awaited = None
 
     def _ping(self, call: Stamp, listeners: list[str]) -> None:
         if not listeners:
@@ -85,7 +78,7 @@ class Neighbourhood:
         payload = ConsensusMessage(
             plan=call,
             revision=0,
-            sender=self._incarnation,
+            sender=self._presence.incarnation,
             receiver=None,
             seq=0,
             ack=0,

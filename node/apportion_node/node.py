@@ -12,11 +12,9 @@ Each event's handler calls the first step that the event concerns, and each step
 
     a seat, a request, a timer  ->  _serve_requests
     a change by the program     ->  _apply_limits
-    a plan, a grant             ->  _take_part       ->  RoundManager.take_up
-    a neighbour's message       ->  _on_link         ->  RoundManager.receive
-    news of the device          ->  _on_device       ->  RoundManager.on_device
-
-Under `drives_shares`, a plan may be an epoch of trades, and the `Trader` then takes those steps.
+    a plan, a grant             ->  _take_part       ->  Sharing.take_up
+    a neighbour's message                            ->  Sharing.receive
+    news of the device          ->  _on_device       ->  Sharing.on_device
 
 Whatever happened, `_send` then brings the device, the disk and the broker up to date.
 """
@@ -26,7 +24,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 from apportion.model.agent import Agent
-from apportion.model.errors import CostError, InputError
+from apportion.model.errors import InputError
 from apportion.model.names import key_of
 from apportion.model.scenario import DEFAULT_GRACE
 from apportion.protocol import machine as m
@@ -37,24 +35,19 @@ from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import Dropped, decode, decode_number
 from apportion.protocol.wire.control import Beat, Grant, Plan, Seat, Terms, decode_plan, decode_seat
-from apportion.protocol.wire.link import ConsensusMessage, Ping, decode_link
 from apportion.protocol.wire.requests import Changes
 from apportion.protocol.wire.stored import NodeMemory
 from apportion_node.device.actuator import Actuator
-from apportion_node.device.cost_watch import CostWatch
-from apportion_node.device.envelope import needs_upgrade, offer_of
-from apportion_node.device.fallback import FallbackPolicy, Upshot
+from apportion_node.device.envelope import needs_upgrade
+from apportion_node.device.fallback import FallbackPolicy
 from apportion_node.device.mqtt import MqttDevice
 from apportion_node.device.parameters import HEARS_IN_VAIN, Parameters, read_request
 from apportion_node.lease import NodeLease
-from apportion_node.neighbourhood import Neighbourhood
-from apportion_node.participant import Offer
 from apportion_node.plan_cache import PlanCache
 from apportion_node.roaming import NodeRoaming
-from apportion_node.round.manager import RoundManager
 from apportion_node.setpoint import Cause
+from apportion_node.sharing import Sharing
 from apportion_node.trade.rules import Flow
-from apportion_node.trade.trader import Trader
 
 LEAVE_SECONDS = 3.0
 
@@ -116,14 +109,22 @@ class Node:
             lambda share: self._policy.foresee(share),
             lambda share: self._policy.note(share),
         )
-        self.rounds = RoundManager(self.key, incarnation, self, self.actuator, out)
-        self.trader = Trader(self.key, incarnation, self, self.actuator, out, flow)
-        self._neighbourhood = Neighbourhood(self.key, incarnation, out)
-        self._cost_watch = CostWatch(out)
         self.parameters = Parameters(own, self._store, out)
         self._policy: FallbackPolicy = FallbackPolicy(self.parameters, self.actuator, self._store)
         self._plans = PlanCache(self.key, self._store)
         self._lease = NodeLease(self.presence)
+        self.sharing = Sharing(
+            self.key,
+            lambda: self.stage is Stage.MEMBER,
+            self.presence,
+            self._lease,
+            self._plans,
+            self.parameters,
+            self.actuator,
+            flow,
+            out,
+        )
+        self.rounds = self.sharing.rounds
         self._roaming = NodeRoaming(self.presence, self._lease, out)
         self._mqtt = MqttDevice(
             self.actuator, self.parameters, self.presence, self._roaming, out, now, unix_time
@@ -162,9 +163,7 @@ class Node:
             self._roaming.due,
             self.actuator.deadline,
             self._mqtt.deadline,
-            self.rounds.deadline,
-            self.trader.deadline,
-            self._cost_watch.deadline,
+            self.sharing.deadline,
             self._inbox.deadline
             if self.presence.live and self.stage is not Stage.LEAVING
             else math.inf,
@@ -174,53 +173,8 @@ class Node:
         )
 
     @property
-    def may_negotiate(self) -> bool:
-        return self.stage is Stage.MEMBER and self.presence.live
-
-    @property
-    def seated(self) -> tuple[Plan, Seat] | None:
-        seated = self._plans.seated
-        return seated if seated and self._lease.allow(seated[0]) else None
-
-    @property
-    def concluded(self) -> bool:
-        """Whether the share that is held was negotiated or traded, for the agent as it is now."""
-        return self.rounds.concluded or self.trader.concluded
-
-    @property
-    def busy(self) -> bool:
-        """Whether it takes part in a negotiation or an epoch."""
-        return self.rounds.current is not None or self.trader.offer is not None
-
-    @property
-    def price(self) -> float | None:
-        if market := self.trader.market:
-            return market.price
-        return self.rounds.price if self.rounds.current is not None else None
-
-    @property
     def seat(self) -> Seat | None:
         return self._plans.seat
-
-    @property
-    def least(self) -> float:
-        return self.parameters.agent.min if self.parameters.agent else math.inf
-
-    def is_heard_by(self, key: str) -> bool:
-        return self.seat is None or self.seat.reach is None or key in self.seat.reach.heard_by
-
-    def offer(self, plan: Plan, seat: Seat) -> Offer:
-        agent = self.parameters.agent
-        assert agent is not None  # or it would have stepped aside
-        error = self._cost_watch.error_of(agent)
-        return offer_of(agent, plan, seat, self.actuator, self.fallback, error)
-
-    def on_cost_error(self, error: CostError, now: float) -> None:
-        if self.parameters.agent is not None:
-            self._cost_watch.fail(self.parameters.agent, error, now)
-
-    def on_verdict(self) -> None:
-        self.parameters.confirm()
 
     def handle(self, event: m.Event, now: float) -> list[m.Effect]:
         if self.stage is Stage.STOPPED:
@@ -287,15 +241,16 @@ class Node:
         elif self.stage is Stage.LEAVING and topic.startswith("link/"):
             self._tell_of_leaving(now)
         elif topic.startswith("link/"):
-            self._on_link(topic.split("/")[1], payload, now)
+            self._catch_up(now)
+            self.sharing.receive(topic.split("/")[1], payload, now)
         elif topic == topics.PLAN:
             self._on_plan(decode_plan(payload), now, retained=message.retained)
         elif topic == _CALL:
             if (beat := decode(Beat, payload)).state == "online" and not message.retained:
                 if beat.call is None:
                     self.presence.beat(now)
-                elif self._neighbourhood.on_call(beat.call, self.seat):
-                    self._neighbourhood.answer_with(self.presence, now)
+                else:
+                    self.sharing.neighbourhood.on_call(beat.call, self.seat, now)
         elif topic == self._topic(topics.SEAT):
             seat = decode_seat(payload)
             if isinstance(seat, Grant):
@@ -312,22 +267,6 @@ class Node:
             self._inbox.receive(message)
             self._serve_requests(now)
 
-    def _on_link(self, sender: str, payload: bytes, now: float) -> None:
-        message = decode_link(payload)
-        if message.route:
-            self._neighbourhood.relay(message, self.seat)
-            return
-        self._catch_up(now)
-        if isinstance(message, ConsensusMessage):
-            if isinstance(message.body, Ping):
-                if self._neighbourhood.on_ping(sender, message.plan):
-                    self._neighbourhood.answer_with(self.presence, now)
-                return
-        elif message.trade is not None:
-            self.trader.receive(sender, message, message.trade, now)
-            return
-        self.rounds.receive(message.origin or sender, message, len(payload), now)
-
     def _on_presence(self, news: News | None, now: float) -> None:
         if news is News.OUSTED:
             # An MQTT device is the other node's too, and is left to it. A program is ours alone.
@@ -340,11 +279,10 @@ class Node:
         elif news is not None:
             self._store.write(anyway=True)
             self.actuator.set_online(True)
-            self.rounds.recover(now)
-            self.trader.repeat()
+            self.sharing.recover(now)
             if news is News.OVERWRITTEN:
                 self._mqtt.start_over()
-                self._abandon()
+                self.sharing.abandon()
                 self.presence.announce()
             elif self._plans.plan is None:
                 self.out.info("waiting for the orchestrator's plan")
@@ -398,8 +336,7 @@ class Node:
             self.presence.beat(now)
         if grant.report:
             self.actuator.set_online(self.presence.live)
-            self.rounds.repeat()
-            self.trader.repeat()
+            self.sharing.repeat()
             if grant.by is not None and self.presence.live:
                 self.presence.announce()
         self._roaming.on_grant(grant, now)
@@ -409,21 +346,18 @@ class Node:
         self._mqtt.judge(now)
         if self.stage is not Stage.LEAVING:
             self._catch_up(now)
-            self.rounds.on_device(now)
-            self.trader.advance(now)
+            self.sharing.on_device(now)
 
     def _on_tick(self, now: float) -> None:
         self._roaming.tick(now)
         self.presence.tick(now)
-        self.rounds.tick(now)
+        self.sharing.tick(now)
         self._store.retry()
-        if self._cost_watch.retry(self.parameters.agent, now):
-            self._tell_rounds(Upshot(outdated=True), now)
         if now >= self._start_by:
             self._start_by = math.inf
         if now >= self._policy.deadline:
             current = self.rounds.current
-            self._tell_rounds(
+            self.sharing.follow(
                 self._policy.leave_low_share(current.agent.min if current else math.inf), now
             )
         self._mqtt.judge(now)
@@ -450,8 +384,8 @@ class Node:
 
     def _apply_limits(self, now: float) -> None:
         if self.stage not in _ENDING:
-            upshot = self._policy.obey(now, self.presence.grace, negotiating=self.busy)
-            self._tell_rounds(upshot, now)
+            upshot = self._policy.obey(now, self.presence.grace, negotiating=self.sharing.busy)
+            self.sharing.follow(upshot, now)
             self._take_part(now)
 
     def _take_part(self, now: float, news: Plan | None = None) -> None:
@@ -460,7 +394,11 @@ class Node:
             return
         if self.stage is Stage.STARTING:
             self._start()
-        if self.stage is not Stage.STARTING and self.presence.live and (seated := self.seated):
+        if (
+            self.stage is not Stage.STARTING
+            and self.presence.live
+            and (seated := self.sharing.seated)
+        ):
             self.stage = Stage.MEMBER
             if self._share_topic is Writer.ORCHESTRATOR:  # it wrote before this seat, so we follow
                 self._share_topic = Writer.NODE
@@ -468,12 +406,7 @@ class Node:
             if (agent := self.parameters.agent) and needs_upgrade(agent, seated[0]):
                 self.out.warn_rarely("old", f"holds its fallback: {abilities.SITE_NEEDED}", now)
         self._catch_up(now)
-        if (plan := self._plans.plan) is not None and (plan.floor is not None or self.trader.offer):
-            if (seated := self.seated) and seated[0].epoch:
-                self.rounds.abandon()  # so that no verdict follows a stake
-            self.trader.meet(self._neighbourhood.partners(self.seat, self.parameters.agent), now)
-            self.trader.take_up(now, news)
-        self.rounds.take_up(now, news)
+        self.sharing.take_up(now, news)
 
     def _catch_up(self, now: float) -> None:
         """Do what is overdue before a round acts: after a freeze, other events precede the Tick."""
@@ -504,23 +437,12 @@ class Node:
         """Nobody may rise on our word while a restart could take us back to an older layout."""
         self.actuator.awaits_disk = self._store.answered < self._plans.layout_saved_by
 
-    def _tell_rounds(self, upshot: Upshot, now: float) -> None:
-        if upshot.void:
-            self._abandon()
-        if upshot.outdated:
-            self.rounds.outdate()
-            self.trader.outdate(now)
-
-    def _abandon(self) -> None:
-        self.rounds.abandon()
-        self.trader.abandon()
-
     def _tell_what_is_awaited(self, now: float) -> None:
         """Beat at once when there is news that the orchestrator must act on."""
         seat, agent = self._plans.seat, self.parameters.agent
         aside = seat.layout if seat and not seat.member and self._idle else None
         unsaved = self._store.error is not None
-        news = (aside, self._defiance, unsaved, agent and agent.hears, self.trader.ends)
+        news = (aside, self._defiance, unsaved, agent and agent.hears, self.sharing.trader.ends)
         if news != self._told:
             self._told = news
             self.presence.beat(now)
@@ -540,7 +462,7 @@ class Node:
             self.out.add(m.Unsubscribe(topic))  # from now on it is our own echo
 
     def _step_aside(self) -> None:
-        self._abandon()
+        self.sharing.abandon()
         self._share_topic = Writer.ORCHESTRATOR
         if self.stage not in (Stage.ALONE, Stage.MEMBER):
             return
@@ -551,7 +473,7 @@ class Node:
     def _leave(self, now: float) -> None:
         if self.stage is Stage.LEAVING:
             return
-        self._abandon()
+        self.sharing.abandon()
         if self.stage is not Stage.STARTING or self._store.latest.held is not None:
             self._policy.fall_back()
         self.stage, self._leave_by = Stage.LEAVING, now + LEAVE_SECONDS
@@ -575,7 +497,7 @@ class Node:
 
     @property
     def _idle(self) -> bool:
-        return not self.busy and (self.actuator.obeyed or self._defiance is not None)
+        return not self.sharing.busy and (self.actuator.obeyed or self._defiance is not None)
 
     def _terms(self) -> Terms:
         agent, latest = self.parameters.agent, self.rounds.latest
@@ -595,15 +517,15 @@ class Node:
             can=abilities.ALL,
             stuck=self._defiance,
             unsaved=self._store.error is not None,
-            done=latest if self.rounds.concluded else self.trader.done,
+            done=latest if self.rounds.concluded else self.sharing.trader.done,
             plain=agent is None or agent.is_plain,
             group=self.parameters.group,
             waiting=plans.plan is None or plans.seat is None,
             granted_by=self._lease.author if self.stage is Stage.MEMBER else None,
             hears=agent.hears if agent else None,
             edition=plans.seat.edition if plans.seat else 0,
-            pinged=self._neighbourhood.answer,
-            ends=self.trader.ends,
+            pinged=self.sharing.neighbourhood.answer,
+            ends=self.sharing.trader.ends,
             leaving=self.stage is Stage.LEAVING,
         )
 

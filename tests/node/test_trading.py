@@ -63,6 +63,11 @@ def test_a_total_that_cannot_be_met_is_short(total, held):
     assert (state(fleet), fleet.held) == ("short", held)
 
 
+def test_a_ceiling_that_is_not_reached_is_no_shortfall():
+    fleet = fleet_of([agent("a"), agent("b")], 50, total_is="ceiling")
+    assert (state(fleet), fleet.held) == ("trading", 32)
+
+
 def test_the_first_epoch_splits_evenly_or_by_start():
     assert fleet_of([agent(n, 0, 1e6) for n in "abc"], 30).shares == dict.fromkeys("abc", 10)
     agents = [agent("a", start=2), agent("b", start=12), agent("c", start=16)]
@@ -124,7 +129,7 @@ def test_what_a_lower_max_leaves_goes_to_others(pairs):
     fleet = fleet_of([agent("a"), agent("b"), agent("c")], 24, *pairs)
     fleet.agents["a"].post(Change({"max": 2.0}))
     fleet.clock.run(0.01)
-    assert fleet.shares["a"] == 2
+    assert fleet.shares["a"] == fleet.result().agents["a"].max == 2
     fleet.clock.run(1)
     assert fleet.held == pytest.approx(24)
 

@@ -176,7 +176,7 @@ class Result:
     `overdrawn` names those whose devices report more than they were told, and `unsaved` the parts
     whose state files cannot be written. In each of the `dead_links`, the second agent does not hear
     the first. No path joins the `unreachable` agents to the others. `cost_errors` says why an
-    agent's cost cannot be evaluated.
+    agent's cost cannot be evaluated, and so is left out of `cost`.
     """
 
     state: State

@@ -243,11 +243,11 @@ class Member:
         driver.post(Change(fields))
 
     def _observe(self, node: Node) -> None:
-        self._fallback, self._price, self._seat = node.fallback, node.price, node.seat
+        self._fallback, self._price, self._seat = node.fallback, node.sharing.price, node.seat
         with self._news:
             if not self._unseen:
                 self._agent = node.parameters.agent or self._agent
-                self._settled = node.concluded
+                self._settled = node.sharing.concluded
                 self._news.notify_all()
 
     def _run(self) -> None:

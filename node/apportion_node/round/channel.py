@@ -22,7 +22,7 @@ from apportion.protocol.wire.link import (
     Step,
     Tally,
 )
-from apportion_node.round.replicator import Pair
+from apportion_node.round.replicator import HalfExchange
 from apportion_node.round.setup import RoundKind, RoundSetup
 
 WINDOW = 8
@@ -86,7 +86,7 @@ class Links:
         self._plan, self._revision = revision
         self._setup, self._passing = setup, setup.kind(revision) is RoundKind.PASS
 
-    def send_pair(self, peer: str, pair: Pair) -> None:
+    def send_pair(self, peer: str, pair: HalfExchange) -> None:
         channel = self.channels[peer]
         payload = ReplicatorMessage(**self._envelope(channel), **pair._asdict()).encode()
         channel.record(payload)

@@ -428,6 +428,8 @@ class RoundManager:
         if (last := self._last) is not None:
             decided = self.decided is not None and self.decided.plan.stamp == last.plan.stamp
             share = self._output.applied if last.pin is None else last.pin.share
+            if done and share is None:  # a plan that only lowers has left the device untouched
+                share = self._output.bound
             report = last.report(share, self._candidate, done=done, decided=decided, now=now)
             self._out.retain(
                 topics.agent(self._key, topics.REPORT),

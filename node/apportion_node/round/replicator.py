@@ -23,7 +23,7 @@ _MOST_PARTS = 10**15
 _MILESTONES = 5
 
 
-class Pair(NamedTuple):
+class HalfExchange(NamedTuple):
     """One end's half of an exchange.
 
     The sender gives at most w / `parts` in it, and knows that fitnesses agree for `calm` links
@@ -43,12 +43,12 @@ def floor_of(agent: Agent) -> float:
 
 @dataclass
 class _Link:
-    inbox: deque[Pair] = field(default_factory=deque)
-    sent: Pair | None = None  # our half of the exchange that is under way
+    inbox: deque[HalfExchange] = field(default_factory=deque)
+    sent: HalfExchange | None = None  # our half of the exchange that is under way
     count: int = 0
     gap: float | None = None
     calm: int = 0
-    last: tuple[Pair, Pair] | None = None
+    last: tuple[HalfExchange, HalfExchange] | None = None
     slopes: list[float | None] = field(default_factory=lambda: [None, None])
 
 
@@ -59,7 +59,7 @@ class Replicator(ABC):
         plan: Plan,
         amount: float,
         neighbours: Sequence[str],
-        send: Callable[[str, Pair], None],
+        send: Callable[[str, HalfExchange], None],
     ) -> None:
         self.start = floor_of(agent) + amount
         self.iterations = 0
@@ -93,7 +93,7 @@ class Replicator(ABC):
             path.append((number, path[-1][1] + self._flows[number]))
         return path
 
-    def receive(self, peer: str, pair: Pair) -> None:
+    def receive(self, peer: str, pair: HalfExchange) -> None:
         link = self._links.get(peer)
         if link is None or len(link.inbox) >= 2:
             raise ProtocolError(f"{peer} sent a pair out of turn")
@@ -105,7 +105,7 @@ class Replicator(ABC):
 
     def _offer(self, peer: str, parts: int = 1, calm: int = 0) -> None:
         w = 0.0 if self.diverged else self._amount
-        pair = Pair(w, -self._agent.marginal(self.candidate), self._degree, parts, calm)
+        pair = HalfExchange(w, -self._agent.marginal(self.candidate), self._degree, parts, calm)
         self._links[peer].sent = pair
         self._send(peer, pair)
 
@@ -205,7 +205,7 @@ class SelfTuning(Replicator):
             del self._links[peer]
 
 
-def _flow(link: _Link, mine: Pair, theirs: Pair) -> float:
+def _flow(link: _Link, mine: HalfExchange, theirs: HalfExchange) -> float:
     """What comes to us. The other end gets exactly the opposite from the same two pairs."""
     for end, (before, after) in enumerate(zip(link.last or (), (mine, theirs), strict=False)):
         if abs(after.w - before.w) > 1e-9 * after.w:

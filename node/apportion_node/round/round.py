@@ -15,7 +15,7 @@ from apportion_node.round.allocator import Allocator
 from apportion_node.round.channel import Links
 from apportion_node.round.handover import HandOver, Target
 from apportion_node.round.mailbox import Mailbox
-from apportion_node.round.replicator import Lockstep, Pair, SelfTuning, floor_of
+from apportion_node.round.replicator import Lockstep, HalfExchange, SelfTuning, floor_of
 from apportion_node.round.setup import RevisionId, RoundKind, RoundSetup
 from apportion_node.round.tables import TableAllocator
 from apportion_node.setpoint import Output
@@ -150,7 +150,7 @@ class Round:
             if isinstance(ready, ConsensusMessage):
                 self._mailbox.receive(peer, ready.body)
             else:
-                pair = Pair(ready.w, ready.f, ready.degree, ready.parts, ready.calm)
+                pair = HalfExchange(ready.w, ready.f, ready.degree, ready.parts, ready.calm)
                 self._replicator.receive(peer, pair)
 
     def tick(self, now: float) -> None:

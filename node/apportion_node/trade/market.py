@@ -221,7 +221,10 @@ class Market:
                     self._send(peer, "receipt")
 
     def _send(
-        self, peer: str, asks: Literal["bid", "receipt"] | None = None, bid_for: Pair | None = None
+        self,
+        peer: str,
+        asks: Literal["bid", "receipt"] | None = None,
+        bid_for: Pair | None = None,
     ) -> None:
         account, take, price = self._accounts[peer], None, 0.0
         if bid_for is not None:

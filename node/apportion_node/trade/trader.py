@@ -124,6 +124,8 @@ class Trader:
                 self._end()
             elif self.market is not None:
                 self.market.change(offer.agent, now)
+                if offer.agent.max != last.agent.max:
+                    self.repeat()
 
     def abandon(self) -> None:
         """The device may have been moved behind our back."""

@@ -82,9 +82,9 @@ def _reporter() -> "Callable[[Node], None]":
 
     def observe(node: "Node") -> None:
         nonlocal told
-        if not node.busy:
+        if not node.sharing.busy:
             told = False
-        elif node.concluded and not told:
+        elif node.sharing.concluded and not told:
             told = True
             log = logging.getLogger("apportion")
             log.info("%s: is a member, with a share of %g", node.name, node.actuator.bound)

@@ -46,6 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--faults", action="store_true", help="inject changes and faults, then heal them")
     add("--seeds", type=values.positive, metavar="N", help="with --faults: try N seeds in a row")
     add("--redundant", action="store_true", help="with --faults: make up three orchestrators")
+    add("--fleet", action="store_true", help="with --faults: links die and move, and costs raise")
     add("--verbose", action="store_true", help="log what happens, with virtual times")
 
 
@@ -59,8 +60,8 @@ def main(args: argparse.Namespace) -> int:
     }
     if args.faults and network:
         raise InputError(f"--{next(iter(network))}: with --faults, the seed chooses the network")
-    if args.seeds and not args.faults:
-        raise InputError("--seeds needs --faults")
+    if (args.seeds or args.fleet) and not args.faults:
+        raise InputError(f"--{'seeds' if args.seeds else 'fleet'} needs --faults")
     if args.redundant and (args.file is not None or not args.faults):
         raise InputError("--redundant needs --faults and no FILE; a FILE says `orchestrators: 3`")
     if args.file is None and not args.faults:
@@ -74,7 +75,7 @@ def main(args: argparse.Namespace) -> int:
         return _try_seeds(range(args.seed, args.seed + args.seeds), scenario, args)
     if scenario is None or args.faults:
         log = partial(_log, args)
-        passed = run_storm(args.seed, scenario, log, redundant=args.redundant)
+        passed = run_storm(args.seed, scenario, log, redundant=args.redundant, fleet=args.fleet)
         result, curves = passed.result, None
         for limit in sorted(limit.value for limit in passed.needed):
             log(f"it needed this limit of the guarantees: {limit}")
@@ -123,10 +124,13 @@ def _try_seeds(seeds: range, scenario: "Scenario | None", args: argparse.Namespa
     failed, needed, timed = [], Counter[Limit](), Counter[str]()
     for seed in seeds:
         try:
-            passed = run_storm(seed, scenario, partial(_log, args), redundant=args.redundant)
+            passed = run_storm(
+                seed, scenario, partial(_log, args), redundant=args.redundant, fleet=args.fleet
+            )
         except Violation as violation:
             failed.append(seed)
-            flags = f"--faults{' --redundant' * args.redundant} --seed {seed} --verbose"
+            kind = " --redundant" * args.redundant + " --fleet" * args.fleet
+            flags = f"--faults{kind} --seed {seed} --verbose"
             print(f"{violation}\n  replay it with {flags}", file=sys.stderr)
         else:
             needed.update(passed.needed)
@@ -136,7 +140,7 @@ def _try_seeds(seeds: range, scenario: "Scenario | None", args: argparse.Namespa
         print_json({"seeds": len(seeds), "failed": failed, "timed": timed, "needed": limits})
     else:
         print(f"{len(seeds) - len(failed):,} of {len(seeds):,} seeds kept every guarantee.")
-        counts = (f"{timed[kind]:,} {kind}" for kind in ("cuts", "raises", "overdraws"))
+        counts = (f"{timed[kind]:,} {kind}" for kind in ("cuts", "raises", "overdraws", "stalls"))
         print(f"Timed: {', '.join(counts)}.\n\n  seeds  needed this limit of the guarantees")
         for limit in Limit:
             print(f"{needed[limit]:7,}  {limit.value}")

@@ -12,7 +12,7 @@ import math
 from apportion.model.scenario import Scenario
 from apportion.protocol.wire.codec import Stamp
 from apportion.protocol.wire.epochs import Epoch, Stake
-from apportion_orchestrator.control.links.survey import Survey
+from apportion_orchestrator.control.links.tracker import LinkTracker
 from apportion_orchestrator.control.membership import Membership, Replan
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import AgentRecord
@@ -23,12 +23,12 @@ MOST_DOUBLINGS = 4
 
 class Epochs:
     def __init__(
-        self, scenario: Scenario, membership: Membership, monitor: Monitor, survey: Survey
+        self, scenario: Scenario, membership: Membership, monitor: Monitor, tracker: LinkTracker
     ) -> None:
         self.floor = 0.0
         self.ended: Stamp | None = None  # a plan that some member cannot go on with
         self._exact_after = scenario.replicator.exact_after
-        self._membership, self._monitor, self._survey = membership, monitor, survey
+        self._membership, self._monitor, self._tracker = membership, monitor, tracker
         self._quiet_since = math.inf
         self._doublings = 0  # for each negotiation in a row that a change has cut short
 
@@ -61,7 +61,7 @@ class Epochs:
             return False
         if plan.total != total or self._membership.replan is Replan.LAYOUT_NOW:
             return False
-        since = max(self._survey.whole_since(), self._quiet_since)
+        since = max(self._tracker.whole_since(), self._quiet_since)
         return self._monitor.decided and now >= since + self._exact_after * 2**self._doublings
 
     def next(self, total: float, to_split: float, now: float, *, same_layout: bool) -> Epoch:

@@ -27,7 +27,7 @@ from apportion.protocol.wire.codec import Dropped, Stamp, encode_number
 from apportion.protocol.wire.control import Beat, Seat, Terms
 from apportion_orchestrator.control.cleaner import TopicCleaner
 from apportion_orchestrator.control.leases import LeaseMode
-from apportion_orchestrator.control.links.survey import Survey
+from apportion_orchestrator.control.links.tracker import LinkTracker
 from apportion_orchestrator.control.record import AgentRecord, MemberState
 
 _MAX_NAMES_COMPARED = 1000
@@ -60,7 +60,7 @@ class Membership:
         digest: str,
         presence: Presence,
         leases: LeaseMode,
-        survey: Survey,
+        tracker: LinkTracker,
         out: Outbox,
     ) -> None:
         self.replan = Replan.NONE
@@ -73,7 +73,7 @@ class Membership:
         }
         self.cleaner = TopicCleaner(out)
         self._scenario, self._digest, self._presence, self._out = scenario, digest, presence, out
-        self._leases, self._survey = leases, survey
+        self._leases, self._tracker = leases, tracker
         self.nesting, self.is_site = scenario.nesting, scenario.is_site
         self._old_members = False  # some node lacks the ability `site`, and may take part
         self._since = math.inf
@@ -153,7 +153,7 @@ class Membership:
         key = key_of(name)
         if key not in self.records:
             try:
-                self._survey.source.check_size(len(self.records) + 1)
+                self._tracker.source.check_size(len(self.records) + 1)
             except InputError as error:
                 raise Dropped("stranger", f"{name} cannot join: {error}") from None
             self.records[key] = AgentRecord(name, key, None, self._since)
@@ -179,8 +179,8 @@ class Membership:
         self._leases.admit(record, beat, leased=now - record.heard <= self._lease_of(record))
         if record.terms is not None and self._asks(record.terms) != self._asks(terms):
             self.require(Replan.LAYOUT)
-        if terms.hears is not None and self._survey.reports(record):
-            self._survey.moves = True
+        if terms.hears is not None and self._tracker.reports(record):
+            self._tracker.moves = True
         record.heard, record.grace, record.beat = now, beat.grace, beat
         record.suspect = terms.leaving and record.state is MemberState.IN
         record.incarnation, record.left, record.seems_left = beat.incarnation, False, False
@@ -277,7 +277,7 @@ class Membership:
             entry = Placeholder(id=entry.id, fallback=entry.fallback)  # all that it can read
         elif entry and terms:
             entry = abilities.readable(entry, terms.can)
-        reports = self._survey.reports(record)
+        reports = self._tracker.reports(record)
         seat = Seat(
             layout=layout, member=False, agent=entry, digest=self._digest, why=why, reports=reports
         )
@@ -285,22 +285,22 @@ class Membership:
 
     def _set_aside(self, now: float, *, over: bool) -> None:
         """Find who must be planned round, and who cannot be reached at all."""
-        records, survey = self.records, self._survey
+        records, tracker = self.records, self._tracker
         aside = {key for key, r in records.items() if r.suspect and (over or r.aside)}
-        if survey.moves:
+        if tracker.moves:
             self._unreachable = set()
             able = [
                 key
                 for key, r in records.items()
                 if r.beat and key not in aside and not self._is_gone(r) and not self._obstacle(r)
             ]
-            survey.update(records, able, {record.key for record in self.members}, now)
+            tracker.update(records, able, {record.key for record in self.members}, now)
             for key, record in records.items():
                 record.stray_since = (
-                    min(record.stray_since, now) if key in survey.strays else math.inf
+                    min(record.stray_since, now) if key in tracker.strays else math.inf
                 )
-                if key in survey.strays:
-                    waits = record.state is MemberState.IN and bool(survey.dead)
+                if key in tracker.strays:
+                    waits = record.state is MemberState.IN and bool(tracker.dead)
                     waits = waits and now < record.stray_since + self._stray_seconds
                     (aside if waits else self._unreachable).add(key)
         for record in self.having(MemberState.IN):
@@ -346,7 +346,7 @@ class Membership:
                 "that can stop; upgrade it"
             )
         trading = self._scenario.replicator.drives_shares
-        if (trading or self._survey.source.one_way) and abilities.FLEET not in record.terms.can:
+        if (trading or self._tracker.source.one_way) and abilities.FLEET not in record.terms.can:
             return "its node is too old for one-way or reported links, or for trading; upgrade it"
         if trading and not record.terms.plain:
             return f"a group, a priority or can_stop {CANNOT_TRADE}"

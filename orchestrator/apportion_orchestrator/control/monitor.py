@@ -148,7 +148,11 @@ class Monitor:
         if self.plan.only_lowers:
             return "waiting"
         if epoch := self.plan.epoch:
-            return "short" if epoch.open and epoch.short and not self.unfinished else "trading"
+            spare = (
+                epoch.level == (2, 1.0) and self.plan.site is not None and self.plan.site.ceiling
+            )
+            short = epoch.open and epoch.short and not spare
+            return "short" if short and not self.unfinished else "trading"
         if self.roster.layout != self.plan.layout or len(self._confirmed) < len(self.members):
             return "negotiating"
         outcome = None if self.plan.lowered else self.outcome

@@ -24,7 +24,7 @@ from apportion.protocol.wire.stored import OrchestratorMemory
 from apportion_orchestrator.control.epochs import Epochs
 from apportion_orchestrator.control.leadership import Holders, Leadership
 from apportion_orchestrator.control.leases import leases_of
-from apportion_orchestrator.control.links.survey import Survey
+from apportion_orchestrator.control.links.tracker import LinkTracker
 from apportion_orchestrator.control.live_changes import FILTERS, LiveChanges
 from apportion_orchestrator.control.membership import (
     Membership,
@@ -82,8 +82,8 @@ class Orchestrator:
 
         A `Replica` runs one with its own `leadership`, for one term and on one connection.
         """
-        survey = Survey(scenario)
-        survey.source.check_size(len(scenario.agents))
+        tracker = LinkTracker(scenario)
+        tracker.source.check_size(len(scenario.agents))
         self.client_id = f"apportion-{incarnation}"
         self.out = out = m.Outbox()
         self.monitor = monitor = Monitor(tidy=False)
@@ -97,13 +97,13 @@ class Orchestrator:
         self._leadership = leadership = leadership or Leadership()
         self._leases = leases = leases_of(scenario, monitor, leadership, out)
         digest = digest_of(scenario)
-        self.membership = membership = Membership(scenario, digest, presence, leases, survey, out)
+        self.membership = membership = Membership(scenario, digest, presence, leases, tracker, out)
         if one_off:
             membership.phase = MembershipPhase.GATHERING
         trading = scenario.replicator.drives_shares
-        self._epochs = epochs = Epochs(scenario, membership, monitor, survey) if trading else None
-        self._seating = seating = Seating(digest, membership, monitor, survey, out)
-        self._roll_call = RollCall(presence, membership, survey)
+        self._epochs = epochs = Epochs(scenario, membership, monitor, tracker) if trading else None
+        self._seating = seating = Seating(digest, membership, monitor, tracker, out)
+        self._roll_call = RollCall(presence, membership, tracker)
         self._planner = Planner(
             scenario, membership, monitor, leases, seating, epochs, leadership, out
         )

@@ -16,7 +16,7 @@ from apportion.protocol.presence import Presence
 from apportion.protocol.wire.codec import Stamp
 from apportion.protocol.wire.control import Call, Terms
 from apportion_orchestrator.control.links.source import KeyArc
-from apportion_orchestrator.control.links.survey import Survey
+from apportion_orchestrator.control.links.tracker import LinkTracker
 from apportion_orchestrator.control.membership import Membership
 
 # How long a plan may go unfinished: while more is held than the limits allow, and otherwise.
@@ -29,9 +29,9 @@ RETRY_SECONDS = 5.0  # for dead links
 
 
 class RollCall:
-    def __init__(self, presence: Presence, membership: Membership, survey: Survey) -> None:
+    def __init__(self, presence: Presence, membership: Membership, tracker: LinkTracker) -> None:
         self.deadline = math.inf
-        self._presence, self._membership, self._survey = presence, membership, survey
+        self._presence, self._membership, self._tracker = presence, membership, tracker
         self._stamp = Stamp(0, presence.incarnation)
         self._waiting: tuple[int, float] | None = None  # an unfinished revision, and since when
         self._doublings, self._retry_at = 0, math.inf
@@ -54,7 +54,7 @@ class RollCall:
         if terms.pinged is not None and terms.pinged[0] == self._stamp:
             arcs = {(sender, key) for sender in terms.pinged[1]}
             self._links -= arcs
-            self._survey.dead -= arcs
+            self._tracker.dead -= arcs
             self._absent.discard(key)
             if key not in self._answered and self.deadline < math.inf:
                 self.deadline = now + self._pause
@@ -64,7 +64,7 @@ class RollCall:
         """`unfinished` is a revision that waits for somebody. Without `pings`, not for a link."""
         if unfinished is None or self._waiting is None or self._waiting[0] != unfinished:
             self._waiting, self._doublings = None if unfinished is None else (unfinished, now), 0
-        count, dead = len(self._membership.records), self._survey.dead
+        count, dead = len(self._membership.records), self._tracker.dead
         self._retry_at = min(self._retry_at, now + RETRY_SECONDS) if dead else math.inf
         if self._steps:
             self._go_on(count, now)
@@ -115,7 +115,7 @@ class RollCall:
 
     def _judge(self) -> None:
         """A link is blamed only for steps in which both its ends were there to ping and to hear."""
-        records, strikes, dead = self._membership.records, self._strikes, self._survey.dead
+        records, strikes, dead = self._membership.records, self._strikes, self._tracker.dead
         gone = {key for key in self._asked if key not in records}
         for key in sorted(self._asked - self._answered - gone):
             strikes[key] += 1
@@ -134,4 +134,4 @@ class RollCall:
             elif strikes[arc] >= DEAD_STEPS:
                 self._links.remove(arc)
                 dead.add(arc)
-                self._survey.moves = True
+                self._tracker.moves = True

@@ -6,11 +6,11 @@ from apportion.model.wording import some
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Stamp
-from apportion.protocol.wire.control import Reach, Roster, Seat
+from apportion.protocol.wire.control import Roster, Seat, SeatLinks
 from apportion_orchestrator.control.links.grouping import shared_depth
 from apportion_orchestrator.control.links.layout import lay_out, no_tree
 from apportion_orchestrator.control.links.source import KeyArc, MemberGraph
-from apportion_orchestrator.control.links.survey import Survey
+from apportion_orchestrator.control.links.tracker import LinkTracker
 from apportion_orchestrator.control.membership import Membership, Replan
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import MemberState
@@ -20,31 +20,36 @@ ROSTER_SECONDS = 0.2  # it is only for those who watch, so links that move are t
 
 class Seating:
     def __init__(
-        self, digest: str, membership: Membership, monitor: Monitor, survey: Survey, out: Outbox
+        self,
+        digest: str,
+        membership: Membership,
+        monitor: Monitor,
+        tracker: LinkTracker,
+        out: Outbox,
     ) -> None:
         self.radius = 0
         self._digest, self._membership, self._monitor = digest, membership, monitor
-        self._survey, self._out = survey, out
+        self._tracker, self._out = tracker, out
         self._seated: MemberGraph | None = None  # the graph that the seats tell of
         self._drawn: MemberGraph | None = None  # and the roster
         self._drawn_at = -math.inf
         self._relied_on: set[KeyArc] | None = None  # by negotiations, or None for all links
 
     def lay_out(self, stamp: Stamp, now: float, *, negotiating: bool) -> None:
-        membership, survey, records = self._membership, self._survey, self._membership.records
-        members, chains = membership.members, survey.chains(records)
+        membership, tracker, records = self._membership, self._tracker, self._membership.records
+        members, chains = membership.members, tracker.chains(records)
         keys = [record.key for record in members]
-        graph = survey.graph or survey.source.graph(chains, set(keys))
+        graph = tracker.graph or tracker.source.graph(chains, set(keys))
         assert graph.keys == keys
-        reported, lasting = survey.source.topology.reported, survey.lasting(graph)
+        reported, lasting = tracker.source.topology.reported, tracker.lasting(graph)
         layout = lay_out(lasting, tree_only=reported) if negotiating else no_tree(len(keys))
         self.radius = layout.radius
-        self._relied_on = {(keys[i], keys[j]) for i, j in layout.arcs} if survey.graph else None
-        reaches = _reaches(graph) if survey.graph else None
+        self._relied_on = {(keys[i], keys[j]) for i, j in layout.arcs} if tracker.graph else None
+        seat_links = _seat_links(graph) if tracker.graph else None
         for place, record in enumerate(members):
             parent, chain = layout.parents[place], chains[record.key]
             neighbours = [keys[other] for other in layout.neighbours[place]]
-            reach = reaches[place] if reaches else None
+            links = seat_links[place] if seat_links else None
             seat = Seat(
                 layout=stamp,
                 member=True,
@@ -57,14 +62,14 @@ class Seating:
                 groups=chain,
                 shared=0 if parent is None else shared_depth(chain, chains[keys[parent]]),
                 place=place,
-                reach=reach,
+                links=links,
                 routes={
                     keys[other]: tuple(keys[relay] for relay in layout.routes[place, other])
                     for other in layout.neighbours[place]
                     if (place, other) in layout.routes
                 },
-                names=self._names([*reach.hears, *reach.heard_by] if reach else neighbours),
-                reports=survey.reports(record),
+                names=self._names([*links.hears, *links.heard_by] if links else neighbours),
+                reports=tracker.reports(record),
             )
             membership.seat(record, seat, now)
         for record in membership.having(MemberState.OUT):
@@ -89,7 +94,7 @@ class Seating:
 
     def follow_links(self, now: float) -> None:
         """A change that spares the links of the negotiation needs no new one."""
-        graph, seated, membership = self._survey.graph, self._seated, self._membership
+        graph, seated, membership = self._tracker.graph, self._seated, self._membership
         roster, plan = self._monitor.roster, self._monitor.plan
         if graph is None or seated is None or roster is None or plan is None:
             return
@@ -108,24 +113,24 @@ class Seating:
             self._draw(roster, graph, now)
 
     def _reseat(self, graph: MemberGraph, now: float) -> None:
-        for key, reach in zip(graph.keys, _reaches(graph), strict=True):
+        for key, links in zip(graph.keys, _seat_links(graph), strict=True):
             record = self._membership.records[key]
             seat = record.seat
             if (
                 seat
                 and seat.member
-                and (seat.hears, seat.heard_by) != (reach.hears, reach.heard_by)
+                and (seat.hears, seat.heard_by) != (links.hears, links.heard_by)
             ):
                 update = {
-                    "reach": reach.model_copy(update={"edition": seat.edition + 1}),
-                    "names": self._names([*reach.hears, *reach.heard_by]),
+                    "links": links.model_copy(update={"edition": seat.edition + 1}),
+                    "names": self._names([*links.hears, *links.heard_by]),
                 }
                 self._membership.seat(record, seat.model_copy(update=update), now)
 
     def _draw(self, roster: Roster, graph: MemberGraph, now: float) -> None:
         records, arcs = self._membership.records, graph.arcs
-        dead = {(a, b) for a, b in self._survey.dead if a in records and b in records}
-        if not self._survey.source.one_way:  # such a link is used both ways, or not at all
+        dead = {(a, b) for a, b in self._tracker.dead if a in records and b in records}
+        if not self._tracker.source.one_way:  # such a link is used both ways, or not at all
             order = {key: number for number, key in enumerate(records if dead else ())}
             dead = {(a, b) for a, b in dead if (b, a) not in dead or order[a] < order[b]}
         drawn = roster.model_copy(
@@ -150,9 +155,9 @@ class Seating:
         return {key: records[key].name for key in keys if records[key].name != key}
 
 
-def _reaches(graph: MemberGraph) -> list[Reach]:
-    reaches = [Reach(hears=[], heard_by=[]) for _ in graph.keys]
+def _seat_links(graph: MemberGraph) -> list[SeatLinks]:
+    seat_links = [SeatLinks(hears=[], heard_by=[]) for _ in graph.keys]
     for i, j in sorted(graph.arcs):
-        reaches[i].heard_by.append(graph.keys[j])
-        reaches[j].hears.append(graph.keys[i])
-    return reaches
+        seat_links[i].heard_by.append(graph.keys[j])
+        seat_links[j].hears.append(graph.keys[i])
+    return seat_links

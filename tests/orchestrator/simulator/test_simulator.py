@@ -71,6 +71,7 @@ def test_rare_storms(seed):
     ("seed", "kind"),
     [
         pytest.param(2734, {}, id="a device misses its limit, and obeys the on after it"),
+        pytest.param(3722, {}, id="a plan that only lowers leaves an inherited share untouched"),
         pytest.param(442, {"redundant": True}, id="a cut must pass a node that is stopping"),
     ],
 )

@@ -142,7 +142,7 @@ def decode_plan(payload: bytes) -> Plan:
     return decode(Plan, payload)
 
 
-class Reach(Fields):
+class SeatLinks(Fields):
     """An agent's links. They may change within a layout, and each change has a higher `edition`."""
 
     hears: list[Key]
@@ -158,7 +158,7 @@ class Seat(Message):
     outermost first, and its parent is in the first `shared` of them. `place` orders equal agents.
 
     It negotiates with its `neighbours`. Where those are not just the agents that it has links with,
-    `reach` says which those are, and `routes` gives the relays on the way to a neighbour that does
+    `links` says which those are, and `routes` gives the relays on the way to a neighbour that does
     not hear it. `names` has the neighbours' ids where they differ from their keys.
     """
 
@@ -174,22 +174,22 @@ class Seat(Message):
     groups: tuple[Key, ...] = Field(default=(), max_length=MAX_NESTING)
     shared: Size = 0
     place: Size = 0
-    reach: Reach | None = Field(default=None, exclude_if=is_unset)
+    links: SeatLinks | None = Field(default=None, exclude_if=is_unset)
     routes: dict[Key, tuple[Key, ...]] = Field(default_factory=dict, exclude_if=is_empty)
     names: dict[Key, Name] = Field(default_factory=dict, exclude_if=is_empty)
     reports: bool = Field(default=False, exclude_if=is_unset)  # what it says that it hears counts
 
     @property
     def hears(self) -> list[str]:
-        return self.reach.hears if self.reach else self.neighbours
+        return self.links.hears if self.links else self.neighbours
 
     @property
     def heard_by(self) -> list[str]:
-        return self.reach.heard_by if self.reach else self.neighbours
+        return self.links.heard_by if self.links else self.neighbours
 
     @property
     def edition(self) -> int:
-        return self.reach.edition if self.reach else 0
+        return self.links.edition if self.links else 0
 
     @property
     def tree(self) -> list[str]:

@@ -8,7 +8,6 @@ from apportion.model.fields import Fraction, Real
 from apportion.optimum.curves.supply import mix
 from apportion.protocol.wire.codec import Fields, Stamp
 
-
 Level = tuple[Annotated[int, Field(ge=0, le=2)], Fraction]
 """A place among a stake's shares, and the part of the way from there to the next."""
 

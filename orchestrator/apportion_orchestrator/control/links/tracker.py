@@ -11,7 +11,7 @@ from apportion_orchestrator.control.links.source import KeyArc, LinkSource, Memb
 from apportion_orchestrator.control.record import AgentRecord
 
 
-class Survey:
+class LinkTracker:
     """While links only ever change with the members, there is nothing to follow, and no `graph`."""
 
     def __init__(self, scenario: Scenario) -> None:
