@@ -117,6 +117,18 @@ def test_a_gift_that_is_stranded_comes_back_with_the_next_epoch():
     assert fleet.held == pytest.approx(24)
 
 
+def test_trades_go_on_without_the_orchestrator_even_past_a_stranded_gift():
+    fleet = fleet_of([agent("a", c2=9), agent("b"), agent("c")], 24, ("a", "b"), ("a", "c"))
+    assert fleet.clock.run(5, until=lambda: fleet.held < 23.9)
+    fleet.orchestrator_host.crash()
+    fleet.blocked |= {("a", "b"), ("b", "a"), ("a", "c"), ("c", "a")}
+    fleet.clock.run(10)
+    assert fleet.agents["a"].machine.sharing.trader.ends
+    fleet.blocked.clear()
+    fleet.clock.run(30)
+    assert fleet.shares["a"] == pytest.approx(24 / 19, abs=0.01)
+
+
 def test_only_pairs_that_hear_each_other_trade():
     fleet = fleet_of([agent("a", c2=9), agent("b")], 16)
     fleet.hear("b", "a")

@@ -85,7 +85,7 @@ class Market:
     @property
     def deadline(self) -> float:
         asking = self._turn_at if any(map(self._is_worth_asking, self._partners)) else math.inf
-        return min(asking, self._resend_at, self.stranded_at)
+        return min(asking, self._resend_at)
 
     @property
     def stranded_at(self) -> float:

@@ -38,7 +38,7 @@ class Trader:
         flow: Flow | None,
     ) -> None:
         self.latest: Stamp | None = None  # the last epoch that was taken up
-        self.ends: Stamp | None = None  # that one, if this node cannot go on with it
+        self.ends: Stamp | None = None  # that one, if this node needs another
         self.offer: Offer | None = None  # while it takes part in one
         self.reported = False
         self.market: Market | None = None
@@ -53,7 +53,10 @@ class Trader:
 
     @property
     def deadline(self) -> float:
-        return self.market.deadline if self.market else math.inf
+        market = self.market
+        if market is None:
+            return math.inf
+        return min(market.deadline, math.inf if self.ends else market.stranded_at)
 
     @property
     def done(self) -> tuple[Stamp, int] | None:
@@ -65,7 +68,7 @@ class Trader:
     def concluded(self) -> bool:
         """Whether the share that is held is one of an open epoch."""
         trading = self.offer is not None and not self.offer.plan.is_closing
-        return trading and self.reported and self.ends is None
+        return trading and self.reported and not self._has_stopped
 
     def take_up(self, now: float, news: Plan | None = None) -> None:
         """Work on the newest plan that this node has a seat in. A cut in `news` needs no seat."""
@@ -92,7 +95,7 @@ class Trader:
         self.advance(now)
 
     def advance(self, now: float) -> None:
-        if self.offer is None or self.ends is not None:
+        if self.offer is None or self._has_stopped:
             return
         output, closing, pin = self._output, self.offer.plan.is_closing, self._output.pin
         # A doubt that passes only holds a gift up. A stake, though, must be one that can be met.
@@ -103,7 +106,7 @@ class Trader:
             with self._end_on_failure(now):
                 self.market.advance(now)
                 if now >= self.market.stranded_at:
-                    self._end()
+                    self.ends = self.latest  # trades go on, since the orchestrator may be away
         elif not self.reported and output.is_within(self._share):
             if closing:
                 self._stake, self._staked = self._stake_of(self.offer), self.offer
@@ -115,7 +118,7 @@ class Trader:
     def outdate(self, now: float) -> None:
         """The agent has changed. Only the trades need know of a cost, or as a rule of a max."""
         last = self.offer
-        if last is None or last.plan.is_closing or self.ends is not None:
+        if last is None or last.plan.is_closing or self._has_stopped:
             return  # an epoch is opened only with the agent that was staked
         with self._end_on_failure(now):
             self.offer = offer = self._node.offer(last.plan, last.seat)
@@ -165,6 +168,10 @@ class Trader:
             stake=self._stake,
         )
         self._out.retain(topics.agent(self._key, topics.REPORT), report)
+
+    @property
+    def _has_stopped(self) -> bool:
+        return self.ends is not None and self.market is None
 
     @contextlib.contextmanager
     def _end_on_failure(self, now: float) -> Iterator[None]:
@@ -218,9 +225,10 @@ class Trader:
         """No agent's room counts for more than all that there is to share."""
         (low, high, _, _), plan, start = offer.envelope, offer.plan, offer.agent.start
         held = self._share
-        most = min(high, held + max(plan.to_split - (plan.floor or 0.0), 0.0))
-        fresh = start is not None and self._output.cause is Cause.FALLBACK
-        return Stake(low, held, min(max(start or 0.0, held), most) if fresh else held, most)
+        fresh = self._output.cause is Cause.FALLBACK
+        wanted = min(max(start, held), high) if fresh and start is not None else held
+        room = max(plan.to_split - (plan.floor or 0.0), 0.0)
+        return Stake(low, held, wanted, min(high, wanted + room))
 
     def _open_market(self, offer: Offer, now: float) -> None:
         agent, envelope, plan, _, _ = offer

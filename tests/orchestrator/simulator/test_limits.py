@@ -10,7 +10,7 @@ from apportion_orchestrator.simulator.limits import Limit
 from apportion_orchestrator.simulator.storm import run_storm
 from tests.cases import ROOT
 
-NEEDING = {Limit.FROZEN: 27, Limit.NO_ACTUAL: 47}
+NEEDING = {Limit.FROZEN: 4031, Limit.NO_ACTUAL: 47}
 
 
 def test_each_limit_is_stated_in_the_manual():

@@ -380,7 +380,7 @@ SCENARIOS = {
 SEEDS = {
     "raises early": 0,
     "raises early, as if forced": 0,
-    "does not wait for its device": 7,
+    "does not wait for its device": 3,
     "raises ahead of its topic": 0,
     "ignores its max": 19,
     "keeps its share when lost": 56,
