@@ -18,6 +18,7 @@ from benchmarks import (
     changes,
     chargers,
     failover,
+    fleets,
     floor,
     footprint,
     messages,
@@ -26,6 +27,7 @@ from benchmarks import (
     reading,
     scale,
     spread,
+    step,
     week,
 )
 from benchmarks.figures import table
@@ -72,6 +74,14 @@ def all_sections(case: Path | None, grace: float) -> dict[str, list[Part]]:
             Part("1,000 agents on three servers", spread.measure, 600),
             Part("failover", failover.measure, 1200, timed=False),  # it is meant to hold under load
         ],
+        "Fleets that move": [
+            Part("100 moving robots", fleets.measure_moving, 300),
+            Part("cuts past a fault", fleets.measure_cuts, 180),
+            Part("a one-way ring", fleets.measure_one_way, 90),
+            Part("5,000 agents under load", fleets.measure_crowd, 600, timed=False),
+            Part("20 swarms", fleets.measure_swarm, 480, timed=False),
+        ],
+        "Step of the paper": [Part("step", step.measure, 90, timed=False)],
         "Simulator": [Part("simulator", scale.measure_simulator, 720, timed=False)],
         "Week in a real garage": [Part("week", week.measure, 480, timed=False)],
         "Quality against SCIP": [Part("quality", quality.measure, 360, timed=False)],
