@@ -77,7 +77,7 @@ def all_sections(case: Path | None, grace: float) -> dict[str, list[Part]]:
         "Fleets that move": [
             Part("100 moving robots", fleets.measure_moving, 300),
             Part("cuts past a fault", fleets.measure_cuts, 180),
-            Part("a one-way ring", fleets.measure_one_way, 90),
+            Part("a one-way ring", fleets.measure_one_way, 300),
             Part("5,000 agents under load", fleets.measure_crowd, 600, timed=False),
             Part("20 swarms", fleets.measure_swarm, 480, timed=False),
         ],

@@ -24,7 +24,7 @@ from apportion_orchestrator.local.cluster import with_longer_grace
 from apportion_orchestrator.simulator.cluster import Cluster
 from apportion_orchestrator.simulator.study import Study
 from benchmarks.figures import Figure, duration
-from benchmarks.instances import random_scenario
+from benchmarks.instances import random_scenario, with_rounds
 from benchmarks.live import TIMEOUT_SECONDS, cpu_seconds
 from tests.wandering import Wanderers
 
@@ -57,7 +57,7 @@ def measure_swarm(seeds: int = 20, seconds: int = 120) -> list[Figure]:
         connected += swarm.connected
     median, worst, low, over = statistics.median(excess), max(excess), min(least), max(most) - 1
     lows = (
-        f"{low:.2%} (median {statistics.median(least):.2%}; {sum(p < 0.99 for p in least)} below)"
+        f"{low:.2%} (median {statistics.median(least):.2%}; {sum(p < 0.99 for p in least)} seeds below)"
     )
     return [
         Figure("20 robots: time connected", f"{statistics.mean(connected):.1%}"),
@@ -201,6 +201,7 @@ async def moving(count: int, seconds: int) -> list[Figure]:
                 f"{count} moving robots: messages a second, for each",
                 f"{links / count:.1f} on links, {messages / count:.1f} in all",
             ),
+            Figure("epochs begun meanwhile", f"{fleet.seen['plan'] // 2}"),
             Figure(
                 "use of a core",
                 f"{nodes / count:.2%} for each robot; the orchestrator {orchestrator:.0%}, "
@@ -289,30 +290,31 @@ def measure_cuts(count: int = 100, repeats: int = 3) -> Iterator[Figure]:
     yield Figure("the optimum, round the dead link", measured, "", "exact", True)
 
 
-async def one_way(count: int) -> list[Figure]:
+async def one_way(count: int, rounds: int | None) -> tuple[str, str, int]:
+    """What the first negotiation and a new total took, and the messages that were off the ring."""
     agents, total = (plain := random_scenario(count)).agents, plain.total
     scenario = Scenario(total=total, agents=agents, topology={"directed": True, "shape": "ring"})
+    scenario = scenario if rounds is None else with_rounds(scenario, rounds)
     async with Fleet.running(scenario, [*TOPICS, "link/+/+"]) as fleet:
         await fleet.until(lambda: len(fleet.roster.get("members", ())) == count)
-        cold, first = await fleet.settled(total), fleet.link_messages
+        cold = f"{duration(await fleet.settled(total))}, {fleet.link_messages:,} messages"
         await asyncio.sleep(0.3 + count / 100)
         before = fleet.link_messages
         fleet.set_total(CUT * total)
-        warm, second = await fleet.settled(CUT * total), fleet.link_messages - before
+        took = await fleet.settled(CUT * total)
+        warm = f"{duration(took)}, {fleet.link_messages - before:,} messages"
     ring = {f"link/a{k}/a{(k + 1) % count}" for k in range(count)}
     astray = sum(n for t, n in fleet.seen.items() if t.startswith("link/") and t not in ring)
-    name = f"a one-way ring of {count}"
-    return [
-        Figure(
-            f"{name}: from the plan", f"{duration(cold)}, {first:,} messages", "", "exact", True
-        ),
-        Figure(f"{name}: a new total", f"{duration(warm)}, {second:,} messages", "", "exact", True),
-        Figure(f"{name}: messages off its links", f"{astray}", "", "0", not astray),
-    ]
+    return cold, warm, astray
 
 
 def measure_one_way(count: int = 100) -> list[Figure]:
-    return asyncio.run(one_way(count))
+    cold, warm, astray = zip(*(asyncio.run(one_way(count, r)) for r in (None, 0)), strict=True)
+    return [
+        Figure(f"a one-way ring of {count}: the first negotiation", *cold, "exact", True),
+        Figure("a new total", *warm, "exact", True),
+        Figure("messages against a link, or on none", *map(str, astray), "0", not any(astray)),
+    ]
 
 
 async def crowded(count: int) -> list[Figure]:
