@@ -56,9 +56,8 @@ def measure_swarm(seeds: int = 20, seconds: int = 120) -> list[Figure]:
         most.append(max(parts))
         connected += swarm.connected
     median, worst, low, over = statistics.median(excess), max(excess), min(least), max(most) - 1
-    lows = (
-        f"{low:.2%} (median {statistics.median(least):.2%}; {sum(p < 0.99 for p in least)} seeds below)"
-    )
+    below = sum(part < 0.99 for part in least)
+    lows = f"{low:.2%} (median {statistics.median(least):.2%}; {below} seeds below)"
     return [
         Figure("20 robots: time connected", f"{statistics.mean(connected):.1%}"),
         Figure("cost above the least, median", f"{median:.1e}", "", "≤ 1e-3", median <= 1e-3),

@@ -5,7 +5,7 @@ import os
 import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -87,7 +87,7 @@ class Study:
         _check("seconds", seconds, longest, f" ({MAX_AGENT_SECONDS:,} divided by the agents)")
         _check("loss", loss, 1)
         _check("delay", delay, slowest, " (half of `grace`, or every agent counts as lost)")
-        if not isinstance(seed, Integral):
+        if not isinstance(seed, int | np.integer):
             raise InputError(f"seed: expected a whole number, found {reprlib.repr(seed)}")
         for name, function in (("hears", hears), ("flow", flow)):
             if function is not None and not callable(function):
