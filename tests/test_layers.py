@@ -149,8 +149,14 @@ def test_a_cycle_within_a_layer_is_caught(tmp_path):
 
 # A folder or module, and those that it must not import.
 APART = {
-    "apportion_node.round": ["apportion_node.device", "apportion_node.node", "apportion_node.api"],
-    "apportion_node.device": ["apportion_node.round", "apportion_node.node", "apportion_node.api"],
+    **{
+        f"apportion_node.{name}": [
+            f"apportion_node.{other}"
+            for other in ("round", "trade", "device", "sharing", "node", "api")
+            if other != name
+        ]
+        for name in ("round", "trade", "device")
+    },
     "apportion_node.round.handover": [
         "apportion_node.round.tables",
         *(f"apportion.optimum.{name}" for name in ("curves", "commitment", "tree")),

@@ -15,7 +15,7 @@ from apportion_node.round.allocator import Allocator
 from apportion_node.round.channel import Links
 from apportion_node.round.handover import HandOver, Target
 from apportion_node.round.mailbox import Mailbox
-from apportion_node.round.replicator import Lockstep, HalfExchange, SelfTuning, floor_of
+from apportion_node.round.replicator import HalfExchange, Lockstep, SelfTuning, floor_of
 from apportion_node.round.setup import RevisionId, RoundKind, RoundSetup
 from apportion_node.round.tables import TableAllocator
 from apportion_node.setpoint import Output
@@ -23,6 +23,7 @@ from apportion_node.setpoint import Output
 # How long to wait for a message before asking for it. A wave through a large cluster takes longer.
 PATIENCE_SECONDS = 0.5
 PATIENCE_SECONDS_PER_MEMBER = 0.02
+PATIENCE_SECONDS_PER_RELAY = 0.002  # on every level of the tree
 
 _NO_REPLICATOR = ReplicatorSettings(rounds=0)
 
@@ -59,6 +60,8 @@ class Round:
         self.channels = links.channels
         self._incarnation, self._out, self._began = incarnation, out, now
         self._first_patience = PATIENCE_SECONDS + PATIENCE_SECONDS_PER_MEMBER * plan.members
+        relays = max(map(len, seat.routes.values()), default=0)
+        self._first_patience += PATIENCE_SECONDS_PER_RELAY * relays * plan.radius
         self._patience = self._first_patience
         self._ask_at = now + self._patience
         if setup.warm and plan.replicator.rounds:

@@ -29,7 +29,7 @@ RESEND_SECONDS = 0.05
 QUANTA = 2**44  # in all that the minimums leave
 
 # As parts of the mean share. A gift is in nobody's hands while it travels, so it is kept small.
-LARGEST_GIFT, SMALLEST_GIFT = 0.05, 1e-6
+LARGEST_GIFT, SMALLEST_GIFT = 0.025, 1e-6
 # Load that cannot be delivered ends the epoch: the largest gift soon, and a smaller one later.
 STRANDED_SECONDS, LONGEST_STRANDED_SECONDS = 0.5, 30.0
 

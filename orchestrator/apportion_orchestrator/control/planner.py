@@ -28,6 +28,8 @@ from apportion_orchestrator.control.seating import Seating
 # Every member reads a lowered total, so a stream of them is thinned for a large cluster.
 CUT_SECONDS_PER_MEMBER = 0.001
 CUT_AGAIN_SECONDS = 1.0
+# The shares do not depend on the replicator. So unless it is asked for, it is not relayed far.
+MOST_RELAYS = 12
 
 
 class Planner:
@@ -79,7 +81,8 @@ class Planner:
         shortcuts = abilities.PASS in self._uses and "replicator" not in scenario.model_fields_set
         only_lowers = any(record.aside for record in absent)
         shortcuts = shortcuts and not only_lowers  # its shares are not those of its tables
-        warm = only_lowers or (shortcuts and self._warm)
+        far = self._seating.longest_route > MOST_RELAYS
+        warm = only_lowers or (shortcuts and (self._warm or far))
         self._cold = self._cold if warm else stamp
         site = self._site(groups) if self._is_site else None
         follows = warm and last is not None and (last.layout, last.site) == (layout, site)

@@ -27,7 +27,7 @@ class Seating:
         tracker: LinkTracker,
         out: Outbox,
     ) -> None:
-        self.radius = 0
+        self.radius = self.longest_route = 0
         self._digest, self._membership, self._monitor = digest, membership, monitor
         self._tracker, self._out = tracker, out
         self._seated: MemberGraph | None = None  # the graph that the seats tell of
@@ -44,6 +44,7 @@ class Seating:
         reported, lasting = tracker.source.topology.reported, tracker.lasting(graph)
         layout = lay_out(lasting, tree_only=reported) if negotiating else no_tree(len(keys))
         self.radius = layout.radius
+        self.longest_route = max(map(len, layout.routes.values()), default=0)
         self._relied_on = {(keys[i], keys[j]) for i, j in layout.arcs} if tracker.graph else None
         seat_links = _seat_links(graph) if tracker.graph else None
         for place, record in enumerate(members):

@@ -56,9 +56,10 @@ def test_a_site_on_a_one_way_ring_needs_no_link_within_its_groups(seed):
 
 
 @pytest.mark.slow
-def test_a_one_way_ring_of_a_hundred_is_exact_and_a_cut_takes_one_lap():
+def test_a_one_way_ring_of_a_hundred_is_exact():
     agents = robots(100)
-    fleet = Fleet(agents, 4000, topology=RING, replicator={"rounds": 0}).begin(600)
+    fleet = Fleet(agents, 4000, topology=RING).begin(600)
+    assert len(fleet.links_used()) < 21_000  # two waves up, and two down
     assert fleet.shares == pytest.approx(least_cost_shares(agents, 4000), abs=1e-9)
     assert set(fleet.links_used()) == {(f"r{k}", f"r{(k + 1) % 100}") for k in range(100)}
     assert fleet.said("is dead") + fleet.said("does not answer") == []
