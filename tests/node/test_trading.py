@@ -104,7 +104,7 @@ def test_a_pair_at_rest_reaches_its_optimum_and_goes_quiet(cost):
     fleet.clock.run(20)
     assert fleet.links_used(since) == []
     best = solve(Scenario(total=16, agents=pair))
-    assert fleet.shares["a"] == pytest.approx(best.agents["a"].share, abs=1e-3)
+    assert fleet.shares["a"] == pytest.approx(best.agents["a"].share, abs=5e-3)
 
 
 def test_a_gift_that_is_stranded_comes_back_with_the_next_epoch():
@@ -175,7 +175,7 @@ def test_a_fixed_step_moves_shares_by_the_papers_equation():
     for _ in range(3):
         a, b = shares[-1], 16 - shares[-1]
         shares.append(a + 0.01 * a * b * (-4 * a + 2 * b) / 16)
-    assert fleet.moves("a")[1:5] == pytest.approx(shares, abs=1e-4)
+    assert fleet.moves("a")[1:5] == pytest.approx(shares, abs=1e-6)
 
 
 @pytest.mark.parametrize("load", [-5, 0, 1, 2.5, 4, 7, 9, 12])

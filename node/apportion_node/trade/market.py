@@ -29,7 +29,8 @@ RESEND_SECONDS = 0.05
 QUANTA = 2**44  # in all that the minimums leave
 
 # As parts of the mean share. A gift is in nobody's hands while it travels, so it is kept small.
-LARGEST_GIFT, SMALLEST_GIFT = 0.025, 1e-6
+LARGEST_GIFT, SMALLEST_GIFT = 0.025, 1e-4
+SMALLEST_FLOW = 1e-8  # an equation is followed closely, and has no largest gift
 # Load that cannot be delivered ends the epoch: the largest gift soon, and a smaller one later.
 STRANDED_SECONDS, LONGEST_STRANDED_SECONDS = 0.5, 30.0
 
@@ -70,8 +71,9 @@ class Market:
         self._agent, self._output, self._out = agent, output, out
         self._start, self._net, self._quantum = share, 0, mass / QUANTA
         mean = mass / max(plan.members, 1)
-        self._largest, self._smallest = LARGEST_GIFT * mean, SMALLEST_GIFT * mean
         self._flow = flow or paper_flow(plan, mass)
+        self._largest = LARGEST_GIFT * mean
+        self._smallest = (SMALLEST_FLOW if self._flow else SMALLEST_GIFT) * mean
         self._accounts: dict[str, _Account] = {}
         self._partners: Collection[str] = ()
         self._turn_at = now + TURN_SECONDS * zlib.crc32(key.encode()) / 2**32
