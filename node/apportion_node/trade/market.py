@@ -29,7 +29,7 @@ RESEND_SECONDS = 0.05
 QUANTA = 2**44  # in all that the minimums leave
 
 # As parts of the mean share. A gift is in nobody's hands while it travels, so it is kept small.
-LARGEST_GIFT, SMALLEST_GIFT = 0.025, 1e-4
+LARGEST_GIFT, SMALLEST_GIFT = 0.015, 1e-4
 SMALLEST_FLOW = 1e-8  # an equation is followed closely, and has no largest gift
 # Load that cannot be delivered ends the epoch: the largest gift soon, and a smaller one later.
 STRANDED_SECONDS, LONGEST_STRANDED_SECONDS = 0.5, 30.0
