@@ -418,7 +418,7 @@ SEEDS = {
     "minds no difference of scenarios": 35,
     "counts a gift twice": 0,
     "gives before it has lowered": 0,
-    "takes a gift of an old epoch": 115,
+    "takes a gift of an old epoch": 43,
     "raises while an agent is suspect": 8,
     "opens an epoch before all have lowered": 79,
     "calls no roll": 7,

@@ -78,14 +78,14 @@ def test_devices_and_the_meter_are_left_out():
 def test_load_moves_only_between_those_who_hear_each_other():
     def hears(time):
         asked.append(time)
-        return {"a": ["b", "c"], "b": {"a"}} if time < 4 else {"b": ["c"], "c": ("b", "c")}
+        return {"a": ["b", "c"], "b": {"a"}} if time < 8 else {"b": ["c"], "c": ("b", "c")}
 
     asked = []
-    run = simulate(trio(replicator=TRADING), seconds=8, hears=hears)
+    run = simulate(trio(replicator=TRADING), seconds=16, hears=hears)
     assert asked == list(run.times[:-1])
     a, b, c = run.shares.T
-    assert set(c[run.times <= 4]) == {10}
-    assert [a[20], b[20]] == pytest.approx([40 / 3, 20 / 3], rel=1e-3)
+    assert set(c[run.times <= 8]) == {10}
+    assert [a[40], b[40]] == pytest.approx([40 / 3, 20 / 3], rel=1e-3)
     assert run.shares[-1] == pytest.approx([40 / 3, 100 / 9, 50 / 9], rel=1e-3)
     assert run.result.state == "trading"
 
