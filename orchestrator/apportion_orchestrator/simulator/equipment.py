@@ -137,6 +137,7 @@ class Equipment:
         checker, requests = self._cluster.checker, self._requests
         row = self._rng.choice([EVERYBODY, *checker.rows, *checker.rows]) if row is None else row
         held = checker.devices.sum_of(row)
+        held = held if abs(held) > checker.devices.slack else 0.0  # no limit of mere rounding
         limit = held - abs(held) * self._rng.uniform(most / 3, most)
         if row == EVERYBODY:
             requests.set_total(limit)

@@ -24,6 +24,7 @@ class Setting(Generic[_T]):
     def __init__(self, value: _T, highest: float | None = None) -> None:
         self.highest = highest  # a request for more must be refused
         self._candidates = [_Candidate(value)]
+        self._refused: dict[str | None, _T] = {}
         self._horizon = -math.inf
         self.needed_doubt = False  # a check has passed only by a value that was revived
 
@@ -67,12 +68,17 @@ class Setting(Generic[_T]):
         self._candidates.append(_Candidate(value, request, answered=False))
 
     def answer(self, request: str | None, ok: bool, now: float) -> None:
-        """Requests with no id cannot be told apart, so they are taken to be answered in order."""
+        """Requests with no id cannot be told apart, so they are taken to be answered in order.
+
+        A retained one that was refused is answered anew by a part that has lost its memory.
+        """
+        if ok and request is not None and request in self._refused:
+            self.ask(self._refused.pop(request), request)
         for place, candidate in enumerate(self._candidates):
             if candidate.request == request and not candidate.answered:
                 candidate.answered = True
                 if not ok:
-                    del self._candidates[place]
+                    self._refused[request] = self._candidates.pop(place).value
                     return
                 candidate.replaced_at, candidate.revived = math.inf, False
                 for earlier in self._candidates[:place]:
