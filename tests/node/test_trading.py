@@ -198,6 +198,13 @@ def test_what_cannot_be_traded_is_refused_by_name(settings, words):
         Scenario(**{"total": 5, "agents": [agent("a")], **TRADING, **settings})
 
 
+def test_a_request_for_a_priority_is_refused():
+    fleet = fleet_of([agent("a")], 5)
+    fleet.send("agent/a/set", '{"cost": {"kind": "fair", "priority": 1}}')
+    fleet.clock.run(1)
+    assert "drives_shares" in fleet.sent("agent/a/reply")[-1]["error"]
+
+
 def test_a_guest_that_can_stop_is_kept_out():
     fleet = fleet_of([agent("a")], 5)
     fleet.add("g", agent("g", 1, can_stop=True)).start()

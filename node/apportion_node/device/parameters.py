@@ -182,7 +182,7 @@ class Parameters:
 def _check_against(agent: Agent, plan: Plan, *, was_plain: bool) -> None:
     if was_plain and not agent.is_plain and abilities.SITE not in plan.uses:
         raise InputError("a priority needs every node and the orchestrator to be upgraded")
-    if not agent.is_plain and plan.floor is not None:
+    if was_plain and not agent.is_plain and plan.floor is not None:
         raise InputError(f"a priority {CANNOT_TRADE}")
     try:
         agent.check_steps(plan.steps)

@@ -107,7 +107,7 @@ class Fleet:
         )
         stall = rng.choice((self._kill_a_link, self._spoil_a_cost, self._freeze))
         stall(host, other, seconds=seconds + 0.01)
-        held = ledger.sum_of(EVERYBODY)
+        held = ledger.held_in(EVERYBODY)
         total = held - abs(held) * rng.uniform(0.1, 0.6)
         self._requests.set_total(total)
         clock.run(seconds)

@@ -51,6 +51,10 @@ class Ledger:
     def sum_of(self, row: str) -> float:
         return self._sums[row]
 
+    def held_in(self, row: str) -> float:
+        """Its sum, or 0 if that is mere rounding, so that a new limit can be made from it."""
+        return self._sums[row] if abs(self._sums[row]) > self.slack else 0.0
+
     def sum_with(self, row: str, key: str, share: float) -> float:
         """A row's sum, with an agent counted at this share."""
         return self._sums[row] + self.rows_of(key).get(row, 0.0) * (share - self.counted(key))

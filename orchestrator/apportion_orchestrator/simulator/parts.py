@@ -171,8 +171,10 @@ class AgentHost(PartHost):
 
     def start(self) -> None:
         saved = None if self.disk is None else decode(NodeMemory, self.disk)
-        self._device.told, self._device.announced = False, -math.inf
-        self._device.restores = self._last_saved not in (None, self.disk)
+        device = self._device
+        unrestored = device.restores and not device.told  # such a process saves that share again
+        device.told, device.announced = False, -math.inf
+        device.restores = unrestored or self._last_saved not in (None, self.disk)
         name, now = self.label, self._clock.now
         self._launch(
             Node(

@@ -73,9 +73,10 @@ class Requests:
         if rng.random() < 0.3:
             fields["min"] = low + width * rng.uniform(-0.3, 0.5)
         if rng.random() < 0.3:
-            fields["cost"] = (
-                random_fair(rng) if rng.random() < 0.2 else random_cost(rng)
-            ).model_dump()
+            cost = random_fair(rng) if rng.random() < 0.2 else random_cost(rng)
+            fields["cost"] = cost.model_dump()
+            if cost.kind == "fair" and self._cluster.checker.trading:  # or it may be kept out
+                fields["cost"] = {**cost.model_dump(), "priority": 0}
         self.request(topics.agent(host.key, topics.SET), **fields)
 
     def _change_own(self) -> None:

@@ -74,6 +74,8 @@ def test_rare_storms(seed):
         pytest.param(3722, {}, id="a plan that only lowers leaves an inherited share untouched"),
         pytest.param(7594, {}, id="a retained request is refused, and taken after a power cut"),
         pytest.param(3967, {"redundant": True}, id="the total is cut while nothing is held"),
+        pytest.param(8825, {}, id="a share that the disk kept outlasts several restarts"),
+        pytest.param(567, {"fleet": True}, id="an agent with a dead link leaves"),
         pytest.param(442, {"redundant": True}, id="a cut must pass a node that is stopping"),
     ],
 )

@@ -44,10 +44,9 @@ class LinkTracker:
         if (chains, able, said, self.dead) == self._basis:
             return
         hears = {key: set(map(key_of, names)) for key, names in said.items()}
+        there = set(able)  # of any other, we cannot know whether it still has the link
         self.dead = {
-            (a, b)
-            for a, b in self.dead
-            if a in records and b in records and a in hears.get(b, (a,))
+            (a, b) for a, b in self.dead if a in there and b in there and a in hears.get(b, (a,))
         }
         self._basis, self._whole_since = (chains, able, said, set(self.dead)), None
         graph = self.source.graph(chains, set(able), hears, self.dead)
