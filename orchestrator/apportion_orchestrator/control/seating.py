@@ -91,7 +91,7 @@ class Seating:
         self._draw(roster, graph, now)
         if graph.repairs:
             pairs = [f"{members[i].name} to {members[j].name}" for i, j in graph.repairs]
-            self._out.warn(f"the graph or a group is in pieces: linking {some(pairs, 5)}")
+            self._out.warn(f"adding links that the topology lacks: {some(pairs, 5)}")
 
     def follow_links(self, now: float) -> None:
         """A change that spares the links of the negotiation needs no new one."""
