@@ -234,7 +234,7 @@ class Node:
         if topic in self.presence.subscriptions:
             self._on_presence(self.presence.receive(message, now), now)
         elif topics.is_outside(topic):
-            self._mqtt.receive(message)
+            self._mqtt.receive(message, now)
             self._on_device(now)
         elif not payload:
             return

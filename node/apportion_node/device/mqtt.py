@@ -73,9 +73,9 @@ class MqttDevice:
     def relayed(self, now: float) -> None:
         self._relayed_at = now
 
-    def receive(self, message: Received) -> None:
+    def receive(self, message: Received, now: float) -> None:
         if self._readback is not None and message.topic == outside(self._readback.actual.topic):
-            self._readback.take(message)
+            self._readback.take(message, now)
 
     def judge(self, now: float) -> None:
         """End the actuator's call if what is known of the device allows it."""

@@ -6,8 +6,8 @@ before an earlier raise that the device has yet to carry out. So it proves a sha
 - it reached the broker after the command: it comes live, and after the echo of a heartbeat that
   went out with the command; and
 - no raise can be pending: a reading has shown the device above that share since the last raise,
-  so it is on its way down; or that raise is `grace` old, which no move outlasts. If an earlier
-  lowering was still unconfirmed at that raise, the reading must also be above the level before it.
+  so it is on its way down; or the raise is too old for that: see `calm_at`. If an earlier lowering
+  was still unconfirmed at that raise, the reading must also be above the level before it.
 
 A reading above what the device may hold needs no such proof: it is believed at once.
 """
@@ -33,13 +33,19 @@ class Readback:
         self._barrier = math.inf
         self._trouble: str | None = None
         self.raised_to = self._raised_at = self._peak = self._passed = -math.inf
-        self._latest = -math.inf
+        self._latest = self._read_at = self._followed_at = -math.inf
         self._highs: deque[tuple[float, float]] = deque()  # falling readings, and when each ends
 
     @property
     def calm_at(self) -> float:
-        """When the last raise has surely been carried out."""
-        return self._raised_at + self._presence.grace
+        """When the last raise can no longer be pending.
+
+        It is carried out within `grace`, but perhaps after the latest reading. So either a later
+        reading must come, or the command that followed the raise must have had its time too.
+        """
+        grace = self._presence.grace
+        done_at = self._raised_at + grace
+        return done_at if self._read_at >= done_at else max(done_at, self._followed_at + grace)
 
     @property
     def deadline(self) -> float:
@@ -55,9 +61,11 @@ class Readback:
     def start_over(self, now: float) -> None:
         """Call just before a command is published. After it, a quick answer might beat the echo."""
         self.reading = self._trouble = None
+        if self._followed_at <= self._raised_at:
+            self._followed_at = now
         self._barrier = self._presence.beat(now)
 
-    def take(self, message: Received) -> None:
+    def take(self, message: Received, now: float) -> None:
         if message.retained:
             return
         try:
@@ -65,7 +73,7 @@ class Readback:
         except NoReading as error:
             self._trouble = str(error)
             return
-        self._peak, self._latest = max(self._peak, reading), reading
+        self._peak, self._latest, self._read_at = max(self._peak, reading), reading, now
         if self._presence.echoed >= self._barrier:
             self.reading = reading
 

@@ -130,7 +130,7 @@ class LiveChanges:
                 },
             },
             groups={key: GroupChanges(**fields) for key, fields in self._changes.items()},
-            homes={r.name: r.own_group for r in records if r.own_group and r.expected},
+            homes={r.name: group for r in records if (group := r.home_to_remember)},
             total=self._total,  # never a meter's, whose age would be lost
             guests={record.name: record.fallback for record in records if record.guest},
             stuck={record.name: record.stuck for record in records if record.stuck is not None},

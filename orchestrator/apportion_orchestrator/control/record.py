@@ -62,6 +62,13 @@ class AgentRecord:
         return (self.entry and self.entry.group) or self.own_group
 
     @property
+    def home_to_remember(self) -> str | None:
+        """A stuck device stays behind its fuse, even once the scenario no longer lists it."""
+        if self.stuck is not None:
+            return self.group
+        return self.own_group if self.expected else None
+
+    @property
     def hears(self) -> tuple[str, ...] | None:
         """A node that has no seat yet does not know what the scenario says."""
         if self.terms is not None and self.terms.hears is not None:

@@ -170,7 +170,7 @@ class SafetyChecker:
         rounding = ROUNDING if agent.mqtt else 0.0
         if not agent.settings or not agent.settings["max"].allows(partial(le, share - rounding)):
             raise Violation(f"{agent.key} was raised to {share}, above its max")
-        if self._steps.down(share) != share:
+        if not math.isclose(self._steps.down(share), share, rel_tol=1e-13):
             raise Violation(f"{agent.key} was raised to {share}, which is no whole step")
         announced = device.published if restored else device.announced
         if len(agent.hosts) == 1 and not agent.troubled:
@@ -221,9 +221,9 @@ class SafetyChecker:
             if report.share is None or not self.excuses.is_within(agent, report.share + ROUNDING):
                 raise Violation(f"{agent.key} confirmed {report.share}, but takes {agent.load}")
             return
-        if not report.done or report.share == device.share:
-            return
         held = agent.fallback if device.share is None else device.share
+        if not report.done or report.share == held:
+            return
         excused = (
             agent.sluggish and report.share is not None and (report.share >= held or agent.troubled)
         )

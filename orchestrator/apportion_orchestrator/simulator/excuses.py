@@ -27,6 +27,7 @@ _OF_MQTT = (
     Limit.OVERDRAW,
     Limit.LATE,
     Limit.MISSED,
+    Limit.WATCHDOG,
 )
 
 
@@ -105,6 +106,8 @@ class Excuses:
         for limit in (Limit.SLOW_RAISE, Limit.MISSED):
             if limit in unknown:
                 ledger.excuse(key, limit, told)
+        if Limit.WATCHDOG in unknown and not all(host.hampered for host in agent.hosts):
+            ledger.excuse(key, Limit.WATCHDOG, told)
         if Limit.LATE in unknown:  # its node has been given up, or goes by its newest command
             ledger.excuse(key, Limit.LATE, min(told, agent.least, mqtt.newest[1]))
 

@@ -48,7 +48,9 @@ def complaint(cluster: Cluster, dead: Collection[AgentHost]) -> str | None:
         if not checker.limit_of(key_of(name)).may_be(group.max):
             return f"another max was taken on {name} than {group.max}"
     for name, share in result.reserved.items():
-        if checker.topics.held.get(cluster.agents[name].key) != share:
+        host = cluster.agents[name]
+        said = checker.topics.held.get(host.key, math.nan)
+        if said != share and not (host.machine and said < share):  # its node may say less
             return f"{share} is reserved for {name}, which its topic does not say"
     pinned = {  # a reading need not be a whole step, and the others leave room for the next one
         name: told._replace(share=cluster.scenario.steps.up(told.share))
@@ -152,4 +154,17 @@ def _site_falls_short(cluster: Cluster, agents: Sequence[Agent], result: Result)
         return fault
     short = site.is_short(shares, groups, total, exact=scenario.total_is == "exact")
     state = "short" if short else "settled"
+    if result.state == "short" and _is_under_its_min(cluster, result):
+        return None
     return None if result.state == state else f"the state is {result.state}, not {state}"
+
+
+def _is_under_its_min(cluster: Cluster, result: Result) -> bool:
+    """Whether a group is, by what devices really take. A pinned one counts for its next step."""
+    ledger, pinned = cluster.checker.devices, list(map(key_of, result.stuck + result.overdrawn))
+    for name, group in result.groups.items():
+        inside = [key for key in ledger.held if key_of(name) in ledger.rows_of(key)]
+        taken = math.fsum(ledger.held[key] for key in inside)
+        if group.min is not None and taken < group.min and not set(inside).isdisjoint(pinned):
+            return True
+    return False

@@ -13,6 +13,7 @@ class Limit(Enum):
     TOPIC = "The share topic of a node that is out of touch may be out of date"
     NO_ACTUAL = "An MQTT device without `actual` is not waited for"
     TOLERANCE = "A reading confirms a share to within `tolerance`"
+    WATCHDOG = "A node does not know that a device's watchdog has fired"
     SLOW_RAISE = "A raise must not take an MQTT device longer than `grace`"
     OVERDRAW = "A device that overdraws counts only once it has reported so"
     LATE = "A command that the network held up is still obeyed"

@@ -42,6 +42,7 @@ class SimulatedMqttDevice:
         self.noticed = False  # the others have had their time to make room for that
         self.told: float | None = None  # by the last command, whether or not it was obeyed
         self.newest = (-math.inf, math.inf)  # when the last of them was sent, and its share
+        self._first_told = (math.inf, 0.0)  # the share that it is being told, and since when
         self._level, self._fallback = Draw(fallback), fallback
         self._coming: deque[Draw] = deque()
         self._limit, self._on = fallback, not (device.off and fallback == 0)
@@ -88,6 +89,8 @@ class SimulatedMqttDevice:
         share = self.share_in(message)
         if is_limit := message.topic == topics.outside(self.device.topic):
             self._missed_limit = not self.works()
+        if share is not None and share != self._first_told[0]:
+            self._first_told = (share, self._clock.now)
         if not self.works():
             self._clock.after(lag, self._answer)
             return
@@ -99,7 +102,7 @@ class SimulatedMqttDevice:
         limit = RATING if self.device.off and self._limit == 0 else self._limit
         share, now = limit if self._on else 0.0, self._clock.now
         rises = share > min(level.share for level in (self._level, *self._coming))
-        overdue = rises and max(lag, self._busy_until - now) >= self.patience
+        overdue = rises and max(now + lag, self._busy_until) - self._first_told[1] >= self.patience
         unknown = Limit.LATE if late else Limit.SLOW_RAISE if overdue else None
         self._obey(Draw(share, Limit.MISSED if missed else unknown), lag)
         self._fed_at = now
@@ -150,7 +153,7 @@ class SimulatedMqttDevice:
         if fed_at != self._fed_at:
             return
         if self.works():
-            self._obey(Draw(self._fallback), 0.0)
+            self._obey(Draw(self._fallback, Limit.WATCHDOG), 0.0)
         else:
             self._clock.after(self.watchdog / 4, partial(self._watch, fed_at))
         self.on_change()

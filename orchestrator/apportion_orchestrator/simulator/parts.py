@@ -259,7 +259,7 @@ class AgentHost(PartHost):
 
     def _actuate(self, machine: m.Machine, share: float) -> None:
         if self.subject.mqtt is not None:
-            self._device.owed_fallback = share == self.subject.fallback
+            self._device.owed_fallback |= share == self.subject.fallback
             self._clock.after(0.0, partial(self.processor.let, partial(self._answer, machine)))
             return
         device, works, boot = self._device, self.device_works, self.boots

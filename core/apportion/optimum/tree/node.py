@@ -20,7 +20,7 @@ from apportion.model.steps import Steps
 from apportion.optimum import messages as m
 from apportion.optimum.commitment.bidder import Bidder, add_findings
 from apportion.optimum.commitment.reach import Reach, running_sums, split
-from apportion.optimum.curves.clearing import Load, add_loads, find_clearing
+from apportion.optimum.curves.clearing import ALL_AT_MIN, Load, add_loads, find_clearing
 from apportion.optimum.curves.ladder import Ladder, Mark
 from apportion.optimum.curves.supply import mix
 from apportion.optimum.decimals import SPREAD
@@ -238,6 +238,8 @@ class TreeNode(Generic[Peer]):
             load = self.steps.down(order.groups.get(head.key, self._limits_of(head.key)[2]))
             if outer != UNBOUND:
                 load = min(load, head.outside.load(outer))
+                if outer.clearing.short and outer.clearing.low == ALL_AT_MIN:
+                    load = min(load, head.inside.base)  # a max comes before the group's min
             relaxed = self.relaxed.heads[level].inside if self.relaxed else None
             marks.append(self.trim_mark(level, head.inside, relaxed, load, outer.relaxed))
         for child, bids in zip(self._children, self._first, strict=True):
