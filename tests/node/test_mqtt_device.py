@@ -205,8 +205,20 @@ def test_a_device_that_never_draws_its_raise_is_not_stuck():
     site.a.draw = 0
     site.limit("b", 4, then=0.1)
     site.limit("b", 20)
-    site.after(GRACE)
+    site.after(GRACE + 0.1)
     assert (site.pair, site.said("does not follow")) == ((10, 10), [])
+
+
+def test_a_reading_from_before_a_raise_was_due_proves_no_lowering():
+    site = running()
+    site.limit("a", 4, then=2 * GRACE)
+    site.a.lag = 0.95 * GRACE
+    site.limit("a", 10, then=GRACE / 2)
+    site.limit("a", 6, then=0.1)
+    site.a.report()  # it is still at 4
+    site.a.mute = True  # and reports next when it is past both commands
+    site.clock.run(0.6 * GRACE)
+    assert site.pair == (10, 10)
 
 
 def test_a_cut_overtakes_a_move_and_a_stream_of_them_sticks_nobody():

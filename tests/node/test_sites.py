@@ -426,3 +426,15 @@ def test_limits_that_cannot_bind_change_no_answer(seeds):
     assert len(pairs) > len(seeds) / 2
     for far, near in pairs:
         assert sites.fault_in(near, settled(far).result()) is None, far
+
+
+def test_a_cut_does_not_stop_at_a_groups_min():
+    agents = [agent("a", group="g"), agent("b")]
+    groups = [{"id": "g", "min": 10, "max": 16}]
+    cluster = settled(Scenario(total=24, grace=30, groups=groups, agents=agents))
+    cluster.agents["b"].device_seconds, cluster.agents["b"].device_is_steady = 10, True
+    cluster.send("total/set", "22")  # its plan waits for b
+    cluster.clock.run(0.1)
+    cluster.send("total/set", "4")
+    cluster.clock.run(0.1)
+    assert cluster.shares["a"] <= 4

@@ -236,7 +236,7 @@ class SafetyChecker:
         A min that was raised may wait for a hand-over, but not for much longer than `grace`.
         """
         share, now = device.share, self._clock.now
-        resting = device.told and device.target is None and not device.failed
+        resting = device.told and device.target is None and not (device.failed or device.unanswered)
         resting = resting and share != agent.fallback and not (agent.can_stop and share == 0)
         if agent.mqtt is not None and (agent.troubled or agent.sluggish):
             resting = False  # it may be unable to command, or be waiting for a reading

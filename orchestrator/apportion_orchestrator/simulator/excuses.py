@@ -179,7 +179,8 @@ class Excuses:
             prompt = not any(device.sluggish for device in agent.devices.values())
             if sound and prompt and not agent.is_ailing and agent.sluggish_at < calm:
                 agent.sluggish_at = -math.inf
-            if sound and agent.troubled_at < calm:
+            unknown = agent.is_ailing and Limit.LOST_SHARE in self._devices.excuses_of(key)
+            if sound and agent.troubled_at < calm and not unknown:
                 agent.troubled_at = -math.inf
                 for ledger in self._ledgers:
                     ledger.end_excuses(key, Limit.OLD_PLAN, *ADRIFT)

@@ -173,7 +173,7 @@ class AgentHost(PartHost):
         saved = None if self.disk is None else decode(NodeMemory, self.disk)
         device = self._device
         unrestored = device.restores and not device.told  # such a process saves that share again
-        device.told, device.announced = False, -math.inf
+        device.told, device.unanswered, device.announced = False, False, -math.inf
         device.restores = unrestored or self._last_saved not in (None, self.disk)
         name, now = self.label, self._clock.now
         self._launch(
@@ -269,7 +269,7 @@ class AgentHost(PartHost):
         def finish() -> None:
             if self.boots != boot or device.target != share or self not in self.subject.hosts:
                 return
-            device.target, device.failed = None, not works
+            device.target, device.failed, device.unanswered = None, not works, True
             if device.sluggish:
                 self.subject.ailed_at = self._clock.now
             if works:
@@ -294,6 +294,8 @@ class AgentHost(PartHost):
     def _before(self, event: m.Event, note: object) -> None:
         super()._before(event, note)
         self._events += 1
+        if isinstance(event, m.Actuated):
+            self._device.unanswered = False
         if isinstance(event, m.Saved) and event.error and not event.voided:
             if self._world.scenario.on_loss == "hold":  # it may count as holding more than it does
                 self.subject.sluggish_at = self.subject.ailed_at = self._clock.now

@@ -27,6 +27,7 @@ class SimulatedDevice:
     announced: float = -math.inf  # the most that the broker has had from that process
     published: float = -math.inf  # the last that it has had from this host
     owed_fallback: bool = False  # its node has called for the fallback, and sent no command since
+    unanswered: bool = False  # a call has ended, and its node has yet to hear of that
     restores: bool = False  # the process began with a file that a save had failed to replace
 
     @property

@@ -88,6 +88,8 @@ def test_rare_storms(seed):
         pytest.param(13310, {}, id="a trim is read from tables that are older than a min"),
         pytest.param(16863, {}, id="a cut goes below a group's min"),
         pytest.param(12670, {}, id="a raise is carried out after the last reading"),
+        pytest.param(18719, {}, id="a device sticks at a share of which every record is lost"),
+        pytest.param(9951, {"redundant": True}, id="a call ends while its node is frozen"),
         pytest.param(442, {"redundant": True}, id="a cut must pass a node that is stopping"),
     ],
 )
