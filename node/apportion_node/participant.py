@@ -31,9 +31,6 @@ class Participant(Protocol):
     def least(self) -> float:
         """The agent's min."""
 
-    def admit(self, share: float) -> float:
-        """For a share below the agent's min as it is now: 0 if it can stop, and else that min."""
-
     def is_heard_by(self, key: str) -> bool:
         """As far as the newest seat knows, which may be later than a round's."""
 

@@ -82,12 +82,6 @@ class Sharing:
     def least(self) -> float:
         return self._parameters.agent.min if self._parameters.agent else math.inf
 
-    def admit(self, share: float) -> float:
-        agent = self._parameters.agent
-        if agent is None or share >= agent.min:
-            return share
-        return 0.0 if agent.can_stop else agent.min
-
     def is_heard_by(self, key: str) -> bool:
         seat = self._plans.seat
         return seat is None or seat.links is None or key in seat.links.heard_by

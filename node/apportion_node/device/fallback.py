@@ -133,6 +133,9 @@ class FallbackPolicy:
         """A lower max binds at once. A higher min needs the others to lower first."""
         agent, fallback = self._parameters.agent, self.fallback
         old_agent, old_fallback = self._obeyed
+        goal = self._actuator.goal if self._actuator.cause is Cause.CUT else None
+        if agent and goal is not None and goal < agent.min and not agent.is_off(goal):
+            self.deadline = min(self.deadline, now + grace)  # the cut's tables had an older min
         if agent is old_agent and fallback == old_fallback:
             return Upshot()
         self._obeyed, void = (agent, fallback), False

@@ -15,7 +15,7 @@ raises an agent to the lower of its two shares.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from apportion.model.agent import Agent
 from apportion.model.errors import ProtocolError
@@ -37,10 +37,9 @@ class Target:
     Under a plan that only lowers, none is.
     """
 
-    def __init__(self, output: Output, floor: float, admit: Callable[[float], float]) -> None:
-        """A trim's tables may be older than the agent's min. `admit` knows the newest."""
+    def __init__(self, output: Output, floor: float) -> None:
         self.share = 0.0
-        self._output, self._floor, self._admit = output, floor, admit
+        self._output, self._floor = output, floor
         self._trimmed = math.inf
 
     @property
@@ -57,7 +56,7 @@ class Target:
 
     def trim(self, share: float) -> None:
         self._trimmed = share
-        self._output.lower_to(Setpoint(self._admit(share), Cause.CUT))
+        self._output.lower_to(Setpoint(share, Cause.CUT))
 
     def lower(self) -> Waits[None]:
         self._output.lower_to(Setpoint(self.share, Cause.ROUND))

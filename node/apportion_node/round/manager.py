@@ -412,7 +412,7 @@ class RoundManager:
             base=self.current if setup.base else None,
             first=first,
             fraction=last.fraction if last and last.plan.layout == plan.layout else None,
-            node=self._node,
+            is_heard_by=self._node.is_heard_by,
             output=self._output,
             out=self._out,
             now=now,

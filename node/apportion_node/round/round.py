@@ -1,6 +1,7 @@
 """One revision at one node: both phases, side by side, over the links to its neighbours."""
 
 import math
+from collections.abc import Callable
 
 from apportion.model.agent import Agent
 from apportion.model.costs import Fair
@@ -9,7 +10,7 @@ from apportion.protocol.machine import Outbox
 from apportion.protocol.wire.control import Plan, Report, Trace
 from apportion.protocol.wire.link import Ask, ConsensusMessage, Hello, LinkMessage
 from apportion_node.envelope import Reason
-from apportion_node.participant import Offer, Participant
+from apportion_node.participant import Offer
 from apportion_node.round.allocator import Allocator
 from apportion_node.round.channel import Links
 from apportion_node.round.handover import HandOver, Target
@@ -39,7 +40,7 @@ class Round:
         base: "Round | None",
         first: bool,
         fraction: float | None,
-        node: Participant,
+        is_heard_by: Callable[[str], bool],
         output: Output,
         out: Outbox,
         now: float,
@@ -55,7 +56,7 @@ class Round:
         self._must_greet = self.kind is RoundKind.FULL and revision != plan.stamp.revision
         self.tree, self.pin = seat.tree, output.pin
         fair, agent = isinstance(agent.cost, Fair), envelope.confine(agent)
-        self._links = links = Links(key, incarnation, self.id, setup, seat, node.is_heard_by, out)
+        self._links = links = Links(key, incarnation, self.id, setup, seat, is_heard_by, out)
         self.channels = links.channels
         self._incarnation, self._out, self._began = incarnation, out, now
         self._first_patience = PATIENCE_SECONDS + PATIENCE_SECONDS_PER_MEMBER * plan.members
@@ -70,7 +71,7 @@ class Round:
         self._replicator = rule(agent, plan, amount, seat.neighbours, links.send_pair)
         self._mailbox = mailbox = Mailbox(seat.neighbours, links.send_step, plan.site is not None)
         floor = -math.inf if self.pin is None else plan.steps.up(self.pin.share)
-        self._target = target = Target(output, math.inf if plan.only_lowers else floor, node.admit)
+        self._target = target = Target(output, math.inf if plan.only_lowers else floor)
         self._tables: TableAllocator = TableAllocator(
             agent,
             output.bound,

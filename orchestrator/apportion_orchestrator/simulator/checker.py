@@ -374,6 +374,9 @@ class SafetyChecker:
         if status.state not in ("settled", "short") or not origin.running:
             return
         members, plan = self.rosters.get(origin.host, set()), self._plans.get(origin.host)
+        tied = origin.time == self._sent_at.get((origin.host, topics.PLAN))
+        if plan and plan.revision > status.revision and tied:
+            return  # the next plan was sent in the same instant, and has overtaken it
         if plan is None or not members <= self._confirmed[plan, status.revision]:
             raise Violation(f"revision {status.revision} is called settled too early")
         if self.orchestrator.twinned or origin.time < self._answered_at:

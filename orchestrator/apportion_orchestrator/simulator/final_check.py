@@ -152,19 +152,15 @@ def _site_falls_short(cluster: Cluster, agents: Sequence[Agent], result: Result)
     assert result.cost is not None
     if fault := site.fault_in(shares, groups, total, result.cost, result.gap):
         return fault
-    short = site.is_short(shares, groups, total, exact=scenario.total_is == "exact")
-    state = "short" if short else "settled"
-    if result.state == "short" and _is_under_its_min(cluster, result):
-        return None
-    return None if result.state == state else f"the state is {result.state}, not {state}"
-
-
-def _is_under_its_min(cluster: Cluster, result: Result) -> bool:
-    """Whether a group is, by what devices really take. A pinned one counts for its next step."""
-    ledger, pinned = cluster.checker.devices, list(map(key_of, result.stuck + result.overdrawn))
-    for name, group in result.groups.items():
-        inside = [key for key in ledger.held if key_of(name) in ledger.rows_of(key)]
-        taken = math.fsum(ledger.held[key] for key in inside)
-        if group.min is not None and taken < group.min and not set(inside).isdisjoint(pinned):
-            return True
-    return False
+    exact, pinned = scenario.total_is == "exact", result.stuck + result.overdrawn
+    # A pinned device counts for its next step, but a group is judged by what it really takes.
+    taken = [
+        ledger.held[key_of(a.id)] if a.id in pinned else s
+        for a, s in zip(agents, shares, strict=True)
+    ]
+    truly = site.is_short(taken, groups, math.inf, exact=False)
+    verdicts = {site.is_short(shares, groups, total, exact=exact)}
+    verdicts.add(truly or site.is_short(shares, [], total, exact=exact))
+    return (
+        None if (result.state == "short") in verdicts else f"the state is {result.state}, wrongly"
+    )

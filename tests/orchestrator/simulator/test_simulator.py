@@ -90,6 +90,11 @@ def test_rare_storms(seed):
         pytest.param(12670, {}, id="a raise is carried out after the last reading"),
         pytest.param(18719, {}, id="a device sticks at a share of which every record is lost"),
         pytest.param(9951, {"redundant": True}, id="a call ends while its node is frozen"),
+        pytest.param(
+            12035, {"redundant": True}, id="an overdraw is within a max, and its step not"
+        ),
+        pytest.param(14695, {"redundant": True}, id="a plan overtakes the status before it"),
+        pytest.param(14775, {"redundant": True}, id="a cut follows a raised min"),
         pytest.param(442, {"redundant": True}, id="a cut must pass a node that is stopping"),
     ],
 )
