@@ -73,5 +73,8 @@ class Calm:
         if message.payload and decode(Status, message.payload).state in ("settled", "short"):
             agents = self._checker.agents.values()
             running = {agent.key for agent in agents if any(h.machine for h in agent.hosts)}
-            if running == self._checker.rosters.get(origin.host):
+            # A status may be repeated before the orchestrator has admitted a restarted node.
+            hosts = (host for agent in agents for host in agent.hosts if host.machine)
+            admitted = all(host.reported_in == host.boots for host in hosts)
+            if admitted and running == self._checker.rosters.get(origin.host):
                 self._settled_at = self._clock.now

@@ -29,6 +29,7 @@ class Host:
         self.offset, self.rate = 0.0, 1.0  # of its clock
         self.boots = 0
         self.leaving = False
+        self.reported_in = 0  # the latest boot in which it has sent a report
         self.connected_at = math.inf  # while it is not
         self.error: str | None = None
         self.cable, self.processor = Gate(), Gate()

@@ -312,6 +312,7 @@ class AgentHost(PartHost):
             super()._note(message)
             return name, depth
         if message.topic.endswith("/" + topics.REPORT):
+            self.reported_in = self.boots
             self._checker.on_report(self.subject, self._device, message.payload)
         elif message.topic.endswith("/" + topics.SHARE) and self.disk is not None:
             self._check_file(decode_number(message.payload), self.disk)

@@ -95,9 +95,11 @@ def test_rare_storms(seed):
         ),
         pytest.param(14695, {"redundant": True}, id="a plan overtakes the status before it"),
         pytest.param(14775, {"redundant": True}, id="a cut follows a raised min"),
+        pytest.param(17618, {"redundant": True}, id="a restarted node waits for its old lease"),
         pytest.param(442, {"redundant": True}, id="a cut must pass a node that is stopping"),
     ],
 )
+@pytest.mark.slow
 def test_rare_storms_of_other_kinds(seed, kind):
     assert run_storm(seed, **kind).result.revision > 0
 
