@@ -176,6 +176,9 @@ class RoundManager:
         if was is not None:
             within = self._output.bound <= was.share
             if pin is None:
+                if current.outgrow_pin():
+                    self._reopen()
+                    return
                 if current.decided or (within and now < self._rejoined_at + current.plan.grace):
                     self.outdate()
                     return
@@ -263,7 +266,7 @@ class RoundManager:
         At the root, it has ended only once every member is known to be within its share.
         """
         current = self.current
-        if current is None or not current.decided or not plan.shortcuts:
+        if current is None or not current.decided or current.outgrown or not plan.shortcuts:
             return False
         outcome = current.handover.outcome
         newest = self._as_lowered(plan)

@@ -55,6 +55,7 @@ class Round:
         self.setup, self.kind = setup, setup.kind(self.id)
         self._must_greet = self.kind is RoundKind.FULL and revision != plan.stamp.revision
         self.tree, self.pin = seat.tree, output.pin
+        self.outgrown = False  # its tables rest on a pin that is gone
         fair, agent = isinstance(agent.cost, Fair), envelope.confine(agent)
         self._links = links = Links(key, incarnation, self.id, setup, seat, is_heard_by, out)
         self.channels = links.channels
@@ -109,6 +110,20 @@ class Round:
     @property
     def deadline(self) -> float:
         return math.inf if self.decided else self._ask_at
+
+    def outgrow_pin(self) -> bool:
+        """Drop a pin that the verdict has passed: it did not bind, so the shares are optimal.
+
+        Where costs are tied, another round might lower the agent under what its device takes, and
+        so pin it again, for ever.
+        """
+        pin = self.pin
+        convex = self.allocator.can_patch and not self.agent.can_stop
+        if pin is None or not self.decided or not convex or self.plan.only_lowers:
+            return False
+        if self._target.final > self.plan.steps.up(pin.share):
+            self.pin, self.outgrown = None, True
+        return self.outgrown
 
     def advance(self) -> None:
         self._replicator.advance()

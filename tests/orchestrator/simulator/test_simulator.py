@@ -96,6 +96,7 @@ def test_rare_storms(seed):
         pytest.param(14695, {"redundant": True}, id="a plan overtakes the status before it"),
         pytest.param(14775, {"redundant": True}, id="a cut follows a raised min"),
         pytest.param(17618, {"redundant": True}, id="a restarted node waits for its old lease"),
+        pytest.param(18438, {"redundant": True}, id="tied costs lift a share past an overdraw"),
         pytest.param(442, {"redundant": True}, id="a cut must pass a node that is stopping"),
     ],
 )
