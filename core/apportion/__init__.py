@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from apportion.model.costs import Custom, Exponential, Fair, Piecewise, Polynomial, Quadratic
     from apportion.model.errors import InputError
     from apportion.model.groups import Group
+    from apportion.model.kinds import Kind
+    from apportion.model.limits import WeightedLimit
     from apportion.model.result import Result
     from apportion.model.scenario import Scenario
     from apportion.optimum.solver import breakpoints, solve
@@ -24,11 +26,13 @@ __all__ = [
     "Fair",
     "Group",
     "InputError",
+    "Kind",
     "Piecewise",
     "Polynomial",
     "Quadratic",
     "Result",
     "Scenario",
+    "WeightedLimit",
     "breakpoints",
     "load",
     "solve",
@@ -41,6 +45,8 @@ _MODULES = {
     "model.result": ("Result",),
     "model.agent": ("Agent",),
     "model.groups": ("Group",),
+    "model.kinds": ("Kind",),
+    "model.limits": ("WeightedLimit",),
     "model.scenario": ("Scenario",),
     "optimum.solver": ("breakpoints", "solve"),
 }

@@ -89,7 +89,7 @@ _SECTIONS = {
 # Keys that people expect, by the model that lacks them, and what to write in their place.
 _ADVICE: dict[type[BaseModel] | None, dict[str, str]] = {
     Agent: {
-        **dict.fromkeys(("groups", "zones", "group2", "phase", "phases"), _ONE_GROUP),
+        **dict.fromkeys(("groups", "zones", "group2"), _ONE_GROUP),
         **dict.fromkeys(("weight", "priority"), _IN_COST),
         **dict.fromkeys(("exec", "command", "program"), _NO_PROGRAM),
     },
@@ -225,7 +225,7 @@ def _without_tags(location: Place) -> Place:
         before = location[k - 1] if k else None
         is_entry = isinstance(before, int) and step in ("agent", "placeholder")
         is_kind = before is None and step in _KINDS  # a cost that was checked on its own
-        is_tag = is_entry or is_kind or step == "[key]"
+        is_tag = is_entry or is_kind or step in ("[key]", "[one]", "[each]")
         if not is_tag and before not in ("cost", "topology", "step"):
             place.append(step)
     return tuple(place)

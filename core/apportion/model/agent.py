@@ -1,14 +1,20 @@
 """One agent, as a file, a program or a seat describes it."""
 
+from collections.abc import Mapping
 from typing import Annotated, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from apportion.model.costs import MAX_PRICE, Cost, Custom, Exponential, Fair, Polynomial, Quadratic
 from apportion.model.device import Device
+from apportion.model.errors import PlacedError
 from apportion.model.fields import Heard, Model, Name, Number, check_hard_max, is_unset
 from apportion.model.groups import GroupName
+from apportion.model.kinds import MAX_KINDS, Kind, capacity_used
+from apportion.model.phases import Phases
 from apportion.model.steps import Steps
+
+_IN_KINDS = Polynomial.model_construct(c2=0.0, c1=0.0, c0=0.0)  # the cost of an agent with kinds
 
 
 class Placeholder(Model):
@@ -21,6 +27,7 @@ class Placeholder(Model):
     group: GroupName | None = Field(default=None, exclude_if=is_unset)
     device: Device | None = Field(default=None, exclude_if=is_unset)
     hears: Heard | None = Field(default=None, exclude_if=is_unset)
+    phases: Phases | None = Field(default=None, exclude_if=is_unset)
 
 
 class Agent(Model):
@@ -28,22 +35,36 @@ class Agent(Model):
 
     One that `can_stop` may also take 0, at no cost, and a max below its min keeps it there.
     No request raises its max past its `hard_max`. It `hears` the agents whose messages reach it.
+    With `kinds`, each kind has a cost of its own, and `max` is the capacity that they all use.
     """
 
     id: Name
     min: Number = 0.0
     max: Number
     hard_max: Number | None = Field(default=None, exclude_if=is_unset)
-    cost: Cost
+    cost: Cost = Field(exclude_if=lambda cost: cost is _IN_KINDS)
     start: Number | None = None
     fallback: Number = 0.0
     can_stop: bool = Field(default=False, exclude_if=is_unset)
     group: GroupName | None = Field(default=None, exclude_if=is_unset)
     device: Device | None = Field(default=None, exclude_if=is_unset)
     hears: Heard | None = Field(default=None, exclude_if=is_unset)
+    phases: Phases | None = Field(default=None, exclude_if=is_unset)
+    kinds: dict[Name, Kind] | None = Field(
+        default=None, min_length=1, max_length=MAX_KINDS, exclude_if=is_unset
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _leave_cost_to_kinds(cls, data: object) -> object:
+        if isinstance(data, dict) and data.get("kinds") is not None:
+            return {"cost": _IN_KINDS, **data}
+        return data
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:
+        if self.kinds is not None:
+            self._check_kinds(self.kinds)
         if self.min > self.max and not self.can_stop:
             raise ValueError(f"min ({self.min:.12g}) is above max ({self.max:.12g})")
         check_hard_max(self.max, self.hard_max)
@@ -60,6 +81,18 @@ class Agent(Model):
             self.cost.check(self.min, self.max)
         return self
 
+    def _check_kinds(self, kinds: Mapping[str, Kind]) -> None:
+        for key, unset in (("cost", _IN_KINDS), ("min", 0), ("fallback", 0)):
+            if getattr(self, key) != unset:
+                raise PlacedError((key,), f"with `kinds`, each kind has a `{key}` of its own")
+        for key, unset_too in (("can_stop", False), ("phases", None), ("start", None)):
+            if getattr(self, key) is not unset_too:
+                raise PlacedError((key,), f"`{key}` cannot go with several kinds of work")
+        least = capacity_used(kinds, {name: kind.min for name, kind in kinds.items()})
+        if least > self.max * (1 + 1e-14):
+            cause = f"{self.max:.12g} is below the {least:.12g} that its kinds' minimums use"
+            raise PlacedError(("max",), cause)
+
     @property
     def priority(self) -> int:
         return self.cost.priority if isinstance(self.cost, Fair) else 0
@@ -67,7 +100,8 @@ class Agent(Model):
     @property
     def is_plain(self) -> bool:
         """Whether the paper's problem has a place for it."""
-        return not self.can_stop and self.group is None and not self.priority
+        extras = (self.can_stop, self.group, self.priority, self.phases, self.kinds)
+        return not any(extras)
 
     @property
     def is_kept_off(self) -> bool:

@@ -17,7 +17,7 @@ _MAX_NAMED = 5
 def doubts_about(scenario: Scenario) -> Iterator[str]:
     """A warning for each. None is an error: guests may fill a group, and a total may rise."""
     resting = [entry for entry in scenario.agents if entry.fallback]
-    yield from _overshoot(resting, scenario.total, "the total")
+    yield from _overshoot(resting, scenario.numeric_total, "the total")
     if not scenario.groups:
         return
     rows = constraints_of(scenario.groups, ((e.id, e.group) for e in scenario.agents)).values()

@@ -42,7 +42,7 @@ def spans(agents: Sequence[Agent], nesting: Nesting, steps: Steps) -> dict[str |
         group = nesting.groups[key]
         found[key] = span = _add(parts[key])
         low = span.least if group.min is None else max(span.least, steps.up(group.min))
-        high = min(span.most, steps.down(group.max))
+        high = min(span.most, steps.down(group.max_on(None)))
         outer = nesting.chain(group.group)
         parts[outer[-1] if outer else None].append((min(low, span.most), max(high, span.least)))
     found[None] = _add(parts[None])

@@ -16,6 +16,8 @@ Number = Annotated[float, Field(allow_inf_nan=False, ge=-MAX_MAGNITUDE, le=MAX_M
 Real = Annotated[float, Field(allow_inf_nan=False, ge=-1e200, le=1e200)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Key = Annotated[str, Field(pattern=f"^{KEY_PATTERN}$")]
+RowKey = Annotated[str, Field(pattern=f"^({KEY_PATTERN}(/L[123])?|/({KEY_PATTERN})?)$")]
+"""A group's or a limit's key, `garage/L2`, a kind's `/haul`, or `/` for the total."""
 Name = Annotated[str, AfterValidator(check_name)]
 
 

@@ -1,23 +1,24 @@
 """Groups: limits on the sum of some agents' shares. They nest, and never overlap."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from apportion.model.errors import Place, PlacedError
 from apportion.model.fields import Model, Name, Number, check_hard_max, is_unset
 from apportion.model.names import key_of
+from apportion.model.phases import PHASES, Phase
 from apportion.model.wording import did_you_mean, quote, some
 
 MAX_GROUPS = 2000
 MAX_NESTING = 8
 
 OVERLAP = (
-    "an agent can be in one group only, and through it in those around that one. Limits that "
-    "overlap, as the three phases do for a three-phase device, are not supported. For single-phase "
-    "devices, give each phase a group, such as {id: L1, max: 32}, and each agent one: group: L1"
+    "an agent can be in one group only, and through it in those around that one. For a device on "
+    "several phases, write `phases: [L1, L2, L3]`. For any other limits that overlap, write "
+    "`limits: [{id: aisle, max: 10, of: {r1: 1, r2: 1}}]`"
 )
 
 _BETWEEN_NAMES = (re.compile(r"[,;+/|&]|\band\b"), re.compile(r"[\s,;+/|&-]+"))
@@ -31,22 +32,37 @@ def _one_group(value: object) -> object:
 
 GroupName = Annotated[Name, BeforeValidator(_one_group)]
 
+GroupMax = Annotated[
+    Annotated[Number, Tag("[one]")] | Annotated[dict[Phase, Number], Tag("[each]")],
+    Discriminator(lambda value: "[each]" if isinstance(value, Mapping) else "[one]"),
+]
+"""One number for every phase, or one for each."""
+
 
 class Group(Model):
     """A limit on a sum of shares, such as a fuse or a zone. `group` is the one around it."""
 
     id: Name
     min: Number | None = None
-    max: Number
+    max: GroupMax
     hard_max: Number | None = Field(default=None, exclude_if=is_unset)
     group: GroupName | None = None
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:
-        if self.min is not None and self.min > self.max:
-            raise ValueError(f"min ({self.min:.12g}) is above max ({self.max:.12g})")
-        check_hard_max(self.max, self.hard_max)
+        if isinstance(self.max, dict) and (lacking := [p for p in PHASES if p not in self.max]):
+            raise PlacedError(("max",), f"{lacking[0]} is missing; write 0 for a phase it lacks")
+        high = self.max_on(None)
+        if self.min is not None and self.min > high:
+            raise ValueError(f"min ({self.min:.12g}) is above max ({high:.12g})")
+        check_hard_max(high, self.hard_max)
         return self
+
+    def max_on(self, phase: Phase | None) -> float:
+        """Without a phase, the highest."""
+        if not isinstance(self.max, dict):
+            return self.max
+        return max(self.max.values()) if phase is None else self.max[phase]
 
 
 class Nesting:

@@ -1,10 +1,11 @@
 """The answer, as commands print it and programs read it."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Literal, NamedTuple
 
 from apportion.model.constraints import Constraint
+from apportion.model.phases import Phase
 from apportion.model.steps import Steps
 
 State = Literal["waiting", "negotiating", "trading", "settled", "short"]
@@ -25,20 +26,33 @@ class _Share(NamedTuple):
 class Allocation(_Share):
     """One agent's share, the limit of its own that binds it, and its marginal cost there.
 
-    `bound_by` is the group whose limit holds it where it is. With neither that nor a `limit`, the
-    total does. It unpacks into its first five fields.
+    `bound_by` is the group, the group's phase or the weighted limit that holds it where it is. With
+    neither that nor a `limit`, the total does. An agent with kinds has `shares` by kind, and its
+    `share` is the capacity that they use. It unpacks into its first five fields.
     """
 
     group: str | None = None
     bound_by: str | None = None
+    phases: tuple[Phase, ...] | None = None
+    shares: Mapping[str, float] | None = None
 
-    def placed(self, group: str | None, bound_by: str | None) -> "Allocation":
+    def placed(
+        self,
+        group: str | None,
+        bound_by: str | None,
+        phases: tuple[Phase, ...] | None = None,
+        shares: Mapping[str, float] | None = None,
+    ) -> "Allocation":
         placed = Allocation(*self)
         placed.group, placed.bound_by = group, None if self.limit == "max" else bound_by
+        placed.phases, placed.shares = phases, shares
         return placed
 
     def to_dict(self) -> dict[str, Any]:
-        return {**self._asdict(), "group": self.group, "bound_by": self.bound_by}
+        plain = {**self._asdict(), "group": self.group, "bound_by": self.bound_by}
+        if self.phases:
+            plain["phases"] = list(self.phases)
+        return plain if self.shares is None else {**plain, "shares": dict(self.shares)}
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, Allocation) and self.to_dict() != other.to_dict():
@@ -59,14 +73,13 @@ def binding_limit(share: float, low: float, high: float, *, can_stop: bool = Fal
 
 
 @dataclass(frozen=True)
-class GroupResult:
-    """A group's sum, its limits, the one that it sits on or has passed, and the group around it."""
+class RowResult:
+    """A row's sum, its limits, and the one that it sits on or has passed."""
 
     allocated: float
     min: float | None
     max: float
     limit: Literal["min", "max"] | None
-    group: str | None
 
     @property
     def over(self) -> bool:
@@ -75,6 +88,45 @@ class GroupResult:
     @property
     def under(self) -> bool:
         return self.min is not None and exceeds(self.min, self.allocated)
+
+
+@dataclass(frozen=True)
+class GroupResult(RowResult):
+    """`group` is the one around it. With `phases`, its numbers are the fullest phase's."""
+
+    group: str | None
+    phases: Mapping[Phase, RowResult] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value != {}}
+
+
+@dataclass(frozen=True)
+class LimitResult(RowResult):
+    """`price` is what one more unit of room would save. It is below 0 where the `min` binds."""
+
+    price: float | None
+
+
+def row_results(
+    rows: Iterable[tuple[Constraint, float, float | None]], steps: Steps
+) -> tuple[dict[str, GroupResult], dict[str, LimitResult]]:
+    """The groups and the limits by id, from each row with its sum and its price."""
+    groups: dict[str, GroupResult] = {}
+    limits: dict[str, LimitResult] = {}
+    for row, allocated, price in rows:
+        found = group_result(row, allocated, steps)
+        numbers = (found.allocated, found.min, found.max, found.limit)
+        if row.weighted:
+            limits[row.id] = LimitResult(*numbers, price)
+        elif row.phase is None:
+            groups[row.id] = found
+        else:
+            known = groups.get(row.owner, found)
+            fullest = max(known, found, key=lambda group: group.allocated - group.max)
+            phases = {**known.phases, row.phase: RowResult(*numbers)}
+            groups[row.owner] = replace(fullest, phases=phases)
+    return groups, limits
 
 
 def group_result(row: Constraint, allocated: float, steps: Steps) -> GroupResult:
@@ -86,7 +138,9 @@ def group_result(row: Constraint, allocated: float, steps: Steps) -> GroupResult
     return GroupResult(allocated, row.min, row.max, limit, row.within)
 
 
-def spare_of(total: float, allocated: float) -> float:
+def spare_of(total: float | None, allocated: float) -> float:
+    if total is None:
+        return 0.0
     return float(f"{total - allocated:.12g}") if exceeds(total, allocated) else 0.0
 
 
@@ -165,11 +219,15 @@ class RedundancyResult:
 class Result:
     """An allocation, solved in one place or held by a cluster.
 
-    `price` is None where no agent can move.
+    `price` is None where no agent can move. `total` is None where the scenario has none.
+    With several kinds, `totals`, what is `placed` of them and `prices` are by kind, and `allocated`
+    is the capacity used. `unmet` names the kinds, and `blocking` the rows, that make it `short`.
+    Unless it has `converged`, the shares keep every limit, but are not the best.
     `gap` is the most by which `cost` may exceed the least, or None where that is not known.
     `site` and `ceiling` tell views what kind of problem it answers, and are not in the JSON.
 
-    Only a cluster has a `revision`. Without one, the fields from there on are not in the JSON.
+    Only a cluster has a `revision`. Without one, the fields from there to `cost_errors` are not in
+    the JSON. Those after it are there only where they say something.
     `allocated` includes what is `reserved` for missing agents. `silent` names the members that
     are not heard from, and `repairs` the links that were added to bridge a loss. `stuck` names
     the members whose devices do not follow, and `kept_out` says why a running node is no member.
@@ -180,7 +238,7 @@ class Result:
     """
 
     state: State
-    total: float
+    total: float | None
     allocated: float
     cost: float | None
     price: float | None
@@ -209,6 +267,13 @@ class Result:
     dead_links: list[tuple[str, str]] = field(default_factory=list)
     unreachable: list[str] = field(default_factory=list)
     cost_errors: dict[str, str] = field(default_factory=dict)
+    limits: Mapping[str, LimitResult] = field(default_factory=dict)
+    totals: Mapping[str, float] = field(default_factory=dict)
+    placed: Mapping[str, float] = field(default_factory=dict)
+    prices: Mapping[str, float | None] = field(default_factory=dict)
+    unmet: list[str] = field(default_factory=list)
+    blocking: list[str] = field(default_factory=list)
+    converged: bool = True
 
     @property
     def spare(self) -> float:
@@ -217,17 +282,26 @@ class Result:
 
     @property
     def over(self) -> bool:
-        """Whether the shares sum to more than the total."""
-        return exceeds(self.allocated, self.total)
+        """Whether the shares sum to more than the total, or those of a kind to more than its."""
+        if self.total is not None:
+            return exceeds(self.allocated, self.total)
+        return any(exceeds(self.placed.get(kind, 0.0), high) for kind, high in self.totals.items())
 
     def to_dict(self) -> dict[str, Any]:
         """The result in the form that `--json` prints."""
         names = [item.name for item in fields(self)]
         plain = {name: getattr(self, name) for name in names[: names.index("site")]}
         plain["agents"] = {name: agent.to_dict() for name, agent in self.agents.items()}
-        plain["groups"] = {name: asdict(group) for name, group in self.groups.items()}
+        plain["groups"] = {name: group.to_dict() for name, group in self.groups.items()}
+        if self.limits:
+            plain["limits"] = {name: asdict(limit) for name, limit in self.limits.items()}
+        overlap = names[names.index("totals") : names.index("converged")]
+        plain |= {name: value for name in overlap if (value := getattr(self, name))}
+        if not self.converged:
+            plain["converged"] = False
         if self.revision is not None:
-            plain |= {name: getattr(self, name) for name in names[names.index("revision") :]}
+            live = names[names.index("revision") : names.index("limits")]
+            plain |= {name: getattr(self, name) for name in live}
             plain["replicator"] = self.replicator and asdict(self.replicator)
             plain["stats"] = {k: v for k, v in asdict(self.stats).items() if v is not None}
             plain["feed"] = self.feed and asdict(self.feed)

@@ -10,15 +10,20 @@ from pydantic import (
     model_validator,
 )
 
+from apportion.model import overlap
 from apportion.model.agent import Agent, Entry, Placeholder
+from apportion.model.constraints import Constraint, constraints_of
 from apportion.model.costs import Fair
 from apportion.model.device import check_devices
 from apportion.model.errors import InputError, PlacedError
 from apportion.model.feasibility import spans, stop_hint
 from apportion.model.feed import Feed
-from apportion.model.fields import Model, Name, Number, is_unset
+from apportion.model.fields import MAX_MAGNITUDE, Model, Name, Number, is_empty, is_unset
 from apportion.model.groups import MAX_GROUPS, OVERLAP, Group, Nesting
+from apportion.model.kinds import MAX_KINDS, Amount
+from apportion.model.limits import MAX_LIMITS, WeightedLimit
 from apportion.model.names import key_of
+from apportion.model.phases import PHASES
 from apportion.model.steps import MAX_STEPS, Steps
 from apportion.model.topology import Graph, Topology, as_graph, check_graph
 from apportion.model.wording import quote
@@ -82,7 +87,10 @@ class Scenario(Model):
     """A whole problem. Whether the limits can meet the total is left to whoever solves it."""
 
     version: Version = SCENARIO_VERSION
-    total: Number
+    total: Number | None = Field(default=None, exclude_if=lambda total: total is None)
+    totals: dict[Name, Amount] | None = Field(
+        default=None, min_length=1, max_length=MAX_KINDS, exclude_if=is_unset
+    )
     unit: Name | None = None
     total_is: Literal["exact", "ceiling"] = "exact"
     resolution: Annotated[Number, Field(ge=1e-9)] | None = None
@@ -95,6 +103,9 @@ class Scenario(Model):
     lease: Lease = "broker"
     orchestrators: Count = Field(default=1, exclude_if=lambda count: count == 1)
     groups: tuple[Group, ...] = Field(default=(), max_length=MAX_GROUPS, fail_fast=True)
+    limits: tuple[WeightedLimit, ...] = Field(
+        default=(), max_length=MAX_LIMITS, fail_fast=True, exclude_if=is_empty
+    )
     agents: tuple[Entry, ...] = Field(max_length=MAX_AGENTS, fail_fast=True)
 
     @field_validator("agents", mode="before")
@@ -114,7 +125,9 @@ class Scenario(Model):
 
     @model_validator(mode="after")
     def _check_whole(self) -> Self:
+        _check_total(self)
         _check_ids(self.agents)
+        _check_overlap(self)
         _check_site(self)
         meter = self.feed.topic if self.feed else None
         check_devices([(entry.id, entry.device) for entry in self.agents], meter)
@@ -144,8 +157,31 @@ class Scenario(Model):
         return Steps(self.resolution)
 
     @property
+    def numeric_total(self) -> float:
+        """The total, or where there is none, one that is too far to bind."""
+        return MAX_MAGNITUDE if self.total is None else self.total
+
+    @property
+    def has_phases(self) -> bool:
+        by_phase = any(isinstance(group.max, dict) for group in self.groups)
+        return by_phase or any(entry.phases for entry in self.agents)
+
+    @property
+    def overlaps(self) -> bool:
+        """Whether it has rows that do not nest."""
+        return bool(self.limits or self.totals) or self.has_phases
+
+    @property
+    def rows(self) -> dict[str, Constraint]:
+        """By key, the rows of its groups and limits, with the agents that it lists."""
+        phases = {e.id: e.phases for e in self.agents if e.phases} if self.has_phases else None
+        homes = ((entry.id, entry.group) for entry in self.agents)
+        return constraints_of(self.groups, homes, self.limits, phases)
+
+    @property
     def has_site_settings(self) -> bool:
-        return bool(self.groups) or self.resolution is not None or self.total_is == "ceiling"
+        keys = bool(self.groups) or self.resolution is not None or self.total_is == "ceiling"
+        return keys or self.overlaps
 
     @property
     def is_site(self) -> bool:
@@ -170,9 +206,39 @@ def _imply(scenario: Scenario, key: str, value: object) -> None:
     scenario.model_fields_set.add(key)
 
 
+def _check_total(scenario: Scenario) -> None:
+    if scenario.totals is not None:
+        for key in ("total", "resolution", "feed"):
+            if getattr(scenario, key) is not None:
+                raise PlacedError((key,), f"`{key}` cannot go with `totals`")
+    elif scenario.total is None:
+        is_bound = bool(scenario.groups or scenario.limits) and scenario.feed is None
+        if not (is_bound and scenario.total_is == "ceiling"):
+            hint = "; to let groups and limits alone bind, write `total_is: ceiling`" * is_bound
+            raise PlacedError((), f"'total' is missing{hint}")
+
+
+def _check_overlap(scenario: Scenario) -> None:
+    entries, nesting, phased = scenario.agents, scenario.nesting, scenario.has_phases
+    overlap.check_kinds(entries, scenario.totals)
+    if not scenario.overlaps:
+        return
+    rows = len(scenario.groups) * (len(PHASES) if phased else 1) + len(scenario.limits)
+    overlap.check_size(len(entries), rows)
+    overlap.check_limits(scenario.limits, entries, nesting)
+    if phased and scenario.totals:
+        raise PlacedError(("totals",), "several kinds of work cannot go with phases")
+    if phased:
+        overlap.check_phases(entries, nesting)
+    overlap.check_choices(entries, stepped=scenario.resolution is not None)
+    if scenario.replicator.drives_shares:
+        key = "totals" if scenario.totals else "limits" if scenario.limits else "phases"
+        raise PlacedError(("replicator",), f"a scenario with `{key}` {CANNOT_TRADE}")
+
+
 def _check_site(scenario: Scenario) -> None:
     nesting, steps = scenario.nesting, scenario.steps
-    if steps.size is not None and abs(scenario.total) > MAX_STEPS * steps.size:
+    if steps.size is not None and abs(scenario.total or 0.0) > MAX_STEPS * steps.size:
         raise PlacedError(("resolution",), f"is too fine: the total has over {MAX_STEPS:g} steps")
     described: list[Agent] = []
     for position, entry in enumerate(scenario.agents):
@@ -196,7 +262,7 @@ def _check_site(scenario: Scenario) -> None:
                 "none. A polynomial with c2 = 1 / (2·weight) is a fair cost in money",
             )
         described.append(entry)
-    if scenario.groups:
+    if scenario.groups and not scenario.overlaps:
         _check_groups(scenario.agents, nesting, steps)
 
 
@@ -220,15 +286,16 @@ def _check_groups(entries: Sequence[Agent | Placeholder], nesting: Nesting, step
     unknown = {k for e in entries if isinstance(e, Placeholder) for k in nesting.chain(e.group)}
     found = spans(agents, nesting, steps)
     for position, (key, group) in enumerate(nesting.groups.items()):
-        if group.min is not None and steps.up(group.min) > steps.down(group.max):
+        high = group.max_on(None)
+        if group.min is not None and steps.up(group.min) > steps.down(high):
             cause = f"its limits hold no multiple of the resolution {steps.size:.12g}"
             raise PlacedError(("groups", position), cause)
-        if key not in unknown and found[key].is_above(group.max):
+        if key not in unknown and found[key].is_above(high):
             members = [agent for agent in agents if key in nesting.chain(agent.group)]
             raise PlacedError(
                 ("groups", position, "max"),
                 f"the minimums in {quote(group.id)} sum to {found[key].least:.12g}, "
-                f"above its max of {group.max:.12g}{stop_hint(members)}",
+                f"above its max of {high:.12g}{stop_hint(members)}",
             )
 
 
@@ -275,9 +342,14 @@ def require_described(scenario: Scenario, source: str) -> list[Agent]:
 
 
 def require_feasible(scenario: Scenario, source: str, total: float | None = None) -> None:
-    """Refuse a total, or a group's min, that the limits cannot meet, rounding aside."""
+    """Refuse a total, or a group's min, that the limits cannot meet, rounding aside.
+
+    Where rows overlap, only solving tells, and the result is then `short`.
+    """
     agents, nesting = require_described(scenario, source), scenario.nesting
-    total = scenario.total if total is None else total
+    if scenario.overlaps:
+        return
+    total = scenario.numeric_total if total is None else total
     found = spans(agents, nesting, scenario.steps)
     for key, group in nesting.groups.items():
         if group.min is not None and found[key].is_below(group.min):
@@ -303,5 +375,5 @@ def require_plain(scenario: Scenario, purpose: str) -> None:
     if scenario.is_site:
         raise InputError(
             f"{purpose} is for the paper's problem, and knows nothing of groups, a ceiling, a "
-            "resolution, fair costs or agents that can stop"
+            "resolution, fair costs, agents that can stop, phases, weighted limits or kinds"
         )

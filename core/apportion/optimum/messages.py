@@ -5,13 +5,13 @@ of the link are in, and so on. What is said of a subtree is said level by level,
 may lie outside a group that the link is in.
 """
 
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Literal, NamedTuple, TypeVar
 
 from pydantic import Field
 
-from apportion.model.fields import Fraction, Key, Real
+from apportion.model.fields import Fraction, Real, RowKey
 from apportion.optimum.commitment.reach import Reach
 from apportion.optimum.curves.clearing import MAX_PROBES, Load
 from apportion.optimum.curves.ladder import Ladder, Mark
@@ -27,10 +27,10 @@ TrialKind = Literal["running", "relaxed", "rounded", "steps", "yielding"]
 
 
 class Limits(NamedTuple):
-    """What is to be split, and by key each group's min and max, all less what is reserved."""
+    """What is to be split, and by key each row's min and max, all less what is reserved."""
 
     total: Real
-    groups: dict[Key, tuple[Real | None, Real]]
+    groups: dict[RowKey, tuple[Real | None, Real]]
 
     def lower_than(self, other: "Limits") -> dict[str, float]:
         """The groups' maximums that are below those of other limits."""
@@ -42,12 +42,18 @@ class Decision(NamedTuple):
     """`missed` is -1 where less than the total is placed, and 1 where more must be.
 
     It is `plain` if no group, priority, step or agent that can stop had a part in it.
+    Where rows overlap, it has their `prices` by key, the kinds' rows and the minimums that are
+    `unmet`, and the rows `blocking` those or the total. Unless it has `converged`, nobody rises.
     """
 
     price: float | None
     missed: int
     gap: float | None
     plain: bool = False
+    prices: Mapping[str, float] | None = None
+    unmet: tuple[str, ...] = ()
+    blocking: tuple[str, ...] = ()
+    converged: bool = True
 
 
 @dataclass(frozen=True)
@@ -192,7 +198,7 @@ class Trim:
     """
 
     levels: list[Mark]
-    groups: dict[Key, Real]
+    groups: dict[RowKey, Real]
     early: bool
     step: Literal["trim"] = "trim"
 

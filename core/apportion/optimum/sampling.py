@@ -43,7 +43,7 @@ def monte_carlo(scenario: Scenario, samples: int, *, seed: int = 0) -> BestSampl
     require_feasible(scenario, "scenario")
     costs = CostArrays(agents)
     best_cost, best = math.inf, costs.min
-    for chunk in feasible_samples(costs.min, costs.max, scenario.total, samples, seed):
+    for chunk in feasible_samples(costs.min, costs.max, scenario.numeric_total, samples, seed):
         sums = costs.values(chunk).sum(axis=1)
         if sums.min() < best_cost:
             best_cost, best = float(sums.min()), chunk[sums.argmin()]

@@ -94,7 +94,9 @@ def solve_site(
 
 def _negotiate(scenario: Scenario, bidders: Sequence[Bidder], total: float) -> Decision:
     nesting = scenario.nesting
-    limits = Limits(total, {key: (group.min, group.max) for key, group in nesting.groups.items()})
+    limits = Limits(
+        total, {key: (group.min, group.max_on(None)) for key, group in nesting.groups.items()}
+    )
     members: dict[_Chain, list[Bidder]] = defaultdict(list)
     for bidder in bidders:
         members[nesting.chain(bidder.agent.group)].append(bidder)

@@ -66,7 +66,7 @@ def main(args: argparse.Namespace) -> int:
     if args.plot:
         from apportion_orchestrator.views.plots import cost_map
 
-        cost_map.feasible_corners(agents, scenario.total)  # refuses now what has no map
+        cost_map.feasible_corners(agents, scenario.numeric_total)  # refuses now what has no map
     result = solve(scenario)
     rows = breakpoints(scenario) if args.table else None
     best = monte_carlo(scenario, args.monte_carlo, seed=args.seed) if args.monte_carlo else None

@@ -35,7 +35,7 @@ class Leadership:
 
     def meter(self, scenario: Scenario, out: Outbox) -> Meter | None:
         feed = scenario.feed
-        return Meter(feed, scenario.total, scenario.steps, out) if feed else None
+        return Meter(feed, scenario.numeric_total, scenario.steps, out) if feed else None
 
     def on_retained(self, message: Received) -> None:
         """Before we are live, a message that the orchestrator itself has no use for."""

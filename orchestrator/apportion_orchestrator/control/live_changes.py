@@ -30,7 +30,7 @@ FILTERS = (topics.TOTAL_SET, topics.GUESTS_SET, topics.GROUPS_SET)
 
 def blank_memory(scenario: Scenario, digest: str) -> OrchestratorMemory:
     return OrchestratorMemory(
-        digest=digest, serial=0, total=scenario.total, guests={}, held={}, seen=[]
+        digest=digest, serial=0, total=scenario.numeric_total, guests={}, held={}, seen=[]
     )
 
 
@@ -49,7 +49,7 @@ class LiveChanges:
         remember: bool,
         disk: bool,
     ) -> None:
-        self._total = scenario.total  # the file's, or the last that was set
+        self._total = scenario.numeric_total  # the file's, or the last that was set
         self.meter = leadership.meter(scenario, out)
         self.groups = dict(membership.nesting.groups)  # by key, with their live changes
         self._changes: dict[str, dict[str, float]] = {}
@@ -93,9 +93,9 @@ class LiveChanges:
         """A live change holds for as long as the file says of that field what it said then."""
         memory, membership = self.store.latest, self._membership
         said = (memory.basis or {}).get("total")
-        edited = memory.digest != self._digest and said != digest_of(self._scenario.total)
+        edited = memory.digest != self._digest and said != digest_of(self._scenario.numeric_total)
         if edited or self.meter is not None:  # a total from before the feed is no safe fallback
-            self._total = self._scenario.total
+            self._total = self._scenario.numeric_total
             if memory.total != self._total:
                 self._out.warn(
                     "the scenario was edited since the total was last set, so the file wins: "
@@ -122,7 +122,7 @@ class LiveChanges:
         self.store.update(
             digest=self._digest,
             basis={
-                "total": digest_of(self._scenario.total),
+                "total": digest_of(self._scenario.numeric_total),
                 **{
                     f"{key}/{name}": self._said(key, name)
                     for key, fields in self._changes.items()

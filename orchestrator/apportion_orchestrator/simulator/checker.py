@@ -54,7 +54,7 @@ class Origin(NamedTuple):
 class SafetyChecker:
     def __init__(self, scenario: Scenario, clock: Clock, broker: VirtualBroker) -> None:
         self.trading = scenario.replicator.drives_shares
-        self.total = Setting(scenario.total)
+        self.total = Setting(scenario.numeric_total)
         self.on_plan: Callable[[Plan], None] | None = None  # judges a meter's totals
         self.orchestrator = Subject({"total": self.total})
         self._groups, self._steps = scenario.groups, scenario.steps

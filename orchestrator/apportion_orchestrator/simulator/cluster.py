@@ -63,8 +63,8 @@ class Cluster(World):
     def edit(self, scenario: Scenario) -> None:
         """Change the file that the orchestrator reads when it next starts."""
         checker, entries = self.checker, {key_of(entry.id): entry for entry in scenario.agents}
-        if scenario.total != self.scenario.total:
-            checker.total.overrule(scenario.total, self.clock.now)
+        if scenario.numeric_total != self.scenario.numeric_total:
+            checker.total.overrule(scenario.numeric_total, self.clock.now)
         for old in self.scenario.agents:
             subject, new = checker.agents[key_of(old.id)], entries.get(key_of(old.id))
             if new is None:

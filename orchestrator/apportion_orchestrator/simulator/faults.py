@@ -188,7 +188,7 @@ class Faults:
                         host.crash()
                         self.for_a_while(partial(self.revive, host), graces=0.2)
 
-        total = cluster.scenario.total * self._rng.uniform(0.2, 0.8)
+        total = cluster.scenario.numeric_total * self._rng.uniform(0.2, 0.8)
         self._say(f"the total is set to {total}")
         cluster.send(topics.TOTAL_SET, json.dumps({"total": total, "request": repr(total)}))
         self.for_a_while(crash, graces=0.5)
@@ -242,7 +242,7 @@ class Faults:
         place = rng.randrange(len(agents))
         edits: list[dict[str, object]] = [
             {"unit": f"{scenario.unit or ''}x"},
-            {"total": scenario.total * rng.uniform(0.3, 1.3) + rng.uniform(-1, 1)},
+            {"total": scenario.numeric_total * rng.uniform(0.3, 1.3) + rng.uniform(-1, 1)},
         ]
         if isinstance(entry := agents.pop(place), Agent):
             high = entry.min + (entry.max - entry.min + 1) * rng.uniform(0.3, 1.5)

@@ -25,7 +25,7 @@ class _Reading(NamedTuple):
 class SimulatedMeter:
     def __init__(self, cluster: Cluster, calm: Calm, deadlines: Deadlines, period: float) -> None:
         assert cluster.scenario.feed is not None
-        self.room = cluster.scenario.total  # the total that a true reading gives
+        self.room = cluster.scenario.numeric_total  # the total that a true reading gives
         self.silent = False
         self._cluster, self._calm, self._deadlines = cluster, calm, deadlines
         self._feed, self._period = cluster.scenario.feed, period
@@ -46,7 +46,9 @@ class SimulatedMeter:
         """A while after the faults, the total is the meter's, or the scenario's if that is dead."""
         scenario, total = self._cluster.scenario, self._cluster.result().total
         if self.silent:
-            return None if total == scenario.total else f"the feed is stale, but gives {total}"
+            return (
+                None if total == scenario.numeric_total else f"the feed is stale, but gives {total}"
+            )
         if -_ROUNDING <= self.room - total <= (scenario.resolution or 0.0) + _ROUNDING:
             return None
         return f"the meter leaves {self.room}, but the total is {total}"
@@ -80,10 +82,10 @@ class SimulatedMeter:
     def _expire(self, reading: _Reading) -> None:
         def cut() -> None:
             if reading is self._readings[-1]:
-                self._deadlines.cut(EVERYBODY, self._cluster.scenario.total)
+                self._deadlines.cut(EVERYBODY, self._cluster.scenario.numeric_total)
 
         if reading is self._readings[-1]:
-            self._deadlines.allow(EVERYBODY, self._cluster.scenario.total)
+            self._deadlines.allow(EVERYBODY, self._cluster.scenario.numeric_total)
             self._cluster.clock.after(2 * self._lag, cut)
 
     def _judge(self, plan: Plan) -> None:
@@ -99,7 +101,7 @@ class SimulatedMeter:
     def _most(self, now: float) -> float:
         """Readings may be missed, or held up for a lease. In a calm, each of them binds."""
         scenario, lag, readings = self._cluster.scenario, self._lag, self._readings
-        self._fallbacks.add(fallback := scenario.total)
+        self._fallbacks.add(fallback := scenario.numeric_total)
         oldest = now - self._expires - scenario.grace - lag
         most = max([*self._fallbacks, *(total for at, total in readings if at > oldest)])
         since, window = self._calm.since, now - self._feed.raise_after + lag

@@ -84,5 +84,5 @@ class ReplicaFaults(Faults):
             host.scenario = None if total is None else scenario.model_copy(update={"total": total})
             host.start()
 
-        restart(scenario.total + 1000 * host.number)
+        restart(scenario.numeric_total + 1000 * host.number)
         self.for_a_while(partial(restart, None), graces=2)

@@ -18,6 +18,7 @@ FAILOVER = "failover"  # follows whichever of three orchestrators grants its lea
 FLEET = "fleet"  # knows roll calls, plans that only lower, relays, `hears` and trades
 LEASE = "lease"  # holds a share only on the orchestrator's grants, where the plan says so
 PASS = "pass"  # answers a change from the tables that stand, and without the replicator
+ROWS = "rows"  # knows phases, weighted limits and kinds, and the methods `lots` and `interior`
 SIGNED = "signed"  # counts a priority from 0 in both directions, and takes a floor for a far min
 SITE = "site"  # knows groups, steps, priorities and agents that can stop
 TRIM = "trim"  # lowers for a total that falls while a negotiation runs
@@ -27,6 +28,7 @@ JOINT = (
     FLEET,
     LEASE,
     PASS,
+    ROWS,
     SIGNED,
     SITE,
     TRIM,

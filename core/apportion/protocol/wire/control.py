@@ -7,8 +7,12 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import Field
 
 from apportion.model.agent import Entry
-from apportion.model.fields import Heard, Key, Name, Number, Real, is_empty, is_unset
+from apportion.model.fields import Heard, Key, Name, Number, Real, RowKey, is_empty, is_unset
 from apportion.model.groups import MAX_GROUPS, MAX_NESTING
+from apportion.model.kinds import MAX_KINDS, Amount
+from apportion.model.limits import Weight
+from apportion.model.overlap import MAX_OVERLAPPING_ROWS
+from apportion.model.phases import Phases
 from apportion.model.result import State
 from apportion.model.scenario import ConsensusSettings, Grace, Lease, LossPolicy, ReplicatorSettings
 from apportion.model.steps import Steps
@@ -19,6 +23,8 @@ from apportion.protocol.wire.epochs import Epoch, Stake
 from apportion.protocol.wire.link import Tally
 
 Sentence = Annotated[str, Field(max_length=500, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
+Method = Literal["tables", "lots", "interior"]
+ByKind = Annotated[dict[Name, Number], Field(max_length=MAX_KINDS)]
 
 
 class Start(Fields):
@@ -35,15 +41,15 @@ class Start(Fields):
 
 
 class Lowered(Fields):
-    """A total, and some groups' maximums, that bind already though they have no plan yet."""
+    """A total, and some rows' maximums, that bind already though they have no plan yet."""
 
     total: Number
     to_split: Real
-    groups: dict[Key, Number] = Field(default_factory=dict)
+    groups: dict[RowKey, Number] = Field(default_factory=dict)
 
 
 class GroupLimits(NamedTuple):
-    """`reserved` is for the group's missing agents."""
+    """`reserved` is for the row's missing agents."""
 
     min: Number | None
     max: Number
@@ -51,11 +57,20 @@ class GroupLimits(NamedTuple):
 
 
 class SiteLimits(Fields):
-    """What a plan has beyond the paper's problem. Only nodes with the ability `site` take part."""
+    """What a plan has beyond the paper's problem. Only nodes with the ability `site` take part.
 
-    groups: dict[Key, GroupLimits] = Field(max_length=MAX_GROUPS)
+    `groups` has every row: also those of phases, of weighted limits and of the `kinds`' totals.
+    Only if they `overlap` are there such. A site that is `unbounded` has a far total for none.
+    `method` says how the shares are worked out.
+    """
+
+    groups: dict[RowKey, GroupLimits] = Field(max_length=MAX_GROUPS)
     resolution: Annotated[Number, Field(ge=1e-9)] | None
     ceiling: bool
+    method: Method = Field(default="tables", exclude_if=lambda method: method == "tables")
+    overlap: bool = Field(default=False, exclude_if=is_unset)
+    unbounded: bool = Field(default=False, exclude_if=is_unset)
+    kinds: tuple[Name, ...] = Field(default=(), max_length=MAX_KINDS, exclude_if=is_empty)
 
 
 class Plan(Message):
@@ -106,6 +121,10 @@ class Plan(Message):
     @property
     def steps(self) -> Steps:
         return Steps(self.site.resolution if self.site else None)
+
+    @property
+    def method(self) -> Method:
+        return self.site.method if self.site else "tables"
 
     @property
     def groups(self) -> dict[str, GroupLimits]:
@@ -160,6 +179,9 @@ class Seat(Message):
     It negotiates with its `neighbours`. Where those are not just the agents that it has links with,
     `links` says which those are, and `routes` gives the relays on the way to a neighbour that does
     not hear it. `names` has the neighbours' ids where they differ from their keys.
+
+    Where rows overlap, `rows` has the weight of its share in each that it counts in, the total's
+    among them.
     """
 
     layout: Stamp
@@ -178,6 +200,9 @@ class Seat(Message):
     routes: dict[Key, tuple[Key, ...]] = Field(default_factory=dict, exclude_if=is_empty)
     names: dict[Key, Name] = Field(default_factory=dict, exclude_if=is_empty)
     reports: bool = Field(default=False, exclude_if=is_unset)  # what it says that it hears counts
+    rows: dict[RowKey, Weight] = Field(
+        default_factory=dict, max_length=MAX_OVERLAPPING_ROWS + 1, exclude_if=is_empty
+    )
 
     @property
     def hears(self) -> list[str]:
@@ -254,6 +279,9 @@ class Terms(Fields):
 
     `pinged` answers a roll call with those whose pings have come. `edition` is that of its links.
     It `ends` an epoch that it cannot go on with. One that is `leaving` passes nothing on.
+
+    Its cost may be `fair`. It is `discrete` if it can stop or has a priority. `kinds` has, for each
+    that it does, what a unit uses and its fallback. `stuck_at` is `stuck` by kind.
     """
 
     name: Name
@@ -280,6 +308,13 @@ class Terms(Fields):
     pinged: tuple[Stamp, list[Key]] | None = Field(default=None, exclude_if=is_unset)
     ends: Stamp | None = Field(default=None, exclude_if=is_unset)
     leaving: bool = Field(default=False, exclude_if=is_unset)
+    fair: bool = Field(default=False, exclude_if=is_unset)
+    discrete: bool = Field(default=False, exclude_if=is_unset)
+    phases: Phases | None = Field(default=None, exclude_if=is_unset)
+    kinds: dict[Name, tuple[Weight, Amount]] | None = Field(
+        default=None, max_length=MAX_KINDS, exclude_if=is_unset
+    )
+    stuck_at: ByKind | None = Field(default=None, exclude_if=is_unset)
 
 
 class FeedState(Fields):
@@ -319,6 +354,7 @@ class Outcome(Fields):
     """What the root learnt. `misjudged` means that averaging got the comparison wrong.
 
     The candidate can win only where the problem is `plain`, since it knows no other limits.
+    The fields from `prices` on are those of a `Decision`.
     """
 
     tally: Tally
@@ -330,6 +366,10 @@ class Outcome(Fields):
     gap: Real | None = 0.0
     plain: bool = True
     replicated: bool = True  # the replicator ran, if the plan has one
+    prices: dict[RowKey, Real] = Field(default_factory=dict, exclude_if=is_empty)
+    unmet: tuple[RowKey, ...] = Field(default=(), exclude_if=is_empty)
+    blocking: tuple[RowKey, ...] = Field(default=(), exclude_if=is_empty)
+    converged: bool = Field(default=True, exclude_if=bool)
 
     @property
     def cost(self) -> float:
@@ -344,6 +384,7 @@ class Report(Message):
     So does `overdrawn`, of a device that reports more than it was told.
     `candidate_of` is the revision in which the replicator arrived at `candidate`.
     With a `cost_error`, the agent counts as fixed where it is. A `stake` answers a closed epoch.
+    An agent with kinds has `shares` by kind, and its `share` is the capacity that they use.
     """
 
     plan: Stamp
@@ -363,11 +404,12 @@ class Report(Message):
     seconds: Real
     stuck: bool = False
     can_stop: bool = False
-    bound_by: Key | None = None
+    bound_by: RowKey | None = None
     candidate_of: Count | None = None
     overdrawn: bool = Field(default=False, exclude_if=is_unset)
     cost_error: Sentence | None = Field(default=None, exclude_if=is_unset)
     stake: Stake | None = Field(default=None, exclude_if=is_unset)
+    shares: ByKind | None = Field(default=None, exclude_if=is_unset)
 
 
 class Trace(Message):

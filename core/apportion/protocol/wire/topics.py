@@ -30,8 +30,10 @@ ANY = "+"
 _OUTSIDE = "\0"  # no topic and no filter can hold this character
 
 GROUPS_SET = "group/+/set"
+LIMITS_SET = "limit/+/set"
+TOTALS_SET = "total/+/set"
 
-OPTIONAL = frozenset({GUESTS_SET, GROUPS_SET, REPLICA_BEATS})
+OPTIONAL = frozenset({GUESTS_SET, GROUPS_SET, LIMITS_SET, TOTALS_SET, REPLICA_BEATS})
 """Access rules may be older than these topics. A part that may not read them runs without."""
 
 
@@ -66,6 +68,18 @@ def agent(key: str, leaf: str) -> str:
 
 def group(key: str, leaf: str) -> str:
     return f"group/{key}/{leaf}"
+
+
+def limit(key: str, leaf: str) -> str:
+    return f"limit/{key}/{leaf}"
+
+
+def total(kind_key: str, leaf: str) -> str:
+    return f"total/{kind_key}/{leaf}"
+
+
+def kind_share(key: str, kind_key: str) -> str:
+    return f"agent/{key}/{SHARE}/{kind_key}"
 
 
 def orchestrator(leaf: str) -> str:

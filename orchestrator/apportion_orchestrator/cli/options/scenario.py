@@ -123,7 +123,7 @@ def without_feed(scenario: "Scenario", args: argparse.Namespace) -> "Scenario":
     if args.total is None:
         print(
             f"note: only `apportion orchestrate` reads the meter, so the total here is the file's "
-            f"{scenario.total:g}; try another with --total X",
+            f"{scenario.numeric_total:g}; try another with --total X",
             file=sys.stderr,
         )
     return scenario.model_copy(update={"feed": None})

@@ -53,7 +53,7 @@ class Replica:
         )
         self._roaming = Roaming()
         feed = scenario.feed
-        self._meter = Meter(feed, scenario.total, scenario.steps, out) if feed else None
+        self._meter = Meter(feed, scenario.numeric_total, scenario.steps, out) if feed else None
         # All of them from the start: a broker that has just lost a server may take no new one.
         self.subscriptions = [
             topics.REPLICA_BEATS,

@@ -1,0 +1,1 @@
+"""Convex problems whose rows overlap."""

@@ -1,0 +1,1 @@
+"""Fair sites, worked out at the root from what each agent offers."""
