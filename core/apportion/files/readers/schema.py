@@ -52,7 +52,6 @@ def scenario_schema() -> dict[str, Any]:
     file_name = models["AgentFile"]["properties"]["file"]
     keys["agents"] = {"anyOf": [keys["agents"], file_name, {"$ref": "#/$defs/AgentFile"}]}
     keys["$schema"] = {"type": "string"}
-    schema["required"].remove("total")  # a MATPOWER case brings its own
     schema["if"] = {"properties": {"agents": {"type": "array"}}}
     schema["then"] = {"required": ["total"]}
     schema["title"] = "Apportion scenario"
