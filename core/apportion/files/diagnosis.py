@@ -14,6 +14,8 @@ from apportion.model.errors import Place, PlacedError
 from apportion.model.feed import Feed
 from apportion.model.fields import ArgumentError
 from apportion.model.groups import OVERLAP, Group
+from apportion.model.kinds import Kind
+from apportion.model.limits import WeightedLimit
 from apportion.model.scenario import (
     SCENARIO_VERSION,
     ConsensusSettings,
@@ -40,6 +42,9 @@ _MODELS: dict[str | int, type[BaseModel]] = {
     "feed": Feed,
     "graph": Graph,
     "group": Group,
+    "groups": Group,
+    "kinds": Kind,
+    "limits": WeightedLimit,
     "replicator": ReplicatorSettings,
     "consensus": ConsensusSettings,
     "custom": Custom,
@@ -75,6 +80,10 @@ _OTHER_NAMES = {
     "neighbors": "hears",
     "one_way": "directed",
     "trading": "drives_shares",
+    "phase": "phases",
+    "tasks": "kinds",
+    "constraints": "limits",
+    "weights": "of",
 }
 _ONE_GROUP = f"write `group: ID`; {OVERLAP}"
 _MEMBERS = f"each member names its group, with `group: ID`; {OVERLAP}"
@@ -107,7 +116,13 @@ _ADVICE: dict[type[BaseModel] | None, dict[str, str]] = {
             "the scenario's own `total` is in force while there is no reading",
         ),
     },
+    WeightedLimit: dict.fromkeys(("agents", "members"), "write their weights, as in of: {r1: 1}"),
+    Kind: {
+        **dict.fromkeys(("weight", "use", "usage"), "did you mean 'uses'?"),
+        "can_stop": "stopping cannot go with several kinds of work",
+    },
     Group: {
+        "phases": "give `max` by phase, as in max: {L1: 32, L2: 32, L3: 25}",
         **dict.fromkeys(("agents", "members"), _MEMBERS),
         **dict.fromkeys(
             ("groups", "children", "subgroups"),
@@ -119,6 +134,10 @@ _SHAPES = {
     "cost": "{kind: polynomial, c1: 5}",
     "groups": "[{id: garage, max: 32}]",
     "hears": "[r2, r3]",
+    "limits": "[{id: aisle, max: 10, of: {r1: 1, r2: 0.5}}]",
+    "of": "{r1: 1, r2: 0.5}",
+    "totals": "{haul: 100, scan: 40}",
+    "kinds": "{haul: {max: 25, cost: {kind: polynomial, c1: 5}}}",
     "feed": "{topic: site/meter, expires: 30}",
     "device": "{topic: charger/1/set}",
     "actual": "{topic: charger/1/state, key: amps}",
@@ -182,8 +201,8 @@ def diagnose(
     elif kind == "extra_forbidden":
         place, key = _without_tags(location[:-1]), location[-1:]
         owner = location[-2] if len(location) > 1 else error.title
-        if len(location) == 3 and location[0] == "groups":
-            owner = "group"
+        if len(location) > 2 and location[-3] in ("groups", "limits", "kinds"):
+            owner = location[-3]
         model = (models or {}).get(str(owner)) or _MODELS.get(owner)
         name = str(location[-1])
         cause = _unknown_key(name, details["input"], model)
@@ -241,7 +260,7 @@ def _is_written_custom(details: ErrorDetails, data: object) -> bool:
 def _describe(place: Place, data: object) -> str:
     """For example: agent 'a2', cost.points, point 3."""
     parts = []
-    if len(place) > 1 and place[0] in ("agents", "groups") and isinstance(place[1], int):
+    if len(place) > 1 and place[0] in ("agents", "groups", "limits") and isinstance(place[1], int):
         key = str(place[0])
         name = _ids(key, data).get(place[1])
         parts.append(f"{key.removesuffix('s')} {quote(name) if name else place[1] + 1}")
@@ -256,7 +275,7 @@ def _describe(place: Place, data: object) -> str:
 
 
 def _ids(key: str, data: object) -> dict[int, str]:
-    """The usable ids in the list of agents or groups, by position."""
+    """The usable ids in the list of agents, groups or limits, by position."""
     entries = data.get(key) if isinstance(data, Mapping) else None
     names = (
         entry.get("id") if isinstance(entry, Mapping) else getattr(entry, "id", None)
@@ -353,7 +372,8 @@ def _cause(details: ErrorDetails, place: Place) -> str:
     if kind == "too_long":
         return f"takes at most {context['max_length']:,} items"
     if kind == "too_short":
-        return f"needs at least {context['min_length']} items"
+        least = context["min_length"]
+        return "cannot be empty" if least == 1 else f"needs at least {least} items"
     if kind == "union_tag_invalid":
         return _not_one_of(value.get("kind") if isinstance(value, dict) else value, list(_KINDS))
     if kind == "union_tag_not_found":
@@ -373,8 +393,10 @@ def _cause(details: ErrorDetails, place: Place) -> str:
         expected = "seconds, or null for never"
     if place[-2:-1] == ("edges",):
         expected = "a pair, such as [a, b]"
-    if place in (("agents",), ("groups",)) and isinstance(value, Mapping):
+    if place in (("agents",), ("groups",), ("limits",)) and isinstance(value, Mapping):
         return "expected a list; start each entry with a dash and a space, as in '- id: a'"
+    if place == ("total",) and isinstance(value, Mapping):
+        return "expected one number; for several kinds of work, write `totals`"
     if place[-1:] == ("cost",) and value == "fair":
         expected += ", such as {kind: fair}"
     elif place and place[-1] in _SHAPES and kind != "callable_type":

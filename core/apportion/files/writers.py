@@ -14,7 +14,7 @@ import yaml
 
 from apportion.files import atomic
 from apportion.model.agent import Agent, Entry
-from apportion.model.costs import Custom, Fair
+from apportion.model.costs import Cost, Custom, Fair
 from apportion.model.errors import InputError
 from apportion.model.result import Result
 from apportion.model.scenario import SCENARIO_VERSION, Scenario
@@ -27,8 +27,8 @@ _FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
 def scenario_yaml(scenario: Scenario) -> str:
     """One agent a line. Reading it back gives an equal scenario."""
     lines = [f"{key}: {_flow(value)}" for key, value in _settings(scenario).items()]
-    if scenario.groups:
-        lines += ["groups:", *(f"  - {_flow(group)}" for group in _groups(scenario))]
+    for key, items in _rows(scenario).items():
+        lines += [f"{key}:", *(f"  - {_flow(item)}" for item in items)]
     lines.append("agents:" if scenario.agents else "agents: []")
     lines += (f"  - {_flow(_entry(agent))}" for agent in scenario.agents)
     return "\n".join(lines) + "\n"
@@ -37,34 +37,41 @@ def scenario_yaml(scenario: Scenario) -> str:
 def scenario_json(scenario: Scenario) -> str:
     """The same, in JSON."""
     lines = [f'  "{key}": {_json(value)},' for key, value in _settings(scenario).items()]
-    if scenario.groups:
-        groups = ",\n".join(f"    {_json(group)}" for group in _groups(scenario))
-        lines += ['  "groups": [', groups, "  ],"]
+    for key, items in _rows(scenario).items():
+        lines += [f'  "{key}": [', ",\n".join(f"    {_json(item)}" for item in items), "  ],"]
     agents = ",\n".join(f"    {_json(_entry(agent))}" for agent in scenario.agents)
     return "\n".join(["{", *lines, '  "agents": [', agents, "  ]", "}\n"])
 
 
 def _settings(scenario: Scenario) -> dict[str, Any]:
-    changed = scenario.model_dump(exclude_defaults=True, exclude={"agents", "groups"})
+    changed = scenario.model_dump(exclude_defaults=True, exclude={"agents", "groups", "limits"})
     if "replicator" in scenario.model_fields_set:  # even with the defaults, it runs every time
         changed.setdefault("replicator", {"rounds": scenario.replicator.rounds})
     return {"version": SCENARIO_VERSION, **_plain(changed)}
 
 
-def _groups(scenario: Scenario) -> list[Any]:
-    return [_plain(group.model_dump(exclude_defaults=True)) for group in scenario.groups]
+def _rows(scenario: Scenario) -> dict[str, list[Any]]:
+    rows = scenario.model_dump(exclude_defaults=True, include={"groups", "limits"})
+    return {key: _plain(items) for key, items in rows.items()}
 
 
 def _entry(agent: Entry) -> Any:
     entry = {"id": agent.id}
     if not isinstance(agent, Agent):
         return _plain(entry | agent.model_dump(exclude_defaults=True))
-    if isinstance(agent.cost, Custom):
-        raise InputError(f"agent {quote(agent.id)}: a custom cost cannot be written to a file")
-    terms = agent.cost.model_dump(exclude_defaults=isinstance(agent.cost, Fair))
-    cost = {"kind": agent.cost.kind, **terms}
     rest = agent.model_dump(exclude_defaults=True, exclude={"id", "min", "max", "cost"})
+    if agent.kinds:
+        for name, kind in agent.kinds.items():
+            rest["kinds"][name]["cost"] = _cost(kind.cost, agent)
+        return _plain({**entry, "max": agent.max, **rest})
+    cost = _cost(agent.cost, agent)
     return _plain({**entry, "min": agent.min, "max": agent.max, "cost": cost, **rest})
+
+
+def _cost(cost: Cost, agent: Agent) -> dict[str, Any]:
+    if isinstance(cost, Custom):
+        raise InputError(f"agent {quote(agent.id)}: a custom cost cannot be written to a file")
+    return {"kind": cost.kind, **cost.model_dump(exclude_defaults=isinstance(cost, Fair))}
 
 
 def _plain(value: Any) -> Any:

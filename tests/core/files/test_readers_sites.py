@@ -24,7 +24,7 @@ a,6,16,yes,L2,fair,2,1
 b,6,16,no,L1,fair,,
 """
 AROUND_TABLE = SITE.partition("agents:")[0] + "agents: t.csv\n"
-ONE_GROUP = "three-phase device, are not supported"
+ONE_GROUP = "For a device on several phases, write `phases"
 
 
 @pytest.fixture

@@ -6,12 +6,14 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 
 from apportion.files.readers.source import AgentFile
 from apportion.model.fields import MAX_HEARD
+from apportion.model.limits import MAX_WEIGHT, MIN_WEIGHT
 from apportion.model.names import MAX_NAME_CHARS
 from apportion.model.scenario import Scenario
 
 _KEYWORDS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum"}
 # A file may write an id as a bare number: it is read as the text that was typed.
 _NAME = {"type": ["string", "number"], "minLength": 1, "maxLength": MAX_NAME_CHARS}
+_PHASES = {"type": ["array", "string", "integer"], "items": {"type": ["string", "integer"]}}
 
 
 class _Generator(GenerateJsonSchema):
@@ -28,6 +30,7 @@ def scenario_schema() -> dict[str, Any]:
     del models["Custom"]
     cost = models["Agent"]["properties"]["cost"]
     cost["oneOf"].remove({"$ref": "#/$defs/Custom"})
+    models["Kind"]["properties"]["cost"] = cost
     for kind, reference in cost.pop("discriminator")["mapping"].items():
         if model := models.get(reference.rpartition("/")[2]):
             model["required"] = ["kind", *model.get("required", [])]
@@ -39,6 +42,15 @@ def scenario_schema() -> dict[str, Any]:
         models[entry]["properties"]["group"]["anyOf"][0] = _NAME
     for entry in ("Agent", "Placeholder"):
         models[entry]["properties"]["hears"]["anyOf"][0] |= {"items": _NAME, "maxItems": MAX_HEARD}
+        models[entry]["properties"]["phases"]["anyOf"][0] = _PHASES
+    models["WeightedLimit"]["properties"]["id"] = _NAME
+    for weight in (
+        models["WeightedLimit"]["properties"]["of"]["additionalProperties"],
+        models["Kind"]["properties"]["uses"],
+    ):
+        weight |= {"ge": MIN_WEIGHT, "le": MAX_WEIGHT}
+    models["Agent"]["required"].remove("cost")
+    models["Agent"]["anyOf"] = [{"required": ["cost"]}, {"required": ["kinds"]}]
     models["Agent"]["if"] = {"properties": {"can_stop": {"const": True}}, "required": ["can_stop"]}
     models["Agent"]["then"] = {"properties": {"min": {"exclusiveMinimum": 0}}, "required": ["min"]}
     models["SwitchCommand"]["properties"]["payload"]["type"] = ["string", "integer"]
@@ -53,7 +65,13 @@ def scenario_schema() -> dict[str, Any]:
     keys["agents"] = {"anyOf": [keys["agents"], file_name, {"$ref": "#/$defs/AgentFile"}]}
     keys["$schema"] = {"type": "string"}
     schema["if"] = {"properties": {"agents": {"type": "array"}}}
-    schema["then"] = {"required": ["total"]}
+    schema["then"] = {
+        "anyOf": [
+            {"required": ["total"]},
+            {"required": ["totals"]},
+            {"required": ["total_is"], "properties": {"total_is": {"const": "ceiling"}}},
+        ]
+    }
     schema["title"] = "Apportion scenario"
     schema["description"] = "A total, the agents that share it, and how they negotiate."
     return {"$schema": _Generator.schema_dialect, **_standard(schema)}

@@ -26,6 +26,7 @@ Column = Literal[
     "start",
     "fallback",
     "group",
+    "phases",
     "can_stop",
     "weight",
     "priority",

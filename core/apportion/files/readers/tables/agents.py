@@ -33,6 +33,10 @@ _TERMS = {
     "linear": ("c1", "c0"),
     "fair": FAIR,
 }
+_OTHER = {
+    "group": ("another group", OVERLAP),
+    "phases": ("other phases", "give it one row, with phases such as L1+L2+L3"),
+}
 _FIRST_ROWS = 20  # enough to get past a row of units and some comments
 _CELL = re.compile(r"^row (\d+)(, column)?")
 
@@ -107,8 +111,8 @@ class _AgentBuilder:
     def names(self, records: list[AgentRow]) -> list[str]:
         """A row with no id gets its position. No made-up name takes one that a row has typed."""
         typed = [self._cells.text(record, "id") for record in records]
-        if "group" in self._columns.index:
-            self._check_one_group_each(records, typed)
+        for field in sorted(self._columns.index.keys() & {"group", "phases"}):
+            self._check_one_row_each(field, records, typed)
         reserved, taken = set(map(key_of, filter(None, typed))), set()
         counts: dict[str, int] = {}
         names, renamed = [], []
@@ -136,8 +140,9 @@ class _AgentBuilder:
         if self._pypsa:
             can_stop |= self._pypsa.adjust(record, shares, terms)
         data = {"id": name, **shares, "cost": {"kind": kind, **terms}, "can_stop": can_stop}
-        if (group := self._cells.text(record, "group")) not in DASHES:
-            data["group"] = group
+        for field in ("group", "phases"):
+            if (text := self._cells.text(record, field)) not in DASHES:
+                data[field] = text
         try:
             return Agent.model_validate(data)
         except ValidationError as error:
@@ -146,16 +151,15 @@ class _AgentBuilder:
             raise self._cells.fault(record, str(place[-1]), message.partition(": ")[2])
         raise ReadError(message, cell=f"row {record.number}")
 
-    def _check_one_group_each(self, records: list[AgentRow], names: list[str]) -> None:
+    def _check_one_row_each(self, field: str, records: list[AgentRow], names: list[str]) -> None:
         """With a suffix, a device that has a row for each phase would pass for three devices."""
         firsts: dict[str, AgentRow] = {}
         for record, name in zip(records, names, strict=True):
             first = firsts.setdefault(name, record)
-            if name and self._cells.text(first, "group") != self._cells.text(record, "group"):
-                cause = f"{quote(name)} has another group in row {first.number}; rename one if "
-                raise self._cells.fault(
-                    record, "group", f"{cause}they are two agents. Else: {OVERLAP}"
-                )
+            if name and self._cells.text(first, field) != self._cells.text(record, field):
+                other, remedy = _OTHER[field]
+                cause = f"{quote(name)} has {other} in row {first.number}; rename one if they are "
+                raise self._cells.fault(record, field, f"{cause}two agents. Else: {remedy}")
 
     def _check_one_unit(self, records: list[AgentRow]) -> None:
         unit = self._columns.scales.unit or ""

@@ -18,6 +18,7 @@ TEXT_FIELDS = (
     "id",
     "kind",
     "group",
+    "phases",
     "can_stop",
     "status",
     "unit",
@@ -49,6 +50,7 @@ _NAMES = {
     "start": "startshare",  # a bare "start" is more often a date or a start-up cost
     "fallback": "fallback",
     "can_stop": "canstop",
+    "phases": "phases",  # a bare "phase" is as often that of a project
 }
 # Tables have such columns for other reasons too, so they count only where they have a use.
 _OPTIONAL = {

@@ -269,6 +269,11 @@ class Columns:
         for header in self.spare():
             if header.key == "hears":
                 raise ReadError(f"the column {quote(header.text)} cannot be read: {_HEARS}")
+            if header.key == "phase" and self._lacks("phases"):
+                self._source.warn(
+                    f"the column {quote(header.text)} is ignored; if it holds phases such as L1, "
+                    f"add {flags('phases', [header])}"
+                )
             for field, text in advice.items():
                 if self._lacks(field) and header.may_hold(field) and not self.is_pypsa:
                     self._source.warn(f"the column {quote(header.text)} is ignored: {text}")
