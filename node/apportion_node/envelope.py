@@ -4,6 +4,8 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from apportion.model.agent import Agent
+from apportion.model.kinds import Kind
+from apportion.model.shares import Share
 
 
 class Reason(Enum):
@@ -21,7 +23,7 @@ class Reason(Enum):
 class Pin(NamedTuple):
     """A share that the device may hold, whatever it is told."""
 
-    share: float
+    share: Share
     reasons: frozenset[Reason]
 
     @property
@@ -35,13 +37,18 @@ class Pin(NamedTuple):
 
 
 class Envelope(NamedTuple):
+    """`kinds` take the place of the agent's, and `min` and `max` are then of the capacity used."""
+
     min: float
     max: float
     can_stop: bool
     reason: Reason
+    kinds: dict[str, Kind] | None = None
 
     def confine(self, agent: Agent) -> Agent:
         """The agent as the others are to reckon with it."""
         if self.reason is Reason.OWN:
             return agent
+        if self.kinds is not None:
+            return agent.model_copy(update={"kinds": self.kinds, "max": self.max})
         return agent.fixed_at(self.max) if self.min == self.max else agent.at_least(self.min)

@@ -27,6 +27,7 @@ from apportion.model.agent import Agent
 from apportion.model.errors import InputError
 from apportion.model.names import key_of
 from apportion.model.scenario import DEFAULT_GRACE
+from apportion.model.shares import Share
 from apportion.protocol import machine as m
 from apportion.protocol.inbox import Inbox
 from apportion.protocol.presence import News, Presence
@@ -47,6 +48,7 @@ from apportion_node.plan_cache import PlanCache
 from apportion_node.roaming import NodeRoaming
 from apportion_node.setpoint import Cause
 from apportion_node.sharing import Sharing
+from apportion_node.terms import terms_of, urgent_terms
 from apportion_node.trade.rules import Flow
 
 LEAVE_SECONDS = 3.0
@@ -152,7 +154,7 @@ class Node:
         return self.presence.will
 
     @property
-    def fallback(self) -> float:
+    def fallback(self) -> Share:
         return self._policy.fallback
 
     @property
@@ -439,10 +441,10 @@ class Node:
 
     def _tell_what_is_awaited(self, now: float) -> None:
         """Beat at once when there is news that the orchestrator must act on."""
-        seat, agent = self._plans.seat, self.parameters.agent
+        seat, terms = self._plans.seat, urgent_terms(self.parameters)
         aside = seat.layout if seat and not seat.member and self._idle else None
         unsaved = self._store.error is not None
-        news = (aside, self._defiance, unsaved, agent and agent.hears, self.sharing.trader.ends)
+        news = (aside, self._defiance, unsaved, terms, self.sharing.trader.ends)
         if news != self._told:
             self._told = news
             self.presence.beat(now)
@@ -490,7 +492,7 @@ class Node:
             self.out.add(m.Stop(self._error))
 
     @property
-    def _defiance(self) -> float | None:
+    def _defiance(self) -> Share | None:
         """What a device may hold that would not follow its fallback either."""
         pin = self.actuator.pin
         return pin.share if pin and pin.is_defiant else None
@@ -500,32 +502,16 @@ class Node:
         return not self.sharing.busy and (self.actuator.obeyed or self._defiance is not None)
 
     def _terms(self) -> Terms:
-        agent, latest = self.parameters.agent, self.rounds.latest
-        plans = self._plans
-        return Terms(
-            name=self.name,
-            own=self.parameters.own,
-            limits=(agent.min, agent.max) if agent else None,
-            hard_max=agent.hard_max if agent else None,
-            start=agent.start if agent else None,
-            fallback=self.parameters.fallback,
-            plan=plans.newest_plan,
-            seat=plans.stamp_to_pass,
-            revision=latest[1] if latest else 0,
+        return terms_of(
+            self.name,
+            self.parameters,
+            self._plans,
+            self.sharing,
             idle=self._idle,
             dropped=self.out.dropped.total(),
-            can=abilities.ALL,
             stuck=self._defiance,
             unsaved=self._store.error is not None,
-            done=latest if self.rounds.concluded else self.sharing.trader.done,
-            plain=agent is None or agent.is_plain,
-            group=self.parameters.group,
-            waiting=plans.plan is None or plans.seat is None,
             granted_by=self._lease.author if self.stage is Stage.MEMBER else None,
-            hears=agent.hears if agent else None,
-            edition=plans.seat.edition if plans.seat else 0,
-            pinged=self.sharing.neighbourhood.answer,
-            ends=self.sharing.trader.ends,
             leaving=self.stage is Stage.LEAVING,
         )
 

@@ -3,6 +3,7 @@
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
+from apportion.model.shares import Share
 from apportion_node.envelope import Pin
 
 
@@ -15,15 +16,18 @@ class Cause(Enum):
 
 
 class Setpoint(NamedTuple):
-    share: float
+    share: Share
     cause: Cause
 
 
 class Output(Protocol):
-    """All that a round knows of the device. `Actuator` says what each member means."""
+    """All that a round knows of the device. `Actuator` says what each member means.
+
+    With kinds, `lower_to` lowers those that are above the setpoint, and leaves the others.
+    """
 
     @property
-    def goal(self) -> float | None: ...
+    def goal(self) -> Share | None: ...
 
     @property
     def cause(self) -> Cause | None: ...
@@ -32,10 +36,10 @@ class Output(Protocol):
     def at_rest(self) -> bool: ...
 
     @property
-    def applied(self) -> float | None: ...
+    def applied(self) -> Share | None: ...
 
     @property
-    def bound(self) -> float: ...
+    def bound(self) -> Share: ...
 
     @property
     def pin(self) -> Pin | None: ...
@@ -46,7 +50,7 @@ class Output(Protocol):
     @property
     def settled(self) -> bool: ...
 
-    def is_within(self, share: float) -> bool: ...
+    def is_within(self, share: Share) -> bool: ...
 
     def lower_to(self, setpoint: Setpoint) -> None: ...
 

@@ -10,6 +10,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Protocol
 
+from apportion.model.shares import Share
 from apportion.protocol.wire.codec import Dropped, Message
 
 DROP_LOG_SECONDS = 10.0
@@ -173,7 +174,7 @@ class Save:
 class Actuate:
     """Give the device a share, and answer with `Actuated`."""
 
-    share: float
+    share: Share
 
 
 @dataclass(frozen=True, slots=True)

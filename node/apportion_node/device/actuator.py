@@ -7,13 +7,20 @@ it. So the topic is never below the device, and an orchestrator may trust it whe
 A call to the device that has not returned, or has failed, may have moved it any part of the way.
 So what counts for the others is its `bound`: the highest share that the device may be at.
 That includes any `Excess`, which its readings or the state file tell of.
+
+With kinds, all of this holds for each. No call lowers one kind and raises another, since the device
+might do the raise first and pass its capacity: see `_step_to`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import Enum, auto
+from functools import reduce
 from typing import Literal, NamedTuple
 
+from apportion.model.kinds import Kind
+from apportion.model.names import key_of
+from apportion.model.shares import Share, Shares, amount_of, fitted, higher, lower, used, within
 from apportion.protocol.machine import Actuate, Outbox
 from apportion.protocol.wire.codec import encode_number
 from apportion_node.envelope import Pin, Reason
@@ -35,7 +42,7 @@ class Excess(NamedTuple):
     With a `reason`, rounds plan around it. Without one it should soon pass, and they wait for that.
     """
 
-    share: float
+    share: Share
     reason: Reason | None = None
 
 
@@ -47,27 +54,28 @@ class Actuator:
         self,
         topic: str,
         out: Outbox,
-        before_call: Callable[[float], None],
-        after_call: Callable[[float], None],
+        before_call: Callable[[Share], None],
+        after_call: Callable[[Share], None],
     ) -> None:
         """The two are told each share that the device is about to be given, and has taken."""
         self.call = CallState.UNTOUCHED
-        self.goal: float | None = None
+        self.goal: Share | None = None
         self.cause: Cause | None = None  # of the goal
-        self.applied: float | None = None
-        self._most = -math.inf
+        self.applied: Share | None = None
+        self._most: Share = -math.inf
+        self._least: Share | None = None  # that the device may be at, if anybody knows
         self.stuck = False  # the device has completed no call for `grace`
         self.awaits_disk = False  # a restart could still go back to an older layout
         self._excess: dict[Source, Excess] = {}
         self._topic, self._out = topic, out
         self._before_call, self._after_call = before_call, after_call
-        self._ceiling = math.inf
+        self._ceiling: tuple[float, Mapping[str, Kind] | None] = (math.inf, None)
         self._forced = self._online = False
-        self.given = 0.0  # in the latest call
+        self.given: Share = 0.0  # in the latest call
         self._given_cause = self._applied_cause = Cause.HOLD
-        self._detour: float | None = None  # see `inherit`
-        self._published: float | None = None
-        self._publishing: tuple[int, float] | None = None
+        self._detour: Share | None = None  # see `inherit`
+        self._published: Share | None = None
+        self._publishing: tuple[set[int], Share] | None = None
         self._retry_at = self._stuck_at = math.inf
 
     @property
@@ -75,31 +83,34 @@ class Actuator:
         return min(self._retry_at, self._stuck_at)
 
     @property
-    def allowed(self) -> float:
+    def allowed(self) -> Share:
         """The most that a device which obeys may hold, now or on its way to the goal."""
-        return self._most if self.goal is None else max(self._most, self.goal)
+        return self._most if self.goal is None else higher(self._most, self.goal)
 
     @property
-    def bound(self) -> float:
+    def bound(self) -> Share:
         if not self._excess:
             return self.allowed
-        return max(self.allowed, *(excess.share for excess in self._excess.values()))
+        return reduce(higher, (excess.share for excess in self._excess.values()), self.allowed)
 
     @property
     def demand(self) -> Setpoint | None:
         """What to tell a device that can take a cut, or its fallback, in the middle of a call."""
         if self.call is CallState.UNTOUCHED or self.goal is None or self.cause is None:
             return None
-        if self._forced or self.goal <= self.given:
+        if self._forced:
+            return Setpoint(self._step_to(self.goal), self.cause)
+        if within(self.goal, self.given):
             return Setpoint(self.goal, self.cause)
-        return Setpoint(self.given, self._given_cause)
+        return Setpoint(lower(self.given, self.goal), self._given_cause)
 
     @property
     def pin(self) -> Pin | None:
         """What rounds must plan around, since waiting will not lower it."""
         if not (self.stuck or self._excess):
             return None
-        reasons = {e.reason for e in self._excess.values() if e.reason and e.share > self.allowed}
+        above = (e for e in self._excess.values() if not within(e.share, self.allowed))
+        reasons = {excess.reason for excess in above if excess.reason}
         if self.stuck:
             reasons.add(Reason.STUCK)
         return Pin(self.bound, frozenset(reasons)) if reasons else None
@@ -126,13 +137,13 @@ class Actuator:
         """Whether the device and the broker both have the goal."""
         return self.obeyed and self.announced
 
-    def is_within(self, share: float) -> bool:
+    def is_within(self, share: Share) -> bool:
         """Whether device and topic are both known to be at or below a share, and to stay there."""
-        return self._known and self.announced and self.bound <= share and not self.awaits_disk
+        return self._known and self.announced and within(self.bound, share) and not self.awaits_disk
 
-    def presume(self, share: float) -> None:
-        """An earlier process may have left the device as high as this."""
-        self._most = max(self._most, share)
+    def presume(self, share: Share, *, blind: bool = False) -> None:
+        """An earlier process may have left the device as high as this. If `blind`, it's a guess."""
+        self._most, self._least = higher(self._most, share), None if blind else share
 
     def set_excess(self, source: Source, excess: Excess | None) -> None:
         if excess != self._excess.get(source):
@@ -142,7 +153,7 @@ class Actuator:
                 self._excess[source] = excess
             self._move()
 
-    def inherit(self, share: float, fallback: float) -> None:
+    def inherit(self, share: Share, fallback: Share) -> None:
         """Leave the device as an earlier process did, of which only the broker tells.
 
         The broker's copy may be old, so the device is not given it. If a negotiation arrives at
@@ -155,8 +166,8 @@ class Actuator:
     def lower_to(self, setpoint: Setpoint) -> None:
         if self._detour is not None and setpoint.share != self.goal:
             self.force(Setpoint(self._detour, Cause.FALLBACK))
-        if self.goal is not None and setpoint.share < self.goal:
-            self._aim(self._capped(setpoint))
+        if self.goal is not None and not within(self.goal, setpoint.share):
+            self._aim(self._capped(Setpoint(lower(self.goal, setpoint.share), setpoint.cause)))
 
     def raise_to(self, setpoint: Setpoint) -> None:
         self._aim(self._capped(setpoint))
@@ -165,11 +176,11 @@ class Actuator:
         """Move the device at once, whichever way, with or without a broker."""
         self._aim(setpoint, forced=True)
 
-    def cap(self, ceiling: float) -> None:
+    def cap(self, ceiling: float, kinds: Mapping[str, Kind] | None = None) -> None:
         """Obey a new max at once. It does not bind a fallback, which may be anywhere."""
-        self._ceiling = ceiling
-        if self.goal is not None and ceiling < self.goal and self.cause is not Cause.FALLBACK:
-            self.lower_to(Setpoint(ceiling, Cause.CUT))
+        self._ceiling = (ceiling, kinds)
+        if self.goal is not None and self.cause is not Cause.FALLBACK:
+            self.lower_to(Setpoint(fitted(self.goal, ceiling, kinds), Cause.CUT))
 
     def hold(self) -> None:
         """Keep the goal, though what caused it has ended."""
@@ -179,9 +190,10 @@ class Actuator:
         """Give up a raise that has not reached the device."""
         moving = self.call is CallState.MOVING
         current = self.given if moving else self.applied
-        if current is None or self.goal is None or self._forced or current >= self.goal:
+        if current is None or self.goal is None or self._forced or within(self.goal, current):
             return
-        self._aim(Setpoint(current, self._given_cause if moving else self._applied_cause))
+        cause = self._given_cause if moving else self._applied_cause
+        self._aim(Setpoint(lower(current, self.goal), cause))
 
     def set_online(self, online: bool) -> None:
         """Either way, what the broker holds is no longer known."""
@@ -190,16 +202,19 @@ class Actuator:
         self._move()
 
     def delivered(self, token: int) -> None:
-        if self._publishing is not None and self._publishing[0] == token:
-            self._published, self._publishing = self._publishing[1], None
-            self._move()
+        if self._publishing is not None and token in (awaited := self._publishing[0]):
+            awaited.remove(token)
+            if not awaited:
+                self._published, self._publishing = self._publishing[1], None
+                self._move()
 
     def actuated(self, ok: bool, now: float) -> None:
         if ok:
-            self.call, self.applied, self._most = CallState.RESTING, self.given, self.given
+            self.call = CallState.RESTING
+            self.applied = self._most = self._least = self.given
             self._applied_cause = self._given_cause
             self.stuck, self._stuck_at = False, math.inf
-            self._after_call(self.given if self.goal is None else min(self.given, self.goal))
+            self._after_call(self.given if self.goal is None else lower(self.given, self.goal))
         else:
             self.call, self._retry_at = CallState.FAILED, now + RETRY_SECONDS
             if self.stuck:  # no cut reaches a stuck device, so it must not rise when it recovers
@@ -224,7 +239,16 @@ class Actuator:
         return self.applied is not None or self._detour is not None or self.stuck
 
     def _capped(self, setpoint: Setpoint) -> Setpoint:
-        return setpoint if setpoint.share <= self._ceiling else Setpoint(self._ceiling, Cause.CUT)
+        share = fitted(setpoint.share, *self._ceiling)
+        return setpoint if share == setpoint.share else Setpoint(share, Cause.CUT)
+
+    def _step_to(self, goal: Share) -> Share:
+        """The goal, if the way there is all up or all down. Otherwise its lowerings alone."""
+        if not isinstance(goal, Shares) or len(goal) == 1:
+            return goal
+        if self._least is not None and within(self._most, goal):
+            return goal
+        return Shares({k: min(amount_of(self._least or 0.0, k), goal[k]) for k in goal}, goal.uses)
 
     def _aim(self, setpoint: Setpoint, *, forced: bool = False) -> None:
         share, self.cause = setpoint
@@ -244,13 +268,28 @@ class Actuator:
         if goal is None or cause is None:
             return
         if not self.at_rest and self.call is not CallState.MOVING and self._retry_at == math.inf:
-            rising = self.applied is not None and goal > self.applied and not self._forced
+            step = self._step_to(goal)
+            rising = not (self.applied is None or within(step, self.applied) or self._forced)
             if self.announced or not rising:
-                self.call, self.given, self._most = CallState.MOVING, goal, max(self._most, goal)
+                self.call, self.given, self._most = CallState.MOVING, step, higher(self._most, step)
+                self._least = None if self._least is None else lower(self._least, step)
                 self._given_cause = cause
-                self._before_call(goal)
-                self._out.add(Actuate(goal))
+                self._before_call(step)
+                self._out.add(Actuate(step))
         if self._online and self._known and self._publishing is None and not self.announced:
-            share = self.bound
-            token = self._out.send_confirmed(self._topic, encode_number(share), retain=True)
-            self._publishing = token, share
+            share, send = self.bound, self._out.send_confirmed
+            news = _announcements(self._topic, self._published, share)
+            self._publishing = {send(at, encode_number(n), retain=True) for at, n in news}, share
+
+
+def _announcements(topic: str, old: Share | None, new: Share) -> list[tuple[str, float]]:
+    """Kinds that fall, the capacity used, kinds that rise: so they never add up to more than it."""
+    before, after = (
+        share if isinstance(share, Shares) else dict[str, float]() for share in (old, new)
+    )
+    falling, rising = list[tuple[str, float]](), list[tuple[str, float]]()
+    for kind in {**before, **after}:
+        if (amount := after.get(kind, 0.0)) != before.get(kind):
+            side = falling if amount < before.get(kind, math.inf) else rising
+            side.append((f"{topic}/{key_of(kind)}", amount))
+    return [*falling, (topic, used(new)), *rising]

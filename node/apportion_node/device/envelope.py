@@ -1,8 +1,10 @@
 """Works out the limits within which an agent can negotiate now."""
 
 from apportion.model.agent import Agent
-from apportion.model.costs import Polynomial
+from apportion.model.costs import Custom, Exponential, Polynomial, Quadratic
+from apportion.model.kinds import Kind
 from apportion.model.names import key_of
+from apportion.model.shares import Share, Shares, amount_of, higher, used
 from apportion.model.steps import Steps
 from apportion.protocol.wire import abilities
 from apportion.protocol.wire.control import Plan, Seat
@@ -14,23 +16,31 @@ _FREE = Polynomial.model_construct(c2=0.0, c1=0.0, c0=0.0)
 
 
 def offer_of(
-    agent: Agent, plan: Plan, seat: Seat, output: Output, fallback: float, cost_error: str | None
+    agent: Agent, plan: Plan, seat: Seat, output: Output, fallback: Share, cost_error: str | None
 ) -> Offer:
     if cost_error is not None:
-        agent = agent.model_copy(update={"cost": _FREE})
+        free = {
+            k: kind.model_copy(update={"cost": _FREE}) for k, kind in (agent.kinds or {}).items()
+        }
+        agent = agent.model_copy(update={"kinds": free} if free else {"cost": _FREE})
     agent, steps = as_planned(agent, plan, seat, fallback), plan.steps
     envelope = envelope_of(agent, output.pin, steps)
     if cost_error is not None:
         held = fallback if output.goal is None else output.goal
-        share = steps.down(held) if output.pin is None else envelope.min
-        envelope = Envelope(share, share, False, Reason.NO_COST)
+        if agent.kinds is not None:
+            held = held if output.pin is None else output.pin.share
+        else:
+            held = steps.down(used(held)) if output.pin is None else envelope.min
+        envelope = _fixed(agent, held, Reason.NO_COST)
     return Offer(agent, envelope, plan, seat, cost_error)
 
 
 def envelope_of(agent: Agent, pin: Pin | None, steps: Steps) -> Envelope:
     """A pinned device counts as holding at least its pin. Unless it is stuck, it may get more."""
+    if pin is not None and agent.kinds is not None:
+        return _pinned_by_kind(agent, agent.kinds, pin)
     if pin is not None:
-        least = steps.up(pin.share)
+        least = steps.up(used(pin.share))
         no_room = least >= agent.highest(steps) or (agent.can_stop and least < agent.min)
         if pin.reason is Reason.STUCK or no_room:
             return Envelope(least, least, False, pin.reason)
@@ -40,12 +50,45 @@ def envelope_of(agent: Agent, pin: Pin | None, steps: Steps) -> Envelope:
     return Envelope(agent.min, agent.max, agent.can_stop, Reason.OWN)
 
 
+def _pinned_by_kind(agent: Agent, kinds: dict[str, Kind], pin: Pin) -> Envelope:
+    least = higher(pin.share, Shares.of(kinds, {name: kind.min for name, kind in kinds.items()}))
+    foreign = isinstance(least, Shares) and least.keys() != kinds.keys()
+    if pin.reason is Reason.STUCK or used(least) >= agent.max or foreign:
+        return _fixed(agent, pin.share, pin.reason)
+    raised = {name: _at_least(kind, amount_of(least, name)) for name, kind in kinds.items()}
+    return Envelope(used(least), agent.max, False, pin.reason, raised)
+
+
+def _fixed(agent: Agent, share: Share, reason: Reason) -> Envelope:
+    """A device may still hold a kind that an edit has taken from its agent."""
+    if agent.kinds is None:
+        return Envelope(used(share), used(share), False, reason)
+    held = higher(share, Shares.of(agent.kinds, {}))
+    assert isinstance(held, Shares)
+    kinds = {}
+    for name, amount in held.items():
+        charge = agent.kinds[name].value(amount) if name in agent.kinds else 0.0
+        cost = _FREE.model_copy(update={"c0": charge})
+        kinds[name] = Kind.model_construct(min=amount, max=amount, uses=held.uses[name], cost=cost)
+    return Envelope(held.used, held.used, False, reason, kinds)
+
+
+def _at_least(kind: Kind, share: float) -> Kind:
+    """The paper's costs would move with the limits."""
+    update: dict[str, object] = {"min": share, "max": max(share, kind.max)}
+    if isinstance(kind.cost, Exponential | Quadratic) and share != kind.min:
+        update["cost"] = Custom.model_construct(cost=kind.value, derivative=kind.marginal)
+    return kind.model_copy(update=update)
+
+
 def needs_upgrade(agent: Agent, plan: Plan) -> bool:
+    if (agent.kinds or agent.phases) and abilities.ROWS not in plan.uses:
+        return True
     return not agent.is_plain and abilities.SITE not in plan.uses
 
 
-def as_planned(agent: Agent, plan: Plan, seat: Seat, fallback: float) -> Agent:
+def as_planned(agent: Agent, plan: Plan, seat: Seat, fallback: Share) -> Agent:
     """An agent that the plan cannot treat rightly takes part as one fixed at its fallback."""
     placed = agent.group is None or seat.groups[-1:] == (key_of(agent.group),)
     fits = placed and not needs_upgrade(agent, plan) and (agent.is_plain or plan.floor is None)
-    return agent if fits else agent.fixed_at(fallback)
+    return agent if fits else _fixed(agent, fallback, Reason.OFF).confine(agent)

@@ -8,7 +8,9 @@ from apportion.files.diagnosis import explain
 from apportion.model.agent import Agent
 from apportion.model.costs import Custom, Polynomial
 from apportion.model.errors import InputError
+from apportion.model.phases import Phase
 from apportion.model.scenario import CANNOT_TRADE
+from apportion.model.shares import Share, Shares
 from apportion.protocol.machine import Outbox, Received
 from apportion.protocol.state_store import StateStore, digest_of
 from apportion.protocol.wire import abilities
@@ -27,6 +29,12 @@ def validated(fields: dict[str, object]) -> Agent:
         return Agent.model_validate(fields)
     except ValidationError as error:
         raise InputError(explain(error)) from None
+
+
+def fallback_of(agent: Agent) -> Share:
+    if agent.kinds is None:
+        return agent.fallback
+    return Shares.of(agent.kinds, {name: kind.fallback for name, kind in agent.kinds.items()})
 
 
 def changed(agent: Agent, fields: dict[str, object], *, tried: bool = False) -> Agent:
@@ -52,7 +60,9 @@ class Parameters:
 
     def __init__(self, own: Agent | None, store: StateStore[NodeMemory], out: Outbox) -> None:
         self.agent: Agent | None = None
-        self.fallback = store.latest.fallback  # None until a file or a seat has given it
+        self.fallback: Share | None = (
+            store.latest.fallback
+        )  # None until a file or a seat has given it
         self.own = own is not None
         self._base = self._own = own
         self._digest = ""
@@ -76,8 +86,8 @@ class Parameters:
                 self.fallback = seat.agent.fallback
         elif self._own is not None and seat.agent is not None:
             taken = {"start", "fallback"} - self._own.model_fields_set
-            if seat.agent.group is not None:  # whoever wrote the scenario knows the wiring
-                taken.add("group")
+            # Whoever wrote the scenario knows the wiring.
+            taken |= {name for name in ("group", "phases") if getattr(seat.agent, name)}
             if self._own.device is None:
                 taken.add("device")
             if self._own.hears is None:
@@ -100,6 +110,10 @@ class Parameters:
         if self.own and self.agent is not None:
             return self.agent.group
         return self._store.latest.group if self._unlisted else None
+
+    @property
+    def phases(self) -> tuple[Phase, ...] | None:
+        return self.agent.phases if self.agent else None
 
     def recall(self, message: Received) -> None:
         if self._store.offer(message):
@@ -160,7 +174,7 @@ class Parameters:
         if self._base is None:
             self.agent = None
             return
-        self.fallback = self._base.fallback
+        self.fallback = fallback_of(self._base)
         memory = self._store.latest
         holding = {
             name: value

@@ -1,0 +1,98 @@
+"""A share is one number, or for an agent with kinds of work, one for each kind.
+
+Shares by kind have only a partial order, so they have no `<`. Use the functions here, which take
+both forms. Beside shares by kind, a number such as 0 or infinity stands for itself in every kind.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+
+from apportion.model.kinds import Kind
+
+
+class Shares(Mapping[str, float]):
+    """Immutable. It knows what a unit of each kind `uses`, and so the capacity `used`."""
+
+    def __init__(self, amounts: Mapping[str, float], uses: Mapping[str, float]) -> None:
+        self._amounts = {name: amounts.get(name, 0.0) for name in uses}
+        self.uses = uses
+        self.used = math.fsum(uses[name] * amount for name, amount in self._amounts.items())
+
+    @classmethod
+    def of(cls, kinds: Mapping[str, Kind], amounts: Mapping[str, float]) -> "Shares":
+        """A kind that `amounts` leaves out has 0."""
+        return cls(amounts, {name: kind.uses for name, kind in kinds.items()})
+
+    def __getitem__(self, name: str) -> float:
+        return self._amounts[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._amounts)
+
+    def __len__(self) -> int:
+        return len(self._amounts)
+
+    def __repr__(self) -> str:
+        return repr(self._amounts)
+
+    def __format__(self, spec: str) -> str:
+        return " ".join(f"{name}={amount:{spec}}" for name, amount in self.items())
+
+
+Share = float | Shares
+
+
+def used(share: Share) -> float:
+    """The one number that groups and limits count."""
+    return share.used if isinstance(share, Shares) else share
+
+
+def by_kind(share: Share | None) -> dict[str, float] | None:
+    """As messages and users' programs have it."""
+    return dict(share) if isinstance(share, Shares) else None
+
+
+def amount_of(share: Share, kind: str) -> float:
+    return share.get(kind, 0.0) if isinstance(share, Shares) else share
+
+
+def within(share: Share, bound: Share) -> bool:
+    """Whether no kind is above the bound."""
+    if isinstance(share, Shares) or isinstance(bound, Shares):
+        return all(amount_of(share, k) <= amount_of(bound, k) for k in _uses(share, bound))
+    return share <= bound
+
+
+def lower(a: Share, b: Share) -> Share:
+    """The lower of the two, in each kind."""
+    return _pick(min, a, b)
+
+
+def higher(a: Share, b: Share) -> Share:
+    return _pick(max, a, b)
+
+
+def fitted(share: Share, most: float, kinds: Mapping[str, Kind] | None) -> Share:
+    """Lowered to an agent's max. With kinds, each is first brought to its own max, and then what
+    they have above their minimums is scaled down to the capacity."""
+    if not isinstance(share, Shares) or kinds is None:
+        return share if used(share) <= most else most
+    top = Shares.of(kinds, {k: min(share.get(k, 0.0), kind.max) for k, kind in kinds.items()})
+    base = Shares.of(kinds, {k: min(top[k], kind.min) for k, kind in kinds.items()})
+    fit, margin = top, 0.0
+    while fit.used > max(most, base.used):  # again only if rounding has left it over
+        part = max((most - base.used) / (top.used - base.used) - margin, 0.0)
+        fit = Shares.of(kinds, {k: min(b + part * (top[k] - b), top[k]) for k, b in base.items()})
+        margin = 4 * margin or 2**-53
+    return fit
+
+
+def _uses(a: Share, b: Share) -> dict[str, float]:
+    return {k: u for share in (a, b) if isinstance(share, Shares) for k, u in share.uses.items()}
+
+
+def _pick(pick: Callable[[float, float], float], a: Share, b: Share) -> Share:
+    if isinstance(a, Shares) or isinstance(b, Shares):
+        uses = _uses(a, b)
+        return Shares({k: pick(amount_of(a, k), amount_of(b, k)) for k in uses}, uses)
+    return pick(a, b)
