@@ -243,7 +243,7 @@ def test_a_group_whose_minimums_no_longer_fit_makes_the_cluster_short():
     cluster.send("group/row/set", "10")
     result = cluster.after(1)
     assert (result.state, result.groups["row"].over) == ("short", True)
-    assert cluster.said("is over: 24 of 24; groups over their max: row")
+    assert cluster.said("is over: 24 of 24; over their max: row")
     assert cluster.shares == {"a": 6, "b": 6, "c": 12}
 
 

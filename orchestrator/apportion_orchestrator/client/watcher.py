@@ -213,10 +213,12 @@ class Watcher:
             state: State = "trading" if trading else "negotiating"
             state = "waiting" if "waiting" in states else state
             result = replace(result, state=state, cost=None, price=None, gap=None, shortfall=0.0)
+            result = replace(result, prices=dict.fromkeys(result.prices), unmet=[], blocking=[])
         stats = replace(result.stats, dropped=max(status.dropped, result.stats.dropped))
         return replace(
             result,
             total=status.total,
+            totals=status.totals,
             missing=status.missing,
             kept_out=status.kept_out,
             unsaved=status.unsaved,
@@ -307,6 +309,8 @@ class Watcher:
                 self.monitor.take_report(key, decode(Report, payload))
             elif leaf == topics.PRESENCE:
                 self.monitor.take_presence(key, decode(Beat, payload))
+        elif parts := topics.split_kind_share(topic):
+            self.monitor.take_kind_share(*parts, decode_number(payload))
         elif topic.startswith(topics.REPLICA):
             if not message.retained:
                 self._beats.take(decode_replica_beat(payload), now)
@@ -323,7 +327,10 @@ class Watcher:
                 self._feed = (self.status.feed, now) if self.status.feed else None
             self.monitor.take_replicated(self.status.replicator)
         elif topic == topics.PLAN:
+            had_kinds = self.monitor.kinds
             self.monitor.take_plan(decode(Plan, payload))
+            if self.monitor.kinds and not had_kinds:  # older access rules do not have the topics
+                self.out.add(m.Subscribe(topics.KIND_SHARES))
             self._traces.reconsider()
         elif topic == topics.ROSTER:
             self.monitor.take_roster(decode(Roster, payload))
@@ -336,7 +343,8 @@ class Watcher:
         known = members.keys() | self.monitor.presences.keys()
         self._heard = {key: self._heard[key] for key in members if key in self._heard}
         for topic in self._came_live.keys() | self._asked:
-            if (parts := topics.split_agent(topic)) and parts[0] not in known:
+            parts = topics.split_agent(topic) or topics.split_kind_share(topic)
+            if parts and parts[0] not in known:
                 self._came_live.pop(topic, None)
                 self._asked.discard(topic)
 
@@ -351,6 +359,9 @@ def _before_the_plan(status: Status) -> Result:
         price=None,
         unit=None,
         agents={},
+        totals=status.totals,
+        placed=status.placed,
+        prices=status.prices,
         missing=status.missing,
         kept_out=status.kept_out,
         unreachable=status.unreachable,

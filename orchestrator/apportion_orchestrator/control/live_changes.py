@@ -20,6 +20,7 @@ from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import check_size, decode, decode_number
 from apportion.protocol.wire.requests import GroupChanges, GroupRequest, GuestsRequest, TotalRequest
 from apportion.protocol.wire.stored import OrchestratorMemory
+from apportion_orchestrator.control.bounds import Bounds
 from apportion_orchestrator.control.leadership import Leadership
 from apportion_orchestrator.control.leases import LeaseMode
 from apportion_orchestrator.control.membership import Membership, Replan
@@ -49,8 +50,8 @@ class LiveChanges:
         remember: bool,
         disk: bool,
     ) -> None:
-        self._total = scenario.numeric_total  # the file's, or the last that was set
         self.meter = leadership.meter(scenario, out)
+        self.bounds = Bounds(scenario, self.meter)
         self.groups = dict(membership.nesting.groups)  # by key, with their live changes
         self._changes: dict[str, dict[str, float]] = {}
         self._scenario, self._digest = scenario, digest
@@ -63,10 +64,6 @@ class LiveChanges:
         self.store = StateStore(memory, topic, presence.incarnation, out, shared=shared, disk=disk)
         self.inbox = Inbox(FILTERS, self.store, presence, out, dated=leadership.dates_requests)
         self.recall()
-
-    @property
-    def total(self) -> float:
-        return self._total if self.meter is None else self.meter.total
 
     @property
     def deadline(self) -> float:
@@ -95,16 +92,17 @@ class LiveChanges:
         said = (memory.basis or {}).get("total")
         edited = memory.digest != self._digest and said != digest_of(self._scenario.numeric_total)
         if edited or self.meter is not None:  # a total from before the feed is no safe fallback
-            self._total = self._scenario.numeric_total
-            if memory.total != self._total:
+            self.bounds.set_total = self._scenario.numeric_total
+            if memory.total != self.bounds.set_total:
                 self._out.warn(
                     "the scenario was edited since the total was last set, so the file wins: "
-                    f"the total is {self.total:g}"
+                    f"the total is {self.bounds.total:g}"
                 )
-        elif memory.total != self._total:
-            self._total = memory.total
-            self._out.info(f"the total is {self.total:g}, as it was last set")
+        elif memory.total != self.bounds.set_total:
+            self.bounds.set_total = memory.total
+            self._out.info(f"the total is {self.bounds.total:g}, as it was last set")
         self._recall_groups(memory)
+        self._bind()
         for name, group in memory.homes.items():
             membership.know(name).own_group = group
         for name, fallback in memory.guests.items():
@@ -131,7 +129,7 @@ class LiveChanges:
             },
             groups={key: GroupChanges(**fields) for key, fields in self._changes.items()},
             homes={r.name: group for r in records if (group := r.home_to_remember)},
-            total=self._total,  # never a meter's, whose age would be lost
+            total=self.bounds.set_total,  # never a meter's, whose age would be lost
             guests={record.name: record.fallback for record in records if record.guest},
             stuck={record.name: record.stuck for record in records if record.stuck is not None},
         )
@@ -169,7 +167,7 @@ class LiveChanges:
         if request.unit is not None and self._scenario.unit is None:
             ignored.append("unit")
         self.inbox.taken(message, self.inbox.current(message.topic, ["total"]))
-        self._total = request.total
+        self.bounds.set_total = request.total
         return ignored
 
     def _set_group(self, message: Received) -> None:
@@ -195,6 +193,11 @@ class LiveChanges:
         self.inbox.taken(message, fields)
         self._changes[key] = {**self._changes.get(key, {}), **fields}
         self._membership.require(Replan.LIMITS)
+        self._bind()
+
+    def _bind(self) -> None:
+        limits = {key_of(limit.id): limit for limit in self._scenario.limits}
+        self.bounds.take({**self.groups, **limits}, self._scenario.totals or {})
 
     def _check_room(self, group: Group) -> None:
         """A min that breaks a max would set all groups' minimums aside, so it is not taken."""

@@ -15,7 +15,7 @@ import math
 from collections.abc import Iterator
 from enum import Enum, IntEnum, auto
 
-from apportion.model.agent import Placeholder
+from apportion.model.agent import Agent, Placeholder
 from apportion.model.errors import InputError
 from apportion.model.names import key_of
 from apportion.model.scenario import CANNOT_TRADE, Scenario
@@ -28,6 +28,7 @@ from apportion.protocol.wire.control import Beat, Seat, Terms
 from apportion_orchestrator.control.cleaner import TopicCleaner
 from apportion_orchestrator.control.leases import LeaseMode
 from apportion_orchestrator.control.links.tracker import LinkTracker
+from apportion_orchestrator.control.method import MethodChoice
 from apportion_orchestrator.control.record import AgentRecord, MemberState
 
 _MAX_NAMES_COMPARED = 1000
@@ -71,7 +72,9 @@ class Membership:
             )
             for entry in scenario.agents
         }
-        self.cleaner = TopicCleaner(out)
+        self.cleaner = TopicCleaner(out, scenario.totals or ())
+        self.choice = MethodChoice(scenario)
+        self.in_doubt = False  # a member has changed, and only a review can tell if it still fits
         self._scenario, self._digest, self._presence, self._out = scenario, digest, presence, out
         self._leases, self._tracker = leases, tracker
         self.nesting, self.is_site = scenario.nesting, scenario.is_site
@@ -106,7 +109,7 @@ class Membership:
         open_states, last = (MemberState.UNHEARD, MemberState.FENCED), self._awaited
         if last is None or last.state not in open_states:
             self._awaited = next(self.having(*open_states), None)
-        return self._awaited is None
+        return self._awaited is None and not self.in_doubt
 
     @property
     def silent(self) -> set[str]:
@@ -177,17 +180,21 @@ class Membership:
         terms = _terms_of(key, beat)
         record = self.know(terms.name)
         self._leases.admit(record, beat, leased=now - record.heard <= self._lease_of(record))
-        if record.terms is not None and self._asks(record.terms) != self._asks(terms):
-            self.require(Replan.LAYOUT)
+        asked = self._asks(record) if record.terms else None
         if terms.hears is not None and self._tracker.reports(record):
             self._tracker.moves = True
         record.heard, record.grace, record.beat = now, beat.grace, beat
         record.suspect = terms.leaving and record.state is MemberState.IN
         record.incarnation, record.left, record.seems_left = beat.incarnation, False, False
         record.guest, record.own_group = record.entry is None and terms.own, terms.group
-        self._learn_fallback(record, terms)
-        if terms.stuck != record.stuck and (terms.stuck is not None or terms.idle or terms.done):
-            record.stuck = terms.stuck
+        self._learn(record, terms)
+        if asked is not None and asked != self._asks(record):
+            self.require(Replan.LAYOUT)
+            self.in_doubt |= self.choice.overlap or bool(record.phases or record.kinds)
+        stuck = terms.stuck, terms.stuck_at or {}
+        knows = terms.stuck is not None or terms.idle or terms.done
+        if knows and stuck != (record.stuck, record.stuck_at):
+            record.stuck, record.stuck_at = stuck
             if record.state is MemberState.OUT and self._obstacle(record):
                 self._go_out(record)
         return record
@@ -203,7 +210,7 @@ class Membership:
             record.seems_left = beat.state == "left"
             if terms.own:
                 record.own_group = terms.group
-                self._learn_fallback(record, terms)
+                self._learn(record, terms)
         if not retained and beat.state == "left" and beat.incarnation == record.incarnation:
             record.left, record.stuck = True, None
             if record.state is MemberState.OUT:  # under `hold`, it had kept its share until now
@@ -218,6 +225,16 @@ class Membership:
         if record.state is MemberState.OUT and share > record.reserved and not retained:
             self._go_out(record)  # it was on its way when the agent was isolated
 
+    def on_kind_share(self, key: str, kind: str, share: float, *, retained: bool) -> None:
+        """As `on_share`. `kind` is a key too."""
+        record = self.records.get(key)
+        if record is None:
+            return
+        known = record.shares.get(kind, 0.0)
+        record.shares[kind] = max(share, known) if retained else share
+        if record.state is MemberState.OUT and share > known and not retained:
+            self._go_out(record)
+
     def suspect(self, record: AgentRecord) -> None:
         if record.state is MemberState.IN and not record.suspect:
             record.suspect = True
@@ -231,6 +248,15 @@ class Membership:
             record.terms and abilities.SITE not in record.terms.can
             for record in self.having(MemberState.IN, MemberState.UNHEARD)
         )
+        self.in_doubt = False
+        if self.choice.overlap:
+            self.choice.review(
+                [
+                    r
+                    for r in self.records.values()
+                    if r.beat and r.described and not self._is_gone(r)
+                ]
+            )
         self._set_aside(now, over=over)
         for record in list(self.records.values()):
             state, heard, gone = record.state, record.beat is not None, self._is_gone(record)
@@ -245,6 +271,8 @@ class Membership:
                 if self._scenario.on_loss == "hold" and record.share is None:
                     # Some brokers keep it from a wildcard. It comes ahead of the barrier.
                     self._out.add(Subscribe(topics.agent(record.key, topics.SHARE)))
+                    for kind in self._kinds_of(record):
+                        self._out.add(Subscribe(topics.kind_share(record.key, key_of(kind))))
             elif state is MemberState.FENCED and self._is_clear(record, gone):
                 self._out.warn(self._why_out(record, gone))
                 self._go_out(record)
@@ -273,7 +301,9 @@ class Membership:
         """Send the seat of an agent that is no member."""
         why = None if self._is_gone(record) else self._obstacle(record)
         entry, terms = record.entry, record.terms
-        if entry and terms and self.is_site and abilities.SITE not in terms.can:
+        has_kinds = isinstance(entry, Agent) and entry.kinds
+        needed = abilities.ROWS if has_kinds else abilities.SITE
+        if entry and terms and self.is_site and needed not in terms.can:
             entry = Placeholder(id=entry.id, fallback=entry.fallback)  # all that it can read
         elif entry and terms:
             entry = abilities.readable(entry, terms.can)
@@ -306,13 +336,18 @@ class Membership:
         for record in self.having(MemberState.IN):
             if record.aside != (record.key in aside) and record.key not in self._unreachable:
                 record.aside = not record.aside
-                share = record.fallback if record.share is None else record.share
-                record.reserved = share if record.stuck is None else max(share, record.stuck)
+                record.reserve(holding=True)
                 self.require(Replan.LAYOUT_NOW)
 
-    def _asks(self, terms: Terms) -> object:
+    def _asks(self, record: AgentRecord) -> object:
         """What a layout depends on, of all that a beat says."""
-        return terms.can, terms.group, self.is_site or terms.plain
+        terms, overlap = record.terms, self.choice.overlap
+        assert terms is not None
+        method = None
+        if self.is_site or not terms.plain:
+            method = record.fair, record.discrete if overlap else record.stops
+        rows = record.phases, tuple(record.kinds)
+        return terms.can, terms.group, self.is_site or terms.plain, method, rows
 
     def _lease_of(self, record: AgentRecord) -> float:
         return loss_seconds(max(record.grace, self._scenario.grace))
@@ -345,6 +380,8 @@ class Membership:
                 "its node is too old for groups, a ceiling, a resolution, fair costs or agents "
                 "that can stop; upgrade it"
             )
+        if why := self.choice.obstacle(record):
+            return why
         trading = self._scenario.replicator.drives_shares
         if (trading or self._tracker.source.one_way) and abilities.FLEET not in record.terms.can:
             return "its node is too old for one-way or reported links, or for trading; upgrade it"
@@ -372,12 +409,9 @@ class Membership:
 
     def _go_out(self, record: AgentRecord) -> None:
         holds = self._scenario.on_loss == "hold" and record.expected and not record.left
-        reserved = record.share if holds and record.share is not None else record.fallback
-        if record.stuck is not None:  # its device follows nothing, not even a fallback
-            reserved = max(reserved, record.stuck)
-        if record.state is not MemberState.OUT or reserved != record.reserved:
+        if record.reserve(holding=holds) or record.state is not MemberState.OUT:
             self.require(Replan.LAYOUT_NOW)
-        record.state, record.reserved = MemberState.OUT, reserved
+        record.state = MemberState.OUT
         self._publish_reserved(record)
 
     def _drop(self, record: AgentRecord, now: float, *, memory: bool = False) -> None:
@@ -387,14 +421,29 @@ class Membership:
 
     def _publish_reserved(self, record: AgentRecord) -> None:
         record.share = record.reserved
-        topic = topics.agent(record.key, topics.SHARE)
-        self._out.add(Publish(topic, encode_number(record.reserved), qos=1, retain=True))
+        shares = {topics.agent(record.key, topics.SHARE): record.reserved}
+        for kind in self._kinds_of(record):
+            share = record.shares[key_of(kind)] = record.reserved_kinds.get(kind, 0.0)
+            shares[topics.kind_share(record.key, key_of(kind))] = share
+        for topic, share in shares.items():
+            self._out.add(Publish(topic, encode_number(share), qos=1, retain=True))
 
-    def _learn_fallback(self, record: AgentRecord, terms: Terms) -> None:
-        if terms.fallback is not None and terms.fallback != record.fallback:
+    def _kinds_of(self, record: AgentRecord) -> list[str]:
+        return [kind for kind in self.choice.kinds if kind in record.kinds]
+
+    def _learn(self, record: AgentRecord, terms: Terms) -> None:
+        """What is to be reserved for it, and where. A node that has no agent yet cannot say."""
+        before = record.fallback, record.kinds, record.phases
+        if terms.fallback is not None:
             record.fallback = terms.fallback
-            if record.state is MemberState.OUT and not record.described:
+        knows = terms.limits is not None and (terms.own or abilities.ROWS in terms.can)
+        record.take_kinds((terms.kinds or {}) if knows else record.kinds)
+        record.own_phases = terms.phases if terms.own else None
+        if record.state is MemberState.OUT:
+            if before[:2] != (record.fallback, record.kinds) and not record.described:
                 self._go_out(record)
+            if before[2] != record.phases:
+                self.require(Replan.LAYOUT)
 
     def _is_of_no_account(self, record: AgentRecord) -> bool:
         left = record.left or (record.seems_left and self._scenario.on_loss != "hold")

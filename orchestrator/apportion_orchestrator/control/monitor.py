@@ -4,26 +4,28 @@ The orchestrator and every observer use this one account, so it does not depend 
 orchestrator being up. Each message costs constant time.
 """
 
-import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import TypedDict
 
-from apportion.model.constraints import constraints_of
-from apportion.model.groups import Group
+from apportion.model.constraints import kind_row
 from apportion.model.names import key_of
 from apportion.model.result import (
     Allocation,
     GroupResult,
+    LimitResult,
     ReplicatorResult,
     Result,
     State,
     Stats,
     binding_limit,
     exceeds,
-    group_result,
+    row_results,
 )
 from apportion.optimum.decimals import add_shares, tidy
 from apportion.protocol.wire.control import Beat, Outcome, Plan, Replicated, Report, Roster
 from apportion_orchestrator.control.outcome import replicated, warnings
+from apportion_orchestrator.control.weights import Weights
 
 
 class CommonFields(TypedDict):
@@ -31,7 +33,7 @@ class CommonFields(TypedDict):
 
     state: State
     revision: int
-    total: float
+    total: float | None
     allocated: float
     cost: float | None
     price: float | None
@@ -43,6 +45,12 @@ class CommonFields(TypedDict):
     dead_links: list[tuple[str, str]]
     unreachable: list[str]
     cost_errors: dict[str, str]
+    totals: dict[str, float]
+    placed: dict[str, float]
+    prices: dict[str, float | None]
+    unmet: list[str]
+    blocking: list[str]
+    converged: bool
 
 
 class Monitor:
@@ -59,13 +67,14 @@ class Monitor:
         self.reports: dict[str, Report] = {}
         self.presences: dict[str, Beat] = {}
         self.shares: dict[str, float] = {}
+        self.kind_shares: dict[str, dict[str, float]] = {}  # by the keys of agent and kind
+        self.weights = Weights(None)
         self.unheard: set[str] = set()  # kept current by whoever listens to the beats
         self._confirmed: set[str] = set()
         self._decided: set[str] = set()
         self._offline: set[str] = set()
-        self._names: dict[str, str] = {}  # of groups, by key
         self.replicated: Replicated | None = None
-        self._missed: bool | None = None  # whether a group is off its limits
+        self._missed: bool | None = None  # whether a row is off its limits
 
     def take_plan(self, plan: Plan) -> None:
         last, self.plan = self.plan, plan
@@ -75,10 +84,10 @@ class Monitor:
     def take_roster(self, roster: Roster) -> None:
         self.roster = roster
         self.members = {key_of(name): name for name in roster.members}
-        self._names = {key_of(name): name for name in roster.groups}
+        self.weights = Weights(roster)
         if self._tidy:
             running = {key for key, beat in self.presences.items() if beat.state == "online"}
-            known = {*self.reports, *self.presences, *self.shares}
+            known = {*self.reports, *self.presences, *self.shares, *self.kind_shares}
             for key in known - running - set(map(key_of, roster.missing)):
                 self.forget(key)
         self._recount()
@@ -91,6 +100,9 @@ class Monitor:
         self.presences[key] = presence
         self._count(key)
 
+    def take_kind_share(self, key: str, kind: str, share: float) -> None:
+        self.kind_shares.setdefault(key, {})[kind] = share
+
     def take_replicated(self, told: Replicated | None) -> None:
         """From the status. The reports tell of the replicator only while its revision stands."""
         if told is not None and (
@@ -101,7 +113,7 @@ class Monitor:
     def forget(self, key: str) -> None:
         """An agent's retained topics are being cleared."""
         if key not in self.members:
-            for known in (self.reports, self.presences, self.shares):
+            for known in (self.reports, self.presences, self.shares, self.kind_shares):
                 known.pop(key, None)
 
     @property
@@ -130,8 +142,8 @@ class Monitor:
         return len(self._confirmed) < len(self.members)
 
     def is_over(self, total: float) -> bool:
-        """Whether more is held than a total, or a group's max, allows."""
-        return exceeds(self.allocated, total) or any(g.over for g in self.groups.values())
+        """Whether more is held than a total, or a row's max, allows."""
+        return exceeds(self.allocated, total) or bool(self.over)
 
     @property
     def silent(self) -> list[str]:
@@ -159,29 +171,28 @@ class Monitor:
         if outcome is None:
             return "negotiating"
         if self._missed is None:  # this visits every agent, and a settled cluster is asked often
-            self._missed = any(group.over or group.under for group in self.groups.values())
+            groups, limits = self._rows(None)
+            under = any(row.under for row in (*groups.values(), *limits.values()))
+            self._missed = under or bool(self.over or outcome.unmet) or not outcome.converged
             if self.plan.replicator.rounds and outcome.replicated:
                 reports = {name: self.reports[key] for key, name in self.members.items()}
                 self.replicated = replicated(outcome, self.revision, reports)
         return "short" if outcome.short or self._missed else "settled"
 
     @property
-    def groups(self) -> dict[str, GroupResult]:
-        plan, roster = self.plan, self.roster
-        if plan is None or roster is None or not roster.groups:
-            return {}
-        limits = {key: (low, high) for key, (low, high, _) in plan.groups.items()}
-        groups = []
-        for name, outer in roster.groups.items():  # the plan may be of another layout
-            low, high = limits.get(key_of(name), (None, math.inf))
-            groups.append(Group.model_construct(id=name, min=low, max=high, group=outer))
-        shares = {key_of(name): share for name, share in roster.missing.items()}
-        shares |= {key: self._share(key) for key in self.members}
-        return {
-            row.id: group_result(row, add_shares(row.terms(shares)), plan.steps)
-            for key, row in constraints_of(groups, roster.homes.items()).items()
-            if key in limits
-        }
+    def over(self) -> list[str]:
+        """The ids of the rows, and the kinds, that hold more than their max."""
+        if self.plan is None or not (limits := self.plan.groups):
+            return []
+        return [
+            self._id(key)
+            for key, held in self._sums().items()
+            if key in limits and exceeds(held, limits[key].max)
+        ]
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return self.plan.site.kinds if self.plan and self.plan.site else ()
 
     @property
     def outcome(self) -> Outcome | None:
@@ -196,16 +207,21 @@ class Monitor:
 
     @property
     def allocated(self) -> float:
-        reserved = self.roster.missing.values() if self.roster else ()
-        return add_shares([*map(self._share, self.members), *reserved])
+        return add_shares(self.weights.in_total(self._held()))
 
     def final_outcome(self, state: State) -> Outcome | None:
         """The outcome, unless a cluster in this state may still move."""
         return self.outcome if state in ("settled", "short") else None
 
-    def common_fields(self, state: State, total: float) -> CommonFields:
-        """The orchestrator may know a `state` and a `total` that no plan shows yet."""
+    def common_fields(
+        self, state: State, total: float | None, totals: Mapping[str, float]
+    ) -> CommonFields:
+        """The orchestrator may know a `state` and totals that no plan shows yet."""
         outcome, allocated = self.final_outcome(state), self.allocated
+        sums, prices = self._sums() if totals else {}, outcome.prices if outcome else {}
+        shortfall = 0.0
+        if state == "short" and total is not None:
+            shortfall = tidy(total - allocated, abs(total))
         reports = [(name, r) for key, name in self.members.items() if (r := self.reports.get(key))]
         return CommonFields(
             state=state,
@@ -215,13 +231,19 @@ class Monitor:
             cost=tidy(outcome.cost) if outcome else None,
             price=outcome.price if outcome else None,
             gap=outcome.gap if outcome else None,
-            shortfall=tidy(total - allocated, abs(total)) if state == "short" else 0.0,
+            shortfall=shortfall,
             silent=self.silent,
             stuck=[name for name, report in reports if report.stuck],
             overdrawn=[name for name, report in reports if report.overdrawn],
             dead_links=self.roster.dead_links if self.roster else [],
             unreachable=self.roster.unreachable if self.roster else [],
             cost_errors={name: r.cost_error for name, r in reports if r.cost_error is not None},
+            totals=dict(totals),
+            placed={kind: sums.get(kind_row(kind), 0.0) for kind in totals},
+            prices={kind: prices.get(kind_row(kind)) for kind in totals},
+            unmet=[name for key in outcome.unmet if (name := self._id(key))] if outcome else [],
+            blocking=[n for key in outcome.blocking if (n := self._id(key))] if outcome else [],
+            converged=outcome is None or outcome.converged,
         )
 
     def result(self) -> Result | None:
@@ -231,16 +253,19 @@ class Monitor:
             return None
         outcome = self.final_outcome(state)
         reports = [self.reports[key] for key in self._confirmed]
-        names = roster.members
+        names, bounds, (groups, limits) = roster.members, plan.groups, self._rows(outcome)
+        total = None if plan.site and plan.site.unbounded else plan.binding.total
+        totals = {kind: bounds[row].max for kind in self.kinds if (row := kind_row(kind)) in bounds}
         return Result(
-            **self.common_fields(state, plan.binding.total),
+            **self.common_fields(state, total, totals),
             unit=plan.unit,
             agents={
                 name: allocation
                 for key, name in self.members.items()
                 if (allocation := self._allocation(key))
             },
-            groups=self.groups,
+            groups=groups,
+            limits=limits,
             site=plan.site is not None,
             ceiling=plan.site is not None and plan.site.ceiling,
             missing=[n for n in roster.missing if n not in {*roster.suspects, *roster.unreachable}],
@@ -286,6 +311,46 @@ class Monitor:
         share = self.reports[key].share if key in self._confirmed else None
         return self.shares.get(key, 0.0) if share is None else share
 
+    def _shares(self, key: str) -> dict[str, float]:
+        """By kind."""
+        if key in self._confirmed and (shares := self.reports[key].shares) is not None:
+            return shares
+        told = self.kind_shares.get(key, {})
+        return {kind: told[key_of(kind)] for kind in self.kinds if key_of(kind) in told}
+
+    def _held(self) -> dict[str, float]:
+        """By key, the members' shares and what is reserved for the others."""
+        missing = self.roster.missing if self.roster else {}
+        reserved = {key_of(name): share for name, share in missing.items()}
+        return reserved | {key: self._share(key) for key in self.members}
+
+    def _sums(self) -> dict[str, float]:
+        """What is held in each row."""
+        by_kind = []
+        if self.kinds and self.roster:
+            by_kind = [*self.roster.missing_kinds.values(), *map(self._shares, self.members)]
+        terms = self.weights.terms(self._held(), by_kind)
+        return {key: add_shares(shares) for key, shares in terms.items()}
+
+    def _rows(
+        self, outcome: Outcome | None
+    ) -> tuple[dict[str, GroupResult], dict[str, LimitResult]]:
+        if self.plan is None or not self.weights.rows:
+            return {}, {}
+        sums, bounds, prices = self._sums(), self.plan.groups, outcome.prices if outcome else {}
+        rows = (
+            (replace(row, min=bounds[key].min, max=bounds[key].max), sums[key], prices.get(key))
+            for key, row in self.weights.rows.items()
+            if key in bounds  # the plan may be of another layout
+        )
+        return row_results(rows, self.plan.steps)
+
+    def _id(self, key: str) -> str:
+        """What users call a row, or nothing for one that is not known."""
+        if key in self.weights.rows:
+            return self.weights.rows[key].id
+        return next((kind for kind in self.kinds if kind_row(kind) == key), "")
+
     def _allocation(self, key: str) -> Allocation | None:
         report, presence = self.reports.get(key), self.presences.get(key)
         if report is not None:
@@ -299,9 +364,14 @@ class Monitor:
         assert self.plan is not None and self.roster is not None
         can_stop = report is not None and report.can_stop
         limit = binding_limit(share, *self.plan.steps.within(low, high), can_stop=can_stop)
-        bound_by = self._names.get(report.bound_by or "") if report else None
-        allocation = Allocation(share, limit, low, high, marginal)
-        return allocation.placed(self.roster.homes.get(self.members[key]), bound_by)
+        bound_by = self._id(report.bound_by) if report and report.bound_by else None
+        name, phases = self.members[key], self.roster.phases or {}
+        return Allocation(share, limit, low, high, marginal).placed(
+            self.roster.homes.get(name),
+            bound_by or None,
+            phases.get(name),
+            self._shares(key) if self.kinds else None,
+        )
 
     def _replicator(self) -> ReplicatorResult | None:
         if (last := self.replicated) is None:

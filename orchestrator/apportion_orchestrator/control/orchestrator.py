@@ -62,6 +62,7 @@ def subscriptions_of(scenario: Scenario) -> list[str]:
         topics.PLAN,
         *FILTERS,
         *(topics.agent(topics.ANY, leaf) for leaf in leaves),
+        *([topics.KIND_SHARES] if scenario.totals else []),
         *map(topics.orchestrator, (topics.BEAT, topics.PRESENCE)),
         *([topics.outside(scenario.feed.topic)] if scenario.feed else []),
     ]
@@ -102,7 +103,7 @@ class Orchestrator:
             membership.phase = MembershipPhase.GATHERING
         trading = scenario.replicator.drives_shares
         self._epochs = epochs = Epochs(scenario, membership, monitor, tracker) if trading else None
-        self._seating = seating = Seating(digest, membership, monitor, tracker, out)
+        self._seating = seating = Seating(scenario, digest, membership, monitor, tracker, out)
         self._roll_call = RollCall(presence, membership, tracker)
         self._planner = Planner(
             scenario, membership, monitor, leases, seating, epochs, leadership, out
@@ -119,6 +120,7 @@ class Orchestrator:
             remember=not one_off,
             disk=disk,
         )
+        self.bounds = live_changes.bounds
         # Where the broker's word is not taken, any start may follow a plan that we do not find.
         holders = Holders.KNOWN if leases.trusts_broker or one_off else Holders.UNKNOWN
         self._schedule = Schedule(
@@ -126,7 +128,7 @@ class Orchestrator:
         )
         self._meter = meter = live_changes.meter
         presence.feed = meter.state if meter else None
-        self._publisher = StatusPublisher(monitor, membership, meter, leadership, out)
+        self._publisher = StatusPublisher(monitor, membership, self.bounds, leadership, out)
         memory = [] if one_off else [live_changes.store.topic]
         self.subscriptions = [*memory, *subscriptions_of(scenario)]
         self._phase = ControlPhase.CONNECTING
@@ -138,7 +140,7 @@ class Orchestrator:
 
     @property
     def total(self) -> float:
-        return self._live_changes.total
+        return self.bounds.total
 
     @property
     def memory(self) -> OrchestratorMemory:
@@ -202,6 +204,11 @@ class Orchestrator:
         elif parts := topics.split_agent(topic):
             self._on_agent(*parts, message, now)
         elif not message.payload:
+            self._on_progress(now)
+        elif parts := topics.split_kind_share(topic):
+            share = decode_number(message.payload)
+            self.monitor.take_kind_share(*parts, share)
+            self.membership.on_kind_share(*parts, share, retained=message.retained)
             self._on_progress(now)
         elif topic in self.presence.subscriptions:
             self._on_news(self.presence.receive(message, now), now)
@@ -279,6 +286,7 @@ class Orchestrator:
             self._epochs.on_beat(record)
         if record.share is None:  # its retained share came before we knew of it
             record.share = self.monitor.shares.get(key)
+            record.shares = self.monitor.kind_shares.get(key, {}) | record.shares
         self._schedule.note_beat(beat.terms, beat.grace)
         self._leadership.on_beat(record)
         if live := self._phase is ControlPhase.LIVE:
@@ -286,6 +294,7 @@ class Orchestrator:
         self._leases.on_beat(record, beat, now, live=live)
         if (
             record.state is not MemberState.IN
+            or self.membership.in_doubt
             or record.aside
             or record.suspect
             or key in self.monitor.unheard
@@ -381,11 +390,11 @@ class Orchestrator:
 
     def _issue(self, now: float) -> None:
         stamp = self._schedule.take_stamp(now)
-        self._planner.issue(stamp, self.total, self._live_changes.groups, now)
+        self._planner.issue(stamp, self.total, self.bounds.rows, now)
         self._live_changes.remember(planned=True)
 
     def _cut(self, now: float) -> None:
-        self._planner.cut(self.total, self._live_changes.groups, now)
+        self._planner.cut(self.total, self.bounds.rows, now)
 
     def _publish(self, now: float, *, refresh: bool) -> None:
         """A reply comes last, when its change is stored and shows in the status."""
@@ -393,7 +402,5 @@ class Orchestrator:
         store = self._live_changes.store
         store.write()
         unsaved = store.error is not None
-        self._publisher.publish(
-            self.total, now, outdated=outdated, refresh=refresh, unsaved=unsaved
-        )
+        self._publisher.publish(now, outdated=outdated, refresh=refresh, unsaved=unsaved)
         self._live_changes.inbox.send_replies()

@@ -1,10 +1,9 @@
 """Writes plans: a new layout when members change, and the plan itself every time."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
-from apportion.model.constraints import constraints_of
-from apportion.model.groups import Group
+from apportion.model.phases import PHASES
 from apportion.model.scenario import ReplicatorSettings, Scenario
 from apportion.optimum.decimals import tidy
 from apportion.protocol.machine import Outbox
@@ -13,10 +12,12 @@ from apportion.protocol.wire.codec import Stamp
 from apportion.protocol.wire.control import (
     GroupLimits,
     Lowered,
+    Method,
     Plan,
     SiteLimits,
     Start,
 )
+from apportion_orchestrator.control.bounds import Rows
 from apportion_orchestrator.control.epochs import Epochs
 from apportion_orchestrator.control.leadership import Leadership
 from apportion_orchestrator.control.leases import LeaseMode
@@ -52,6 +53,7 @@ class Planner:
         self._leases, self._seating, self._leadership = leases, seating, leadership
         self._uses: tuple[str, ...] = ()
         self._is_site = False
+        self._method: Method = "tables"
         self._warm = False  # the replicator has run to its end, and its traces are on the broker
         self._cold: Stamp | None = None  # the latest plan that runs it
         self._last_cut = -math.inf
@@ -64,12 +66,16 @@ class Planner:
         """
         self._warm, self._cold = warm, None
 
-    def issue(self, stamp: Stamp, total: float, groups: Mapping[str, Group], now: float) -> None:
+    def issue(self, stamp: Stamp, total: float, rows: Rows, now: float) -> None:
         membership, scenario, last = self._membership, self._scenario, self.plan
         if last is not None and last.stamp == self._cold and last.members and self._monitor.decided:
             self._warm = True
         members, absent, epochs, epoch = membership.members, membership.absent, self._epochs, None
-        reserved = math.fsum(record.reserved for record in absent)
+        phased = membership.choice.phased
+        reserved = math.fsum(
+            r.reserved * (len(r.phases or PHASES) if phased else 1) for r in absent
+        )
+        reserved = 0.0 if scenario.total is None else reserved
         to_split = tidy(total - reserved, abs(total)) if reserved else total
         layout = stamp if last is None or membership.replan >= Replan.LAYOUT else last.layout
         if epochs is not None and not (layout == stamp and epochs.is_ripe(total, now)):
@@ -82,9 +88,9 @@ class Planner:
         only_lowers = any(record.aside for record in absent)
         shortcuts = shortcuts and not only_lowers  # its shares are not those of its tables
         far = self._seating.longest_route > MOST_RELAYS
-        warm = only_lowers or (shortcuts and (self._warm or far))
+        warm = only_lowers or membership.choice.overlap or (shortcuts and (self._warm or far))
         self._cold = self._cold if warm else stamp
-        site = self._site(groups) if self._is_site else None
+        site = self._site(rows) if self._is_site else None
         follows = warm and last is not None and (last.layout, last.site) == (layout, site)
         if last is not None and scenario.feed is not None and total > last.total:
             follows = follows and not any(map(self._is_off, members))
@@ -122,7 +128,7 @@ class Planner:
             for record in members:
                 self._leases.grant(record)
 
-    def cut(self, total: float, groups: Mapping[str, Group], now: float) -> None:
+    def cut(self, total: float, rows: Rows, now: float) -> None:
         """Let limits that must wait for their plan bind at once, where they are lower."""
         self.cut_at = math.inf
         plan = self.plan or self.earlier
@@ -130,9 +136,9 @@ class Planner:
             return
         total = min(total, plan.binding.total)
         fallen = {
-            key: groups[key].max
+            key: rows[key][1]
             for key, limits in plan.groups.items()
-            if key in groups and groups[key].max < limits.max
+            if key in rows and rows[key][1] < limits.max
         }
         falling = total < plan.binding.total or bool(fallen)
         if not falling and plan.lowered is None:
@@ -186,18 +192,24 @@ class Planner:
         report = self._monitor.reports.get(record.key)
         return report is not None and report.can_stop and report.share == 0
 
-    def _site(self, groups: Mapping[str, Group]) -> SiteLimits:
-        """What is reserved for a missing agent comes off each of its groups."""
-        missing = self._membership.absent
-        reserved = {record.key: record.reserved for record in missing}
-        rows = constraints_of(groups.values(), ((record.name, record.group) for record in missing))
+    def _site(self, rows: Rows) -> SiteLimits:
+        """What is reserved for a missing agent comes off each of its rows."""
+        missing, choice = self._membership.absent, self._membership.choice
+        reserved = self._monitor.weights.terms(
+            {record.key: record.reserved for record in missing},
+            [record.reserved_kinds for record in missing],
+        )
         return SiteLimits(
             groups={
-                key: GroupLimits(row.min, row.max, math.fsum(row.terms(reserved)))
-                for key, row in rows.items()
+                key: GroupLimits(low, high, math.fsum(reserved.get(key, ())))
+                for key, (low, high) in rows.items()
             },
             resolution=self._scenario.resolution,
             ceiling=self._scenario.total_is == "ceiling",
+            method=self._method,
+            overlap=choice.overlap,
+            unbounded=self._scenario.total is None,
+            kinds=choice.kinds,
         )
 
     def _lay_out(self, stamp: Stamp, now: float, *, negotiating: bool) -> None:
@@ -206,7 +218,8 @@ class Planner:
         self._uses = tuple(name for name in abilities.JOINT if all(name in can for can in lists))
         wanted = any(record.terms and not record.terms.plain for record in members)
         self._is_site = self._membership.is_site or (wanted and abilities.SITE in self._uses)
-        self._seating.lay_out(stamp, now, negotiating=negotiating)
+        self._method = self._membership.choice.method(members, self._uses)
+        self._seating.lay_out(stamp, self._method, now, negotiating=negotiating)
 
 
 def seed_replicator(agents: Sequence[tuple[float, float, float | None]], total: float) -> Start:

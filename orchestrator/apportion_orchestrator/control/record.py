@@ -1,10 +1,13 @@
 """What the orchestrator knows of one agent."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from apportion.model.agent import Agent, Entry
+from apportion.model.costs import Fair
+from apportion.model.names import key_of
+from apportion.model.phases import Phase
 from apportion.protocol.wire.control import Beat, Seat, Terms
 
 
@@ -44,6 +47,39 @@ class AgentRecord:
     aside: bool = False  # it is IN, but plans leave it out, reserve its share, and only lower
     stray_since: float = math.inf  # when it lost its last path to the others
     barrier_beat: int = 0  # our beat after its fence: once that is back, the broker has the fence
+    own_phases: tuple[Phase, ...] | None = None
+    kinds: dict[str, tuple[float, float]] = field(default_factory=dict)  # `uses`, and fallback
+    shares: dict[str, float] = field(default_factory=dict)  # by the kind's key
+    stuck_at: dict[str, float] = field(default_factory=dict)
+    reserved_kinds: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.entry, Agent) and self.entry.kinds:
+            self.take_kinds({n: (k.uses, k.fallback) for n, k in self.entry.kinds.items()})
+
+    def take_kinds(self, kinds: dict[str, tuple[float, float]]) -> None:
+        self.kinds = kinds
+        if kinds:
+            self.fallback = math.fsum(uses * fallback for uses, fallback in kinds.values())
+
+    def reserve(self, *, holding: bool) -> bool:
+        """Its fallback, or if it is `holding`, its share. Returns whether that is news.
+
+        A stuck device follows nothing, not even a fallback. Where only the capacity in use is
+        known, any kind may have all of that.
+        """
+        before, held = (self.reserved, self.reserved_kinds), self.share if holding else None
+        self.reserved, self.reserved_kinds = self.fallback if held is None else held, {}
+        if self.stuck is not None:
+            self.reserved = max(self.reserved, self.stuck)
+        for kind, (uses, fallback) in self.kinds.items():
+            share = fallback if held is None else held / uses
+            if holding:
+                share = self.shares.get(key_of(kind), share)
+            if self.stuck is not None:
+                share = max(share, self.stuck_at.get(kind, self.stuck / uses))
+            self.reserved_kinds[kind] = share
+        return (self.reserved, self.reserved_kinds) != before
 
     @property
     def terms(self) -> Terms | None:
@@ -60,6 +96,35 @@ class AgentRecord:
     @property
     def group(self) -> str | None:
         return (self.entry and self.entry.group) or self.own_group
+
+    @property
+    def phases(self) -> tuple[Phase, ...] | None:
+        return (self.entry.phases if self.entry else None) or self.own_phases
+
+    @property
+    def _as_listed(self) -> Agent | None:
+        """The scenario's agent, while its node has none: it learns of that from its first seat."""
+        knows = self.terms is not None and self.terms.limits is not None
+        return self.entry if isinstance(self.entry, Agent) and not knows else None
+
+    @property
+    def fair(self) -> bool:
+        if listed := self._as_listed:
+            return isinstance(listed.cost, Fair)
+        return self.terms is not None and self.terms.fair
+
+    @property
+    def discrete(self) -> bool:
+        if listed := self._as_listed:
+            return listed.can_stop or listed.priority != 0
+        return self.terms is not None and self.terms.discrete
+
+    @property
+    def stops(self) -> bool:
+        """Whether it can stop. Of a node's own agent, that is not told from a priority."""
+        if isinstance(self.entry, Agent) and not (self.terms and self.terms.own):
+            return self.entry.can_stop
+        return self.discrete
 
     @property
     def home_to_remember(self) -> str | None:

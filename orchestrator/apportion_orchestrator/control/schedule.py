@@ -106,7 +106,7 @@ class Schedule:
         plan = self._monitor.plan
         if plan is None or self._membership.replan:
             return True
-        return plan.total != self._live_changes.total or plan.lowered is not None
+        return plan.total != self._live_changes.bounds.total or plan.lowered is not None
 
     def _first_wait(self, now: float) -> PlanState:
         membership, monitor, leadership = self._membership, self._monitor, self._leadership

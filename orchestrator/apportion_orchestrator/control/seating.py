@@ -2,18 +2,21 @@
 
 import math
 
+from apportion.model.phases import PHASES
+from apportion.model.scenario import Scenario
 from apportion.model.wording import some
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Stamp
-from apportion.protocol.wire.control import Roster, Seat, SeatLinks
-from apportion_orchestrator.control.links.grouping import shared_depth
+from apportion.protocol.wire.control import Method, Roster, Seat, SeatLinks
+from apportion_orchestrator.control.links.grouping import Chain, shared_depth
 from apportion_orchestrator.control.links.layout import lay_out, no_tree
 from apportion_orchestrator.control.links.source import KeyArc, MemberGraph
 from apportion_orchestrator.control.links.tracker import LinkTracker
 from apportion_orchestrator.control.membership import Membership, Replan
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import MemberState
+from apportion_orchestrator.control.weights import Weights
 
 ROSTER_SECONDS = 0.2  # it is only for those who watch, so links that move are told no more often
 
@@ -21,6 +24,7 @@ ROSTER_SECONDS = 0.2  # it is only for those who watch, so links that move are t
 class Seating:
     def __init__(
         self,
+        scenario: Scenario,
         digest: str,
         membership: Membership,
         monitor: Monitor,
@@ -30,23 +34,28 @@ class Seating:
         self.radius = self.longest_route = 0
         self._digest, self._membership, self._monitor = digest, membership, monitor
         self._tracker, self._out = tracker, out
+        self._limits = {limit.id: limit.of for limit in scenario.limits}
         self._seated: MemberGraph | None = None  # the graph that the seats tell of
         self._drawn: MemberGraph | None = None  # and the roster
         self._drawn_at = -math.inf
         self._relied_on: set[KeyArc] | None = None  # by negotiations, or None for all links
 
-    def lay_out(self, stamp: Stamp, now: float, *, negotiating: bool) -> None:
+    def lay_out(self, stamp: Stamp, method: Method, now: float, *, negotiating: bool) -> None:
         membership, tracker, records = self._membership, self._tracker, self._membership.records
         members, chains = membership.members, tracker.chains(records)
         keys = [record.key for record in members]
         graph = tracker.graph or tracker.source.graph(chains, set(keys))
         assert graph.keys == keys
         reported, lasting = tracker.source.topology.reported, tracker.lasting(graph)
+        if method != "tables":  # only their sums need a tree that follows the groups
+            lasting = lasting._replace(chains=None)
         layout = lay_out(lasting, tree_only=reported) if negotiating else no_tree(len(keys))
         self.radius = layout.radius
         self.longest_route = max(map(len, layout.routes.values()), default=0)
         self._relied_on = {(keys[i], keys[j]) for i, j in layout.arcs} if tracker.graph else None
         seat_links = _seat_links(graph) if tracker.graph else None
+        roster, choice = self._roster(stamp, layout.root, chains), membership.choice
+        rows = Weights(roster).columns(keys, total=not choice.kinds) if choice.overlap else None
         for place, record in enumerate(members):
             parent, chain = layout.parents[place], chains[record.key]
             neighbours = [keys[other] for other in layout.neighbours[place]]
@@ -71,22 +80,11 @@ class Seating:
                 },
                 names=self._names([*links.hears, *links.heard_by] if links else neighbours),
                 reports=tracker.reports(record),
+                rows=rows[place] if rows else {},
             )
             membership.seat(record, seat, now)
         for record in membership.having(MemberState.OUT):
             membership.unseat(record, stamp, now)
-        groups = membership.nesting.groups
-        roster = Roster(
-            layout=stamp,
-            members=[record.name for record in members],
-            missing={r.name: r.reserved for r in membership.absent if r.expected or r.reserved},
-            links=[],
-            repairs=[],
-            root=layout.root,
-            groups={group.id: group.group for group in groups.values()},
-            homes={r.name: groups[chains[key][-1]].id for key, r in records.items() if chains[key]},
-            suspects=[record.name for record in membership.absent if record.aside],
-        )
         self._seated = graph
         self._draw(roster, graph, now)
         if graph.repairs:
@@ -112,6 +110,26 @@ class Seating:
         news = graph is not self._drawn or roster.unreachable != membership.unreachable
         if news and now >= self._drawn_at + ROSTER_SECONDS:
             self._draw(roster, graph, now)
+
+    def _roster(self, stamp: Stamp, root: int | None, chains: dict[str, Chain]) -> Roster:
+        """An agent whose phases are not known may draw on all."""
+        membership, records = self._membership, self._membership.records
+        groups, absent = membership.nesting.groups, membership.absent
+        phased = membership.choice.phased
+        return Roster(
+            layout=stamp,
+            members=[record.name for record in membership.members],
+            missing={r.name: r.reserved for r in absent if r.expected or r.reserved},
+            links=[],
+            repairs=[],
+            root=root,
+            groups={group.id: group.group for group in groups.values()},
+            homes={r.name: groups[chains[key][-1]].id for key, r in records.items() if chains[key]},
+            suspects=[record.name for record in absent if record.aside],
+            limits=self._limits,
+            phases={r.name: r.phases or PHASES for r in records.values()} if phased else None,
+            missing_kinds={r.name: r.reserved_kinds for r in absent if r.reserved_kinds},
+        )
 
     def _reseat(self, graph: MemberGraph, now: float) -> None:
         for key, links in zip(graph.keys, _seat_links(graph), strict=True):

@@ -1,12 +1,11 @@
 """Publishes the orchestrator's status, and logs what an operator should know of it."""
 
-from collections.abc import Mapping
-
-from apportion.model.result import GroupResult, spare_of
+from apportion.model.result import spare_of
 from apportion.model.wording import some
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.control import Status
+from apportion_orchestrator.control.bounds import Bounds
 from apportion_orchestrator.control.leadership import Leadership
 from apportion_orchestrator.control.membership import Membership, Replan
 from apportion_orchestrator.control.meter import Meter
@@ -24,31 +23,29 @@ class StatusPublisher:
         self,
         monitor: Monitor,
         membership: Membership,
-        meter: Meter | None,
+        bounds: Bounds,
         leadership: Leadership,
         out: Outbox,
     ) -> None:
         self.status: Status | None = None
         self._monitor, self._membership, self._out = monitor, membership, out
         self._headline: object = None
-        self._meter, self._leadership = meter, leadership
+        self._bounds, self._leadership = bounds, leadership
         self._quiet_until = self._feed_due = 0.0
 
     def restart(self, now: float) -> None:
         self._headline, self._quiet_until = None, now + 1
 
-    def publish(
-        self, total: float, now: float, *, outdated: bool, refresh: bool, unsaved: bool
-    ) -> None:
+    def publish(self, now: float, *, outdated: bool, refresh: bool, unsaved: bool) -> None:
         """A status visits every agent, so it is made only for a new headline, or to `refresh`."""
         monitor, membership = self._monitor, self._membership
-        state = monitor.state
+        state, total, totals = monitor.state, self._bounds.shown_total, self._bounds.totals
         if outdated and state not in ("waiting", "trading"):
             state = "waiting" if membership.replan is Replan.LAYOUT_NOW else "negotiating"
-        headline = (state, monitor.revision, total)
+        headline = (state, monitor.revision, total, totals)
         if headline == self._headline and not refresh:
             return
-        outcome, common = monitor.final_outcome(state), monitor.common_fields(state, total)
+        outcome, common = monitor.final_outcome(state), monitor.common_fields(state, total, totals)
         unreachable = set(membership.unreachable)
         status = Status(
             **common,
@@ -62,6 +59,7 @@ class StatusPublisher:
             dropped=self._out.dropped.total()
             + sum(r.terms.dropped for r in membership.records.values() if r.terms),
             spare=spare_of(total, common["allocated"]),
+            over=monitor.over if state == "short" else [],
             replicator=monitor.replicated,
             unsaved=["the orchestrator"] * unsaved
             + [r.name for r in membership.having(MemberState.IN) if r.terms and r.terms.unsaved],
@@ -71,12 +69,12 @@ class StatusPublisher:
         unheard = [record.name for record in overdue]
         if monitor.plan is None:
             status = self._leadership.before_the_plan(status, unheard)
-        if self._meter is not None:
-            status = self._with_feed(status, self._meter, now)
+        if self._bounds.meter is not None:
+            status = self._with_feed(status, self._bounds.meter, now)
         if status != self.status or self._headline is None:
             self._out.retain(topics.STATUS, status)
         if headline != self._headline and outcome is not None and monitor.plan is not None:
-            self._out.info(_describe(status, monitor.groups))
+            self._out.info(_describe(status))
             for warning in warnings(outcome, monitor.plan):
                 self._out.warn_rarely(warning, warning, now)
         if unheard:
@@ -95,12 +93,18 @@ class StatusPublisher:
         return status.model_copy(update={"feed": feed})
 
 
-def _describe(status: Status, groups: Mapping[str, GroupResult]) -> str:
-    over = [name for name, group in groups.items() if group.over]
-    state = "over" if over or status.shortfall < 0 else status.state
-    text = f"revision {status.revision} is {state}: {status.allocated:g} of {status.total:g}"
+def _describe(status: Status) -> str:
+    state = "over" if status.over or status.shortfall < 0 else status.state
+    amounts = [
+        f"{status.placed[kind]:g} of {high:g} {kind}" for kind, high in status.totals.items()
+    ]
+    whole = f"{status.allocated:g}" + ("" if status.total is None else f" of {status.total:g}")
+    text = f"revision {status.revision} is {state}: {', '.join(amounts) or whole}"
     text += f", {len(status.missing)} missing" if status.missing else ""
-    text += f"; groups over their max: {some(over)}" if over else ""
+    text += f"; over their max: {some(status.over)}" if status.over else ""
+    text += f"; not met: {some(status.unmet)}" if status.unmet else ""
+    text += f"; held back by {some(status.blocking)}" if status.blocking else ""
+    text += "" if status.converged else "; the solver has not converged"
     text += f"; unreachable: {some(status.unreachable)}" if status.unreachable else ""
     text += f"; costs that fail: {some(status.cost_errors)}" if status.cost_errors else ""
     text += f"; overdrawn: {some(status.overdrawn)}" if status.overdrawn else ""

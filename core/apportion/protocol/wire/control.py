@@ -132,7 +132,13 @@ class Plan(Message):
         groups, lowered = self.site.groups if self.site else {}, self.lowered
         if lowered is None or not lowered.groups:
             return groups
-        return {key: g._replace(max=lowered.groups.get(key, g.max)) for key, g in groups.items()}
+        groups = dict(groups)
+        for key in groups.keys() & lowered.groups.keys():
+            (low, _, reserved), high = groups[key], lowered.groups[key]
+            if low is not None and self.site and self.site.overlap:  # a kind's total is both
+                low = min(low, high)
+            groups[key] = GroupLimits(low, high, reserved)
+        return groups
 
     @property
     def limits(self) -> Limits:
@@ -253,6 +259,9 @@ class Roster(Message):
     `one_way` are those of the links whose second member alone hears the other. `missing` has what
     is reserved for each agent that is no member, also for the `suspects` and the `unreachable`.
     It may be sent again for the same layout, when links have changed.
+
+    `limits` has each weighted limit's weights. At a site with `phases`, those are what each agent
+    counts on. `missing_kinds` is `missing` by kind.
     """
 
     layout: Stamp
@@ -267,6 +276,9 @@ class Roster(Message):
     dead_links: list[tuple[Name, Name]] = Field(default_factory=list, exclude_if=is_empty)
     suspects: list[Name] = Field(default_factory=list, exclude_if=is_empty)
     unreachable: list[Name] = Field(default_factory=list, exclude_if=is_empty)
+    limits: dict[Name, dict[Name, Weight]] = Field(default_factory=dict, exclude_if=is_empty)
+    phases: dict[Name, Phases] | None = Field(default=None, exclude_if=lambda on: on is None)
+    missing_kinds: dict[Name, ByKind] = Field(default_factory=dict, exclude_if=is_empty)
 
 
 class Terms(Fields):
@@ -434,9 +446,11 @@ class Replicated(Fields):
 
 
 class Status(Message):
+    """Its fields are those of a `Result`. `over` names the rows and kinds that hold too much."""
+
     state: State
     revision: Count
-    total: Number
+    total: Number | None
     allocated: Real
     cost: Real | None
     price: Real | None
@@ -455,3 +469,10 @@ class Status(Message):
     unreachable: list[Name] = Field(default_factory=list)
     cost_errors: dict[Name, Sentence] = Field(default_factory=dict)
     feed: FeedState | None = Field(default=None, exclude_if=is_unset)
+    totals: ByKind = Field(default_factory=dict, exclude_if=is_empty)
+    placed: dict[Name, Real] = Field(default_factory=dict, exclude_if=is_empty)
+    prices: dict[Name, Real | None] = Field(default_factory=dict, exclude_if=is_empty)
+    unmet: list[Sentence] = Field(default_factory=list, exclude_if=is_empty)
+    blocking: list[Sentence] = Field(default_factory=list, exclude_if=is_empty)
+    over: list[Sentence] = Field(default_factory=list, exclude_if=is_empty)
+    converged: bool = Field(default=True, exclude_if=bool)

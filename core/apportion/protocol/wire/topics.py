@@ -32,6 +32,7 @@ _OUTSIDE = "\0"  # no topic and no filter can hold this character
 GROUPS_SET = "group/+/set"
 LIMITS_SET = "limit/+/set"
 TOTALS_SET = "total/+/set"
+KIND_SHARES = "agent/+/share/+"
 
 OPTIONAL = frozenset({GUESTS_SET, GROUPS_SET, LIMITS_SET, TOTALS_SET, REPLICA_BEATS})
 """Access rules may be older than these topics. A part that may not read them runs without."""
@@ -98,6 +99,12 @@ def split_agent(topic: str) -> tuple[str, str] | None:
     """The key and the leaf of an agent's topic, or None for any other topic."""
     parts = topic.split("/")
     return (parts[1], parts[2]) if len(parts) == 3 and parts[0] == "agent" else None
+
+
+def split_kind_share(topic: str) -> tuple[str, str] | None:
+    """The agent's key and the kind's, or None for any other topic."""
+    parts = topic.split("/")
+    return (parts[1], parts[3]) if len(parts) == 4 and parts[::2] == ["agent", SHARE] else None
 
 
 def reply_to(topic: str) -> str:

@@ -1,0 +1,43 @@
+"""The total, and each row's min and max, as they stand now. They are worked out only here."""
+
+from collections.abc import Mapping
+
+from apportion.model.constraints import constraints_of, kind_row
+from apportion.model.groups import Group
+from apportion.model.limits import WeightedLimit
+from apportion.model.scenario import Scenario
+from apportion_orchestrator.control.meter import Meter
+
+Rows = Mapping[str, tuple[float | None, float]]
+Owner = Group | WeightedLimit  # of rows
+
+
+class Bounds:
+    def __init__(self, scenario: Scenario, meter: Meter | None) -> None:
+        self.meter = meter
+        self.set_total = scenario.numeric_total  # the file's, or the last that was set
+        self.owners: Mapping[str, Owner] = {}  # by key
+        self.totals: Mapping[str, float] = {}  # by kind
+        self.rows: Rows = {}
+        self._phased, self._exact = scenario.has_phases, scenario.total_is == "exact"
+        self._unbounded = scenario.total is None
+
+    @property
+    def total(self) -> float:
+        """Where there is none, it is too far to bind."""
+        return self.set_total if self.meter is None else self.meter.total
+
+    @property
+    def shown_total(self) -> float | None:
+        return None if self._unbounded else self.total
+
+    def take(self, owners: Mapping[str, Owner], totals: Mapping[str, float]) -> None:
+        """The groups, the weighted limits and the kinds' totals, with their live changes."""
+        self.owners, self.totals = owners, totals
+        groups = [owner for owner in owners.values() if isinstance(owner, Group)]
+        limits = [owner for owner in owners.values() if isinstance(owner, WeightedLimit)]
+        rows = constraints_of(groups, (), limits, {} if self._phased else None)
+        self.rows = {key: (row.min, row.max) for key, row in rows.items()} | {
+            kind_row(kind): (total if self._exact else None, total)
+            for kind, total in totals.items()
+        }
