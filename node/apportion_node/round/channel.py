@@ -8,12 +8,12 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from apportion.optimum.messages import Trim
 from apportion.protocol.machine import Outbox, Publish
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, Stamp
 from apportion.protocol.wire.control import Seat
 from apportion.protocol.wire.link import (
+    AnyTrim,
     Ask,
     ConsensusMessage,
     Hello,
@@ -95,7 +95,7 @@ class Links:
     def send_step(self, peer: str, step: Step) -> None:
         channel = self.channels[peer]
         payload = ConsensusMessage(**self._envelope(channel), body=step).encode()
-        if not isinstance(step, Ask | Hello | Trim):
+        if not isinstance(step, Ask | Hello | AnyTrim):
             channel.record(payload)
         self._publish(channel, payload, unhurried=self._passing and isinstance(step, Tally))
 

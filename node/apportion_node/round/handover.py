@@ -19,6 +19,7 @@ from collections.abc import Sequence
 
 from apportion.model.agent import Agent
 from apportion.model.errors import ProtocolError
+from apportion.model.steps import Steps
 from apportion.optimum.messages import Decision, Waits
 from apportion.protocol.wire import link
 from apportion.protocol.wire.control import Outcome, Plan, Seat
@@ -33,13 +34,14 @@ _ROUNDING = 1e-10
 class Target:
     """Where one round wants the device.
 
-    A pinned device counts at the `floor` whatever it is told, so only a share above that is given.
-    Under a plan that only lowers, none is.
+    A pinned device counts at its pin whatever it is told, so only a share above that is given.
+    In a round that `only_lowers`, none is.
     """
 
-    def __init__(self, output: Output, floor: float) -> None:
-        self.share = 0.0
-        self._output, self._floor = output, floor
+    def __init__(self, output: Output, steps: Steps, *, only_lowers: bool) -> None:
+        self.share, self.only_lowers = 0.0, only_lowers
+        self._output = output
+        self._pinned = -math.inf if output.pin is None else steps.up(output.pin.share)
         self._trimmed = math.inf
 
     @property
@@ -48,7 +50,11 @@ class Target:
 
     @property
     def is_aimed_at(self) -> bool:
-        return self.final <= self._floor or self._output.goal == self.final
+        return not self._may_give or self._output.goal == self.final
+
+    @property
+    def _may_give(self) -> bool:
+        return not self.only_lowers and self.final > self._pinned
 
     def set(self, share: float) -> None:
         """A trim before this was by rougher tables. The root trims again if it must."""
@@ -64,7 +70,7 @@ class Target:
             yield
 
     def rise(self) -> None:
-        if self.final > self._floor:
+        if self._may_give:
             self._output.raise_to(Setpoint(self.final, Cause.ROUND))
 
 
@@ -130,8 +136,9 @@ class HandOver:
             self.outcome = judge(tally, answer.decision, self._plan, estimate)
             if self.outcome.candidate_won:
                 yield from self._switch()
-            verdict = link.Verdict(amount=tally.amount)
+            verdict = link.Verdict(amount=tally.amount, only_lowers=not answer.decision.converged)
         self._send_down(verdict)
+        target.only_lowers |= verdict.only_lowers
         target.rise()
         self.verdict = verdict
 
@@ -170,7 +177,7 @@ class HandOver:
 
     def _own_tally(self) -> link.Tally:
         agent, replicator, share = self._agent, self._replicator, self._target.share
-        cost = agent.charge(share)
+        cost = agent.charge(share) * (len(agent.phases) if agent.phases and self._fair else 1)
         # With no iterations there is no candidate, and the starting cost would give away more.
         replicated = self._plan.replicator.rounds > 0
         return link.Tally(
@@ -227,11 +234,15 @@ def judge(tally: link.Tally, decision: Decision, plan: Plan, estimate: float | N
     return Outcome(
         tally=tally,
         price=decision.price,
-        short=decision.missed > 0 or (decision.missed < 0 and not ceiling),
+        short=decision.missed > 0 or (decision.missed < 0 and not ceiling) or bool(decision.unmet),
         balanced=balanced,
         candidate_won=feasible and cheaper and seems_cheaper,
         misjudged=feasible and cheaper != seems_cheaper,
         gap=decision.gap,
         plain=plain,
         replicated=plan.replicator.rounds > 0,
+        prices=dict(decision.prices or {}),
+        unmet=decision.unmet,
+        blocking=decision.blocking,
+        converged=decision.converged,
     )

@@ -20,12 +20,11 @@ from pydantic import ValidationError
 
 from apportion.model.errors import CostError, ProtocolError
 from apportion.optimum.decimals import tidy
-from apportion.optimum.messages import Trim
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import MAX_MESSAGE_BYTES, Dropped
 from apportion.protocol.wire.control import Plan, Seat
-from apportion.protocol.wire.link import ConsensusMessage, LinkMessage
+from apportion.protocol.wire.link import AnyTrim, ConsensusMessage, LinkMessage
 from apportion_node.envelope import Pin, Reason
 from apportion_node.participant import Participant
 from apportion_node.round.mailbox import OutOfTurn
@@ -227,7 +226,7 @@ class RoundManager:
             revision = self.latest[1] + 1
         elif self.latest is None and seat.incarnation != self._incarnation:
             revision += 1
-        elif not plan.follows:
+        elif not plan.follows or plan.method != "tables":  # no other can pass
             first = False
         elif self.current is not None and self._can_pass(self.current, plan):
             setup, first = RoundSetup(True, self.current.id), False
@@ -349,7 +348,7 @@ class RoundManager:
         current = self.current
         theirs = (message.plan, message.revision)
         try:
-            if isinstance(message, ConsensusMessage) and isinstance(message.body, Trim):
+            if isinstance(message, ConsensusMessage) and isinstance(message.body, AnyTrim):
                 self._take_trim(sender, theirs, message.body)
                 return
             if current is not None and message.plan == current.plan.stamp:
@@ -374,7 +373,7 @@ class RoundManager:
         except Dropped as dropped:
             self._out.drop(topics.link(sender, self._key), dropped, now)
 
-    def _take_trim(self, sender: str, revision: RevisionId, trim: Trim) -> None:
+    def _take_trim(self, sender: str, revision: RevisionId, trim: AnyTrim) -> None:
         """A later round's shares take the cut into account, and so end the trims before them."""
         its = self.current if self.current and self.current.id == revision else self._trimmable
         if its is None or its.id != revision or sender != its.seat.parent:
@@ -412,9 +411,8 @@ class RoundManager:
             offer=self._node.offer(self._as_lowered(plan), seat),
             revision=revision,
             setup=setup,
-            base=self.current if setup.base else None,
+            last=last if last and last.plan.layout == plan.layout else None,
             first=first,
-            fraction=last.fraction if last and last.plan.layout == plan.layout else None,
             is_heard_by=self._node.is_heard_by,
             output=self._output,
             out=self._out,

@@ -7,11 +7,11 @@ from apportion.model.agent import Agent
 from apportion.model.costs import Fair
 from apportion.model.scenario import ReplicatorSettings
 from apportion.protocol.machine import Outbox
-from apportion.protocol.wire.control import Plan, Report, Trace
+from apportion.protocol.wire.control import Method, Plan, Report, Trace
 from apportion.protocol.wire.link import Ask, ConsensusMessage, Hello, LinkMessage
 from apportion_node.envelope import Reason
 from apportion_node.participant import Offer
-from apportion_node.round.allocator import Allocator
+from apportion_node.round.allocator import Allocator, Task
 from apportion_node.round.channel import Links
 from apportion_node.round.handover import HandOver, Target
 from apportion_node.round.mailbox import Mailbox
@@ -26,6 +26,7 @@ PATIENCE_SECONDS_PER_MEMBER = 0.02
 PATIENCE_SECONDS_PER_RELAY = 0.002  # on every level of the tree
 
 _NO_REPLICATOR = ReplicatorSettings(rounds=0)
+_ALLOCATORS: dict[Method, type[Allocator]] = {"tables": TableAllocator}
 
 
 class Round:
@@ -37,17 +38,16 @@ class Round:
         offer: Offer,
         revision: int,
         setup: RoundSetup,
-        base: "Round | None",
+        last: "Round | None",
         first: bool,
-        fraction: float | None,
         is_heard_by: Callable[[str], bool],
         output: Output,
         out: Outbox,
         now: float,
     ) -> None:
-        """`fraction` is the part of the mass that this agent held when it last settled.
+        """`last` is the round that last ended under this layout, and so any that `setup` names.
 
-        `base` is the round that `setup` names, and `first` says that this node begins the revision.
+        `first` says that this node begins the revision.
         """
         agent, envelope, plan, seat, self.cost_error = offer
         self.agent, self.plan, self.seat, self.revision = agent, plan, seat, revision
@@ -68,23 +68,15 @@ class Round:
         if setup.warm and plan.replicator.rounds:
             plan = plan.model_copy(update={"replicator": _NO_REPLICATOR})
         rule = SelfTuning if plan.replicator.step == "auto" else Lockstep
-        amount = _starting_amount(agent, plan, fraction)
+        amount = _starting_amount(agent, plan, last.fraction if last else None)
         self._replicator = rule(agent, plan, amount, seat.neighbours, links.send_pair)
         self._mailbox = mailbox = Mailbox(seat.neighbours, links.send_step, plan.site is not None)
-        floor = -math.inf if self.pin is None else plan.steps.up(self.pin.share)
-        self._target = target = Target(output, math.inf if plan.only_lowers else floor)
-        self._tables: TableAllocator = TableAllocator(
-            agent,
-            output.bound,
-            plan,
-            seat,
-            mailbox,
-            target.trim,
-            kind=self.kind,
-            base=base._tables if base else None,
-            changed=first,
+        self._target = target = Target(output, plan.steps, only_lowers=plan.only_lowers)
+        task = Task(agent, output.bound, plan, seat, mailbox, target.trim, self.kind, first)
+        alike = last is not None and last.plan.method == plan.method
+        self.allocator: Allocator = _ALLOCATORS[plan.method](
+            task, last.allocator if last and alike else None
         )
-        self.allocator: Allocator = self._tables
         self.handover = HandOver(
             key, agent, plan, seat, self._replicator, mailbox, target, fair=fair
         )
@@ -98,6 +90,7 @@ class Round:
 
     @property
     def fraction(self) -> float | None:
+        """The part of the mass that this agent holds."""
         verdict = self.handover.verdict
         if verdict is None or verdict.amount <= 0 or self.pin is not None:
             return None
@@ -118,8 +111,8 @@ class Round:
         so pin it again, for ever.
         """
         pin = self.pin
-        convex = self.allocator.can_patch and not self.agent.can_stop
-        if pin is None or not self.decided or not convex or self.plan.only_lowers:
+        convex = self.allocator.convex and not self.agent.can_stop
+        if pin is None or not self.decided or not convex or self._target.only_lowers:
             return False
         if self._target.final > self.plan.steps.up(pin.share):
             self.pin, self.outgrown = None, True

@@ -5,36 +5,24 @@ tables stand, and the next can start from them. For one agent's change, tables g
 path. For a new total they do not go up at all: see `Coordinator.pass_down`.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 
-from apportion.model.agent import Agent
 from apportion.model.errors import ProtocolError
 from apportion.optimum.commitment.bidder import Bidder
 from apportion.optimum.messages import Bids, Decision, Limits, Trim, Waits
 from apportion.optimum.tree.coordinator import Coordinator
 from apportion.optimum.tree.node import TreeNode
 from apportion.protocol.wire import abilities
-from apportion.protocol.wire.control import Plan, Seat
-from apportion_node.round.allocator import Answer
-from apportion_node.round.mailbox import Mailbox
+from apportion.protocol.wire.link import AnyTrim
+from apportion_node.round.allocator import Allocator, Answer, Task
+from apportion_node.round.mailbox import expect
 from apportion_node.round.setup import RoundKind
 
 
-class TableAllocator:
-    def __init__(
-        self,
-        agent: Agent,
-        held: float,
-        plan: Plan,
-        seat: Seat,
-        mailbox: Mailbox,
-        on_trim: Callable[[float], None],
-        *,
-        kind: RoundKind,
-        base: "TableAllocator | None",
-        changed: bool,
-    ) -> None:
-        """A short `kind` starts from `base`. On a path, this may be the agent that `changed`."""
+class TableAllocator(Allocator):
+    def __init__(self, task: Task, last: Allocator | None) -> None:
+        agent, held, plan, seat, mailbox, on_trim, kind, changed = task
+        base = last if kind is not RoundKind.FULL and isinstance(last, TableAllocator) else None
         self._bidder: Bidder
         self._node: TreeNode[str]
         signed = plan.site is not None and abilities.SIGNED in plan.uses
@@ -85,15 +73,19 @@ class TableAllocator:
         assert self._coordinator is not None
         self._coordinator.trim(limits)
 
-    def follow_trim(self, trim: Trim) -> None:
-        self._node.trim(trim)
+    def follow_trim(self, trim: AnyTrim) -> None:
+        self._node.trim(expect(trim, Trim, "the parent"))
+
+    @property
+    def convex(self) -> bool:
+        return not self._node.searched
 
     def can_pass(self, limits: Limits) -> bool:
         return self._coordinator is None or self._coordinator.can_pass(limits)
 
     @property
     def can_patch(self) -> bool:
-        return not self._node.searched
+        return self.convex
 
     def _clear(self) -> Waits[Decision | None]:
         parent, mailbox, bids = self._seat.parent, self._mailbox, None

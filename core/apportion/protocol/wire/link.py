@@ -7,7 +7,7 @@ from pydantic import Field, TypeAdapter
 from apportion.model.fields import Fraction, Key, Real, is_empty, is_unset
 from apportion.optimum.curves.ladder import Rows
 from apportion.optimum.curves.supply import Point
-from apportion.optimum.messages import Direction, TreeMessage
+from apportion.optimum.messages import Direction, TreeMessage, Trim
 from apportion.protocol.wire.codec import MAX_MEMBERS, Count, Fields, Message, Stamp, decode_with
 
 Degree = Annotated[int, Field(ge=1, lt=2**53)]
@@ -86,11 +86,18 @@ class Ready(Fields):
 
 
 class Verdict(Fields):
-    """All have lowered, so raise. `amount` lets the next replicator rescale these shares."""
+    """All have lowered, so raise. `amount` lets the next replicator rescale these shares.
+
+    One that `only_lowers` ends a round that has not found its answer, and raises nobody.
+    """
 
     step: Literal["verdict"] = "verdict"
     amount: Real
+    only_lowers: bool = Field(default=False, exclude_if=is_unset)
 
+
+AnyTrim = Trim
+"""Each allocator's form of a trim. It uses up no `seq`, and may come at any time."""
 
 Step = (
     Hello
