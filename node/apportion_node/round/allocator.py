@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 from apportion.model.agent import Agent
+from apportion.model.shares import Share
 from apportion.optimum.messages import Decision, Direction, Limits, Waits
 from apportion.protocol.wire.control import Plan, Seat
 from apportion.protocol.wire.link import AnyTrim
@@ -20,11 +21,11 @@ class Task(NamedTuple):
     """
 
     agent: Agent
-    held: float
+    held: Share
     plan: Plan
     seat: Seat
     mailbox: Mailbox
-    on_trim: Callable[[float], None]
+    on_trim: Callable[[Share], None]
     kind: RoundKind
     changed: bool
 
@@ -36,7 +37,7 @@ class Answer(NamedTuple):
     keeps every limit, but another round may better it.
     """
 
-    share: float
+    share: Share
     bound_by: str | None
     decision: Decision | None
     direction: Direction | None = None

@@ -18,60 +18,18 @@ import math
 from collections.abc import Sequence
 
 from apportion.model.agent import Agent
+from apportion.model.constraints import TOTAL_ROW
 from apportion.model.errors import ProtocolError
-from apportion.model.steps import Steps
+from apportion.model.shares import Share, amount_of, used
 from apportion.optimum.messages import Decision, Waits
 from apportion.protocol.wire import link
 from apportion.protocol.wire.control import Outcome, Plan, Seat
 from apportion_node.round.allocator import Allocator, Answer
 from apportion_node.round.mailbox import Mailbox, expect
 from apportion_node.round.replicator import Replicator, floor_of
-from apportion_node.setpoint import Cause, Output, Setpoint
+from apportion_node.round.target import Target
 
 _ROUNDING = 1e-10
-
-
-class Target:
-    """Where one round wants the device.
-
-    A pinned device counts at its pin whatever it is told, so only a share above that is given.
-    In a round that `only_lowers`, none is.
-    """
-
-    def __init__(self, output: Output, steps: Steps, *, only_lowers: bool) -> None:
-        self.share, self.only_lowers = 0.0, only_lowers
-        self._output = output
-        self._pinned = -math.inf if output.pin is None else steps.up(output.pin.share)
-        self._trimmed = math.inf
-
-    @property
-    def final(self) -> float:
-        return min(self.share, self._trimmed)
-
-    @property
-    def is_aimed_at(self) -> bool:
-        return not self._may_give or self._output.goal == self.final
-
-    @property
-    def _may_give(self) -> bool:
-        return not self.only_lowers and self.final > self._pinned
-
-    def set(self, share: float) -> None:
-        """A trim before this was by rougher tables. The root trims again if it must."""
-        self.share, self._trimmed = share, math.inf
-
-    def trim(self, share: float) -> None:
-        self._trimmed = share
-        self._output.lower_to(Setpoint(share, Cause.CUT))
-
-    def lower(self) -> Waits[None]:
-        self._output.lower_to(Setpoint(self.share, Cause.ROUND))
-        while not self._output.is_within(self.share):
-            yield
-
-    def rise(self) -> None:
-        if self._may_give:
-            self._output.raise_to(Setpoint(self.final, Cause.ROUND))
 
 
 class HandOver:
@@ -104,6 +62,13 @@ class HandOver:
         if self.answer is None or self.answer.direction is None:
             return False
         return not (self.answer.sure and self._target.is_aimed_at)
+
+    def cost_of(self, share: Share) -> float:
+        """A fair cost counts once for each phase, as the share does in the total."""
+        if kinds := self._agent.kinds:
+            return math.fsum(kind.value(amount_of(share, name)) for name, kind in kinds.items())
+        phases = self._seat.rows.get(TOTAL_ROW, 1.0) if self._fair else 1.0
+        return phases * self._agent.charge(used(share))
 
     def run(self, allocator: Allocator) -> Waits[None]:
         parent, target = self._seat.parent, self._target
@@ -177,13 +142,13 @@ class HandOver:
 
     def _own_tally(self) -> link.Tally:
         agent, replicator, share = self._agent, self._replicator, self._target.share
-        cost = agent.charge(share) * (len(agent.phases) if agent.phases and self._fair else 1)
+        cost = self.cost_of(share)
         # With no iterations there is no candidate, and the starting cost would give away more.
         replicated = self._plan.replicator.rounds > 0
         return link.Tally(
             cost=cost,
             cost_size=abs(cost),
-            amount=share - floor_of(agent),
+            amount=used(share) - floor_of(agent),
             candidate_cost=agent.value(replicator.candidate) if replicated else cost,
             candidate_sum=replicator.candidate,
             earlier_costs=[agent.value(share) for share in replicator.milestones],

@@ -19,6 +19,7 @@ from enum import Enum, auto
 from pydantic import ValidationError
 
 from apportion.model.errors import CostError, ProtocolError
+from apportion.model.shares import within
 from apportion.optimum.decimals import tidy
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire import abilities, topics
@@ -173,16 +174,16 @@ class RoundManager:
         if pin is not None or self._is_unchanged:
             self._tell_of_pin(was, pin, now)
         if was is not None:
-            within = self._output.bound <= was.share
+            inside = within(self._output.bound, was.share)
             if pin is None:
                 if current.outgrow_pin():
                     self._reopen()
                     return
-                if current.decided or (within and now < self._rejoined_at + current.plan.grace):
+                if current.decided or (inside and now < self._rejoined_at + current.plan.grace):
                     self.outdate()
                     return
                 self._rejoined_at = now
-            elif within:
+            elif inside:
                 self.outdate()
                 return
         self.abandon()

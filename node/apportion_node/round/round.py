@@ -6,6 +6,7 @@ from collections.abc import Callable
 from apportion.model.agent import Agent
 from apportion.model.costs import Fair
 from apportion.model.scenario import ReplicatorSettings
+from apportion.model.shares import Share, by_kind, used
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire.control import Method, Plan, Report, Trace
 from apportion.protocol.wire.link import Ask, ConsensusMessage, Hello, LinkMessage
@@ -13,11 +14,12 @@ from apportion_node.envelope import Reason
 from apportion_node.participant import Offer
 from apportion_node.round.allocator import Allocator, Task
 from apportion_node.round.channel import Links
-from apportion_node.round.handover import HandOver, Target
+from apportion_node.round.handover import HandOver
 from apportion_node.round.mailbox import Mailbox
 from apportion_node.round.replicator import HalfExchange, Lockstep, SelfTuning, floor_of
 from apportion_node.round.setup import RevisionId, RoundKind, RoundSetup
 from apportion_node.round.tables import TableAllocator
+from apportion_node.round.target import Target
 from apportion_node.setpoint import Output
 
 # How long to wait for a message before asking for it. A wave through a large cluster takes longer.
@@ -94,7 +96,7 @@ class Round:
         verdict = self.handover.verdict
         if verdict is None or verdict.amount <= 0 or self.pin is not None:
             return None
-        return min((self._target.share - floor_of(self.agent)) / verdict.amount, 1.0)
+        return min((used(self._target.share) - floor_of(self.agent)) / verdict.amount, 1.0)
 
     @property
     def candidate(self) -> float:
@@ -110,11 +112,10 @@ class Round:
         Where costs are tied, another round might lower the agent under what its device takes, and
         so pin it again, for ever.
         """
-        pin = self.pin
         convex = self.allocator.convex and not self.agent.can_stop
-        if pin is None or not self.decided or not convex or self._target.only_lowers:
+        if self.pin is None or not self.decided or not convex:
             return False
-        if self._target.final > self.plan.steps.up(pin.share):
+        if self._target.outgrows_pin:
             self.pin, self.outgrown = None, True
         return self.outgrown
 
@@ -177,23 +178,25 @@ class Round:
 
     def report(
         self,
-        share: float | None,
+        share: Share | None,
         candidate: tuple[int, float] | None,
         *,
         done: bool,
         decided: bool,
         now: float,
     ) -> Report:
-        final, answer = self._target.final, self.handover.answer
+        final, answer = used(self._target.final), self.handover.answer
         reasons = self.pin.reasons if self.pin else ()
         running = done and not self.agent.is_off(final) and self.cost_error is None
+        running = running and self.agent.kinds is None  # or it has no one marginal cost
         return Report(
             plan=self.plan.stamp,
             revision=self.revision,
             incarnation=self._incarnation,
             done=done,
             decided=decided,
-            share=share,
+            share=None if share is None else used(share),
+            shares=by_kind(share),
             min=self.agent.min,
             max=self.agent.max,
             marginal=self.agent.marginal(final) if running else None,
@@ -212,8 +215,8 @@ class Round:
         )
 
     def trace(self) -> Trace:
-        def at(share: float) -> tuple[float, float, float]:
-            return share, -self.agent.marginal(share), self.agent.charge(share)
+        def at(share: Share) -> tuple[float, float, float]:
+            return used(share), -self.agent.marginal(used(share)), self.handover.cost_of(share)
 
         return Trace(
             plan=self.plan.stamp,

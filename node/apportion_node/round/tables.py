@@ -8,6 +8,7 @@ path. For a new total they do not go up at all: see `Coordinator.pass_down`.
 from collections.abc import Hashable
 
 from apportion.model.errors import ProtocolError
+from apportion.model.shares import used
 from apportion.optimum.commitment.bidder import Bidder
 from apportion.optimum.messages import Bids, Decision, Limits, Trim, Waits
 from apportion.optimum.tree.coordinator import Coordinator
@@ -27,7 +28,7 @@ class TableAllocator(Allocator):
         self._node: TreeNode[str]
         signed = plan.site is not None and abilities.SIGNED in plan.uses
         if base is None or changed:
-            self._bidder = Bidder(agent, seat.place, held, plan.steps, signed=signed)
+            self._bidder = Bidder(agent, seat.place, used(held), plan.steps, signed=signed)
         else:
             self._bidder = base._bidder.resumed()
         if base is not None:
