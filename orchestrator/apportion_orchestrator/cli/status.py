@@ -47,7 +47,7 @@ def main(args: argparse.Namespace) -> int:
 
     def is_awaited(result: Result) -> bool:
         if result.state == "trading" and not args.exact:
-            return trades_on(watcher.monitor, result.total)
+            return result.total is not None and trades_on(watcher.monitor, result.total)
         return result.state == "settled"
 
     async def look() -> tuple[Result | None, bool]:

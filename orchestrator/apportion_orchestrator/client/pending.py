@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from apportion.model.errors import ClusterError, InputError
 from apportion.model.names import key_of
+from apportion.model.phases import PHASES
 from apportion.model.wording import quote
 from apportion.protocol.inbox import REPLACED
 from apportion.protocol.machine import Publish, Received
@@ -20,6 +21,7 @@ from apportion.protocol.wire.requests import (
     AgentRequest,
     GroupRequest,
     GuestsRequest,
+    LimitRequest,
     Reply,
     Request,
     TotalRequest,
@@ -37,12 +39,16 @@ class Accepted(NamedTuple):
 
 class PendingRequest:
     def __init__(self, target: str | None, change: Change, request: str) -> None:
-        """`target` is the agent or the group, if the change is for one."""
+        """`target` is the agent, the group, the limit or the kind, if the change is for one."""
         self._target = target
         self._who, branch = "the orchestrator", topics.ORCHESTRATOR
         if target is None:
             forgets = isinstance(change, GuestsRequest)
             self.topic = topics.GUESTS_SET if forgets else topics.TOTAL_SET
+        elif isinstance(change, TotalRequest):
+            self.topic = topics.total(key_of(target), topics.SET)
+        elif isinstance(change, LimitRequest):
+            self.topic = topics.limit(key_of(target), topics.SET)
         elif isinstance(change, GroupRequest):
             self.topic = topics.group(key_of(target), topics.SET)
         else:
@@ -114,8 +120,12 @@ class PendingRequest:
     def again(self) -> Publish | None:
         if self._void or not self.sent:
             return None
-        update = {**dict.fromkeys(self._replaced), "again": self._knows_again or None}
-        return self._publish(self._change.model_copy(update={**update, "after": self._after}))
+        change, update = self._change, dict[str, object](dict.fromkeys(self._replaced))
+        if isinstance(change, GroupRequest):
+            left = GroupRequest.of({k: v for k, v in change.given().items() if k not in update})
+            update = {"min": left.min, "max": left.max}
+        update |= {"again": self._knows_again or None, "after": self._after}
+        return self._publish(change.model_copy(update=update))
 
     def after_a_pause(self) -> Publish | None:
         """A broker of several servers may lose a message, and tell nobody."""
@@ -188,6 +198,7 @@ class PendingRequest:
             self.echoed = True
         elif self.echoed and not other.again:
             gone = {*self._replaced, *_fields_of(other)}
+            gone.update(PHASES if "max" in gone else ())
             self._replaced = [name for name in self._fields if name in gone]
             if self._void and other.request is not None:
                 self._later.add(other.request)
@@ -204,6 +215,12 @@ class PendingRequest:
             return "it is not running; nothing was changed"
         if self._before_groups:
             return "it is of a release that knows no groups (upgrade it); nothing was changed"
+        if self.topic.startswith(("limit/", "total/")) and self._target is not None:
+            return (
+                "either it is of a release that knows no limits or kinds (upgrade it), or the "
+                f"broker's access rules (ACL) deny {self.topic} (deploy again), or it is frozen "
+                "or cut off, and may yet take the change"
+            )
         if isinstance(self._change, GroupRequest) and self.echoed:
             return (
                 f"either the broker's access rules (ACL) deny it {self.topic} (deploy again), or "

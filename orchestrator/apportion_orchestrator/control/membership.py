@@ -221,7 +221,9 @@ class Membership:
         if record is None:
             return
         # A broker that was killed can come back with a share from long before.
-        record.share = share if record.share is None or not retained else max(share, record.share)
+        # Of an agent with kinds, our own word on one topic may come after its later word on another.
+        old = retained or (record.state is MemberState.OUT and bool(record.kinds))
+        record.share = share if record.share is None or not old else max(share, record.share)
         if record.state is MemberState.OUT and share > record.reserved and not retained:
             self._go_out(record)  # it was on its way when the agent was isolated
 
@@ -230,9 +232,9 @@ class Membership:
         record = self.records.get(key)
         if record is None:
             return
-        known = record.shares.get(kind, 0.0)
-        record.shares[kind] = max(share, known) if retained else share
-        if record.state is MemberState.OUT and share > known and not retained:
+        known, out = record.shares.get(kind, 0.0), record.state is MemberState.OUT
+        record.shares[kind] = max(share, known) if retained or out else share
+        if out and share > known and not retained:
             self._go_out(record)
 
     def suspect(self, record: AgentRecord) -> None:

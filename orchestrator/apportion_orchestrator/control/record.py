@@ -134,6 +134,18 @@ class AgentRecord:
         return self.own_group if self.expected else None
 
     @property
+    def kinds_to_remember(self) -> bool:
+        """Whether only its node has told of its kinds, and something may be reserved for them."""
+        matters = self.expected or self.stuck is not None
+        return bool(self.kinds) and matters and not isinstance(self.entry, Agent)
+
+    @property
+    def holds_on(self) -> bool:
+        """Whether something other than its fallback is reserved for it."""
+        fallbacks = {kind: fallback for kind, (_, fallback) in self.kinds.items()}
+        return (self.reserved, self.reserved_kinds) != (self.fallback, fallbacks)
+
+    @property
     def hears(self) -> tuple[str, ...] | None:
         """A node that has no seat yet does not know what the scenario says."""
         if self.terms is not None and self.terms.hears is not None:

@@ -35,6 +35,7 @@ def _in_cluster(part: Part) -> dict[str, str]:
                 t.agent(part.key, t.SEAT): READ,
                 t.agent(part.key, t.REPORT): WRITE,
                 t.agent(part.key, t.TRACE): WRITE,
+                t.kind_share(part.key, t.ANY): BOTH,
                 **{t.agent(part.key, leaf): BOTH for leaf in both},
             }
         case "observer":
@@ -42,7 +43,8 @@ def _in_cluster(part: Part) -> dict[str, str]:
         case "orchestrator":
             own = map(t.orchestrator, (t.BEAT, t.PRESENCE, t.MEMORY))
             both_ways = (t.STATUS, t.PLAN, t.ROSTER, t.TOTAL_SET, t.TOTAL_REPLY, *own)
-            both_ways += (t.GUESTS_SET, t.GUESTS_REPLY, t.GROUPS_SET, t.reply_to(t.GROUPS_SET))
+            requests = (t.GUESTS_SET, t.GROUPS_SET, t.LIMITS_SET, t.TOTALS_SET)
+            both_ways += (*requests, *map(t.reply_to, requests), t.KIND_SHARES)
             return {
                 **dict.fromkeys(_observable(), READ),
                 **dict.fromkeys(both_ways, BOTH),
@@ -62,5 +64,6 @@ def _observable() -> list[str]:
         t.ROSTER,
         t.orchestrator(t.BEAT),
         t.orchestrator(t.PRESENCE),
+        t.KIND_SHARES,
         *(t.agent(t.ANY, leaf) for leaf in (t.SHARE, t.REPORT, t.PRESENCE, t.BEAT, t.TRACE)),
     ]

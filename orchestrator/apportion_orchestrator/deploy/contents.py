@@ -6,6 +6,7 @@ from datetime import datetime
 import yaml
 
 from apportion.model.agent import Agent, Entry, Placeholder
+from apportion.model.costs import Polynomial
 from apportion.model.fields import Model
 from apportion.model.scenario import Scenario
 from apportion_orchestrator.deploy import compose, mosquitto, nats, notes, parts, scripts, systemd
@@ -84,11 +85,19 @@ def of_deployment(
 
 
 def _without_costs(scenario: Scenario) -> Scenario:
-    agents = [
-        Placeholder(**{key: getattr(entry, key) for key in Placeholder.model_fields})
-        for entry in scenario.agents
-    ]
-    return scenario.model_copy(update={"agents": tuple(agents)})
+    return scenario.model_copy(update={"agents": tuple(map(_without_cost, scenario.agents))})
+
+
+def _without_cost(entry: Entry) -> Entry:
+    """Fallbacks by kind must be known before a robot is first heard, and only `kinds` has them.
+
+    Its node has the agent's own file, which outranks the blank costs here.
+    """
+    if isinstance(entry, Agent) and entry.kinds and any(k.fallback for k in entry.kinds.values()):
+        blank = {"cost": Polynomial(c1=0)}
+        kinds = {name: kind.model_copy(update=blank) for name, kind in entry.kinds.items()}
+        return entry.model_copy(update={"kinds": kinds})
+    return Placeholder(**{key: getattr(entry, key) for key in Placeholder.model_fields})
 
 
 def _yaml(model: Model) -> str:

@@ -24,6 +24,8 @@ def admitted(everyone: list[Part], access: Access, scenario: Scenario, cluster: 
         # Where a feed sets the total, Home Assistant may be what reads the meter.
         writes.append(scenario.feed.topic if scenario.feed else inside + topics.TOTAL_SET)
         writes += [inside + topics.GROUPS_SET, inside + topics.agent(topics.ANY, topics.SET)]
+        writes += [inside + topics.LIMITS_SET] if scenario.limits else []
+        writes += [inside + topics.TOTALS_SET] if scenario.totals else []
 
     def announcing(part: Part) -> Part:
         reads = (*part.reads, shown, config, birth)

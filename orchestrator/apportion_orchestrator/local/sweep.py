@@ -10,7 +10,7 @@ from apportion.protocol.machine import Publish, Received
 from apportion.protocol.presence import new_incarnation, quiet_seconds
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, decode
-from apportion.protocol.wire.control import Beat, Roster
+from apportion.protocol.wire.control import Beat, Plan, Roster
 from apportion.runtime.connector import CONNECT_SECONDS
 from apportion.runtime.endpoint import Endpoint
 from apportion.runtime.mqtt import Connection
@@ -66,7 +66,7 @@ async def sweep(endpoint: Endpoint, cluster: str, *, unless_running: bool) -> No
         if unless_running and await _happens(beating, beats_due):
             raise name_taken(endpoint, cluster)
         for topic in retained:
-            if not topic.endswith("/" + topics.MEMORY):
+            if not topic.endswith("/" + topics.MEMORY) or topics.split_kind_share(topic):
                 connection.publish(Publish(topic, b"", qos=1, retain=True))
     finally:
         await connection.close()
@@ -77,12 +77,18 @@ async def sweep(endpoint: Endpoint, cluster: str, *, unless_running: bool) -> No
 def _expected(retained: Mapping[str, Received]) -> set[str]:
     """The topics on which a cluster retains something, as far as its roster tells."""
     names: list[str] = []
+    kinds: tuple[str, ...] = ()
     if topics.ROSTER in retained:
         with contextlib.suppress(Dropped):
             roster = decode(Roster, retained[topics.ROSTER].payload)
             names = [*roster.members, *roster.missing]
+    if topics.PLAN in retained:
+        with contextlib.suppress(Dropped):
+            site = decode(Plan, retained[topics.PLAN].payload).site
+            kinds = site.kinds if site else ()
     of_agents = (topics.agent(key, leaf) for key in map(key_of, names) for leaf in _OF_AN_AGENT)
-    return {*_OF_A_CLUSTER, *of_agents}
+    by_kind = (topics.kind_share(key_of(name), key_of(kind)) for name in names for kind in kinds)
+    return {*_OF_A_CLUSTER, *of_agents, *by_kind}
 
 
 async def _happens(event: asyncio.Event, seconds: float) -> bool:

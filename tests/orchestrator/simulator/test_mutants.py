@@ -80,7 +80,7 @@ def keep_the_share(self, lack, now):
 def drop_the_total_on_any_edit(self, recall=LiveChanges.recall):
     recall(self)
     if self.store.latest.digest != self._digest:
-        self._total = self._scenario.total
+        self.bounds.set_total = self._scenario.total
 
 
 def claim_to_be_stuck(self):

@@ -1,11 +1,14 @@
 """What anyone may ask on a `set` topic, and the reply."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Self
 
 from pydantic import ConfigDict, Field
 
 from apportion.model.costs import WrittenCost
 from apportion.model.fields import Heard, Name, Number, is_unset
+from apportion.model.groups import GroupMax
+from apportion.model.phases import PHASES
 from apportion.protocol.wire.codec import Count, Fields, Message
 
 RequestId = Annotated[str, Field(max_length=100)]
@@ -49,20 +52,30 @@ class TotalRequest(Request):
 
 
 class GroupChanges(Fields):
-    """Live changes to a group."""
+    """Live changes to a group or a weighted limit. A group's `max` may name only some phases."""
 
     min: Number | None = None
-    max: Number | None = None
+    max: GroupMax | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, object]) -> Self:
+        by_phase = {name: value for name, value in given.items() if name in PHASES}
+        return cls.model_validate({"min": given.get("min"), "max": by_phase or given.get("max")})
 
     def given(self) -> dict[str, float]:
-        values = {"min": self.min, "max": self.max}
-        return {name: value for name, value in values.items() if value is not None}
+        """Each phase counts as a field."""
+        highs = self.max.items() if isinstance(self.max, dict) else [("max", self.max)]
+        return {name: value for name, value in [("min", self.min), *highs] if value is not None}
 
 
 class GroupRequest(Request, GroupChanges):
     model_config = ConfigDict(extra="forbid")
 
     unit: str | None = None
+
+
+class LimitRequest(GroupRequest):
+    """The same, for a weighted limit."""
 
 
 class GuestsRequest(Request):

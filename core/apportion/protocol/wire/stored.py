@@ -4,7 +4,8 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from apportion.model.fields import Key, Name, Number
+from apportion.model.fields import Key, Name, Number, is_empty
+from apportion.model.limits import Weight
 from apportion.protocol.wire.codec import Count, Fields, Message, Stamp
 from apportion.protocol.wire.requests import Changes, GroupChanges, RequestId
 
@@ -46,19 +47,23 @@ class NodeMemory(Memory):
 class Roll(Fields):
     """Who may hold a share: the agents of the scenario with this `digest`, and the `guests`.
 
-    Those `aside` are excepted. Each holds at most the number given, in the group given.
+    Those `aside` are excepted. Each holds at most the number given, in the group given, and by
+    kind what `kinds` says.
     """
 
     digest: Key
     guests: list[Name]
     aside: dict[Name, tuple[Number, Name | None]]
+    kinds: dict[Name, dict[Name, Number]] = Field(default_factory=dict, exclude_if=is_empty)
 
 
 class OrchestratorMemory(Memory):
     """`guests` are the agents that the scenario does not list, with their fallbacks.
 
     `held` is what missing agents hold, and `stuck` what those hold whose devices did not follow.
-    `homes` are the groups that nodes have named themselves.
+    `homes` are the groups that nodes have named themselves. `groups` has the live changes to groups
+    and weighted limits, and `totals` those to the kinds' totals. `kinds` is as in a node's terms,
+    and `held_kinds` and `stuck_kinds` are `held` and `stuck` by kind.
 
     The rest is for three orchestrators. `term` outranks the serial, and `led` is the highest term
     that the owner of a state file knows. `setters` has, for each field of each `set` topic, the
@@ -71,6 +76,12 @@ class OrchestratorMemory(Memory):
     stuck: dict[Name, Number] = Field(default_factory=dict)
     groups: dict[Key, GroupChanges] = Field(default_factory=dict)
     homes: dict[Name, Name] = Field(default_factory=dict)
+    totals: dict[Name, Number] = Field(default_factory=dict, exclude_if=is_empty)
+    kinds: dict[Name, dict[Name, tuple[Weight, Number]]] = Field(
+        default_factory=dict, exclude_if=is_empty
+    )
+    held_kinds: dict[Name, dict[Name, Number]] = Field(default_factory=dict, exclude_if=is_empty)
+    stuck_kinds: dict[Name, dict[Name, Number]] = Field(default_factory=dict, exclude_if=is_empty)
     term: Count = 0
     led: Count = 0
     roll: Roll | None = None

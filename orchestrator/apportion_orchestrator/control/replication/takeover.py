@@ -74,6 +74,7 @@ class Takeover(Leadership):
         for name, (reserved, group) in roll.aside.items():
             record = know(name)
             record.state, record.reserved = MemberState.OUT, reserved
+            record.reserved_kinds = roll.kinds.get(name, {})
             record.own_group = record.own_group or (None if record.group else group)
             if record.stuck is None:
                 record.fallback = reserved
@@ -108,10 +109,12 @@ class Takeover(Leadership):
 
     def may_lay_out(self, records: Records, store: StateStore[OrchestratorMemory]) -> bool:
         """Put the next layout's roll into the memory, and say whether a majority has it."""
+        out = [record for record in records if record.state is MemberState.OUT]
         roll = Roll(
             digest=self._digest,
             guests=[r.name for r in records if r.state is MemberState.IN and r.entry is None],
-            aside={r.name: (r.reserved, r.group) for r in records if r.state is MemberState.OUT},
+            aside={r.name: (r.reserved, r.group) for r in out},
+            kinds={r.name: r.reserved_kinds for r in out if r.reserved_kinds},
         )
         if roll != store.latest.roll:
             store.update(roll=roll)
@@ -135,6 +138,7 @@ class Takeover(Leadership):
         kept = {
             "revision": last.revision,
             "allocated": last.allocated,
+            "placed": {kind: last.placed.get(kind, 0.0) for kind in status.totals},
             "spare": spare_of(status.total, last.allocated),
             "missing": last.missing,
             "silent": [name for name in unheard if name not in gone],
