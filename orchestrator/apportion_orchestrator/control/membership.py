@@ -221,7 +221,7 @@ class Membership:
         if record is None:
             return
         # A broker that was killed can come back with a share from long before.
-        # Of an agent with kinds, our own word on one topic may come after its later word on another.
+        # And our own word for an agent with kinds may come back after a later one of its own.
         old = retained or (record.state is MemberState.OUT and bool(record.kinds))
         record.share = share if record.share is None or not old else max(share, record.share)
         if record.state is MemberState.OUT and share > record.reserved and not retained:
