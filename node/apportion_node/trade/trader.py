@@ -14,6 +14,7 @@ import math
 from collections.abc import Collection, Iterator
 
 from apportion.model.errors import CostError
+from apportion.model.shares import used
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, Stamp
@@ -207,7 +208,7 @@ class Trader:
         self.offer, self._pin = self._node.offer(plan, seat), output.pin
         low, high = self.offer.envelope[:2]
         if not epoch.open:
-            self._share = min(max(low, low if output.goal is None else output.goal), high)
+            self._share = min(max(low, low if output.goal is None else used(output.goal)), high)
             output.lower_to(Setpoint(self._share, Cause.ROUND))
             return
         assert stake is not None and staked is not None
@@ -215,7 +216,7 @@ class Trader:
         if plan.lowered or pin != self._pin or low != staked.envelope.min:
             self._end()
             return
-        if pin is None or self._share > pin.share:
+        if pin is None or self._share > used(pin.share):
             output.raise_to(Setpoint(self._share, Cause.ROUND))
         self._node.on_verdict()
         if high != staked.envelope.max and epoch.short:
@@ -223,7 +224,7 @@ class Trader:
 
     def _stake_of(self, offer: Offer) -> Stake:
         """No agent's room counts for more than all that there is to share."""
-        (low, high, _, _), plan, start = offer.envelope, offer.plan, offer.agent.start
+        (low, high), plan, start = offer.envelope[:2], offer.plan, offer.agent.start
         held = self._share
         fresh = self._output.cause is Cause.FALLBACK
         wanted = min(max(start, held), high) if fresh and start is not None else held
@@ -248,8 +249,8 @@ class Trader:
             return
         left = max(mass - (total - new), 0.0)
         self._basis, low = (new, left), self._node.least
-        if goal > low and self._output.cause is not Cause.FALLBACK:
-            share = low + (goal - low) * left / mass if left else low
+        if used(goal) > low and self._output.cause is not Cause.FALLBACK:
+            share = low + (used(goal) - low) * left / mass if left else low
             self._output.lower_to(Setpoint(share, Cause.CUT))
             if self.offer is not None and not self.reported:
                 self._share = max(min(self._share, share), self.offer.envelope.min)
