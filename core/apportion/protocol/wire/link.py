@@ -9,6 +9,7 @@ from apportion.optimum.curves.ladder import Rows
 from apportion.optimum.curves.supply import Point
 from apportion.optimum.messages import Direction, TreeMessage, Trim
 from apportion.protocol.wire.codec import MAX_MEMBERS, Count, Fields, Message, Stamp, decode_with
+from apportion.protocol.wire.lots import Awards, Cutback, Lots
 
 Degree = Annotated[int, Field(ge=1, lt=2**53)]
 
@@ -96,7 +97,7 @@ class Verdict(Fields):
     only_lowers: bool = Field(default=False, exclude_if=is_unset)
 
 
-AnyTrim = Trim
+AnyTrim = Trim | Cutback
 """Each allocator's form of a trim. It uses up no `seq`, and may come at any time."""
 
 Step = (
@@ -106,6 +107,9 @@ Step = (
     | TableUp
     | CutDown
     | TreeMessage
+    | Lots
+    | Awards
+    | Cutback
     | Average
     | Tally
     | Switch

@@ -1,0 +1,143 @@
+"""The allocator of a fair site: lots go up the tree, and the root sends an award down for each.
+
+That is one wave, whoever starts or stops. The root keeps the lots, and answers a cut from them.
+"""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+
+from apportion.model.agent import Agent
+from apportion.model.constraints import TOTAL_ROW
+from apportion.model.costs import Fair
+from apportion.model.errors import ProtocolError
+from apportion.model.shares import used
+from apportion.model.steps import Steps
+from apportion.optimum.fair.allot import allot, lower
+from apportion.optimum.fair.lots import Lot
+from apportion.optimum.messages import Limits, Waits
+from apportion.protocol.wire.link import AnyTrim
+from apportion.protocol.wire.lots import Awards, BareLot, Cutback, Lots, RowClass
+from apportion_node.round.allocator import Allocator, Answer, Task
+from apportion_node.round.mailbox import expect
+
+
+class LotAllocator(Allocator):
+    def __init__(self, task: Task, last: Allocator | None) -> None:
+        self._task = task
+        self._lot = _lot_of(task.agent, task.seat.place, used(task.held), task.plan.steps)
+        self._counts: list[int] = []  # of lots: our own, then each child's
+        self._awards: Awards | None = None
+        self._trimmed = math.inf
+        self._limits = task.plan.limits  # at the root, as far as they have been cut
+        self._lots: list[Lot] = []  # at the root, each holding the most that it may from now on
+
+    def solve(self) -> Waits[Answer]:
+        plan, seat, mailbox = self._task.plan, self._task.seat, self._task.mailbox
+        rows = seat.rows or dict.fromkeys((TOTAL_ROW, *seat.groups), 1.0)
+        own = Lots(list(rows), [tuple(enumerate(rows.values()))], [0], [self._lot])
+        parts = [own, *(yield from mailbox.gather(seat.children, Lots))]
+        lots, decision = _merged(parts), None
+        self._counts = [len(part.lots) for part in parts]
+        if seat.parent is not None:
+            mailbox.send(seat.parent, lots)
+            [awards] = yield from mailbox.gather([seat.parent], Awards)
+        else:
+            offers, overlap = self._unpacked(lots), plan.site is not None and plan.site.overlap
+            shares, bound_by, decision = allot(offers, self._limits, plan.steps, overlap=overlap)
+            awards = Awards(list(shares), list(bound_by), decision.price)
+            self._hold(offers, shares)
+        self._check(awards.shares)
+        if len(awards.bound_by) != len(awards.shares):
+            raise ProtocolError("the parent does not say what binds each award")
+        for child, its in self._subtrees():
+            mailbox.send(child, Awards(awards.shares[its], awards.bound_by[its], awards.price))
+        self._awards = awards
+        # A cutback follows the awards at the root, so it holds even if it has overtaken them.
+        share, by = min(awards.shares[0], self._trimmed), awards.bound_by[0]
+        return Answer(share, by, decision, price=self._price(awards))
+
+    @property
+    def trim_basis(self) -> Hashable | None:
+        return None if self._awards is None else "awards"
+
+    def start_trim(self, limits: Limits) -> None:
+        """It lowers from the awards, since the verdict may raise to those, whatever is held now."""
+        assert self._awards is not None
+        known = self._limits
+        fallen = {key: (None, high) for key, high in limits.lower_than(known).items()}
+        self._limits = Limits(min(limits.total, known.total), {**known.groups, **fallen})
+        shares = lower(self._lots, self._limits, self._task.plan.steps)
+        self._hold(self._lots, shares)
+        pairs = zip(shares, self._awards.shares, strict=True)
+        self.follow_trim(Cutback([share if share < award else None for share, award in pairs]))
+
+    def follow_trim(self, trim: AnyTrim) -> None:
+        shares = expect(trim, Cutback, "the parent").shares
+        self._check(shares)
+        for child, its in self._subtrees():
+            if any(share is not None for share in shares[its]):
+                self._task.mailbox.send(child, Cutback(shares[its]))
+        if shares[0] is not None:
+            self._trimmed = min(self._trimmed, shares[0])  # an earlier one may come later
+            self._task.on_trim(self._trimmed)
+
+    def _hold(self, lots: Sequence[Lot], shares: Sequence[float]) -> None:
+        self._lots = [lot._replace(held=share) for lot, share in zip(lots, shares, strict=True)]
+
+    def _subtrees(self) -> Iterator[tuple[str, slice]]:
+        start = 1
+        for child, count in zip(self._task.seat.children, self._counts[1:], strict=True):
+            yield child, slice(start, start := start + count)
+
+    def _check(self, shares: Sequence[float | None]) -> None:
+        if not shares or len(shares) != sum(self._counts):
+            raise ProtocolError("the parent answers other lots than it was sent")
+        share, (_, low, high, can_stop, *_) = shares[0], self._lot
+        if share is not None and not (low <= share <= high or (can_stop and share == 0)):
+            raise ProtocolError(f"the parent awards {share:g}, which breaks our limits")
+
+    def _unpacked(self, lots: Lots) -> list[Lot]:
+        if len(lots.lots) != self._task.plan.members:
+            raise ProtocolError("the children have not sent one lot for each member")
+        if unknown := set(lots.rows) - {TOTAL_ROW, *self._limits.groups}:
+            raise ProtocolError(f"the plan has no row {min(unknown)}")
+        classes = [{lots.rows[row]: weight for row, weight in rows} for rows in lots.classes]
+        offers = [Lot(*lot, classes[k]) for lot, k in zip(lots.lots, lots.of, strict=True)]
+        if any(lot.min > lot.max or (lot.can_stop and lot.min <= 0) for lot in offers):
+            raise ProtocolError("a child has sent a lot whose limits make no sense")
+        return offers
+
+    def _price(self, awards: Awards) -> float | None:
+        """Under a row that binds, only a share between its limits tells the price there."""
+        share, (_, low, high, *_) = awards.shares[0], self._lot
+        if awards.bound_by[0] is None:
+            return awards.price
+        return self._task.agent.marginal(share) if low < share < high else None
+
+
+def _lot_of(agent: Agent, place: int, held: float, steps: Steps) -> BareLot:
+    """A cost that is not fair is a fixed agent's, or so new that another plan is on its way."""
+    low, high = steps.within(agent.min, agent.max)
+    can_stop = agent.can_stop and low <= high
+    if low > high:  # no multiple is within its limits
+        low = high = agent.highest(steps)
+    weight = agent.cost.weight if isinstance(agent.cost, Fair) else 1.0
+    return place, low, high, can_stop, weight, agent.priority, held
+
+
+def _merged(parts: Sequence[Lots]) -> Lots:
+    """One after the other, with each row and each class named once."""
+    rows: dict[str, int] = {}
+    classes: dict[RowClass, int] = {}
+    of: list[int] = []
+    for part in parts:
+        if len(part.of) != len(part.lots):
+            raise ProtocolError("a child has not given each lot a class")
+        numbers = [rows.setdefault(key, len(rows)) for key in part.rows]
+        try:
+            ours = (tuple((numbers[row], weight) for row, weight in its) for its in part.classes)
+            renamed = [classes.setdefault(each, len(classes)) for each in ours]
+            of += [renamed[k] for k in part.of]
+        except IndexError:
+            raise ProtocolError("a child refers to a row or a class that it has not sent") from None
+    return Lots(list(rows), list(classes), of, [lot for part in parts for lot in part.lots])
