@@ -6,9 +6,6 @@ agent's. Then its seat is withdrawn: the fence. Last, one more of the orchestrat
 come back: the barrier. An agent that returns at any point either is heard before that, or finds the
 fence before it has a new lease. Under `lease: orchestrator` the silence alone is proof, since an
 agent that was not heard was granted nothing.
-
-A cut cannot wait for all that. So a suspect is set aside: it keeps its seat, and plans go round it.
-They only lower, which is safe whatever it holds or does.
 """
 
 import math
@@ -30,9 +27,9 @@ from apportion_orchestrator.control.leases import LeaseMode
 from apportion_orchestrator.control.links.tracker import LinkTracker
 from apportion_orchestrator.control.method import MethodChoice
 from apportion_orchestrator.control.record import AgentRecord, MemberState
+from apportion_orchestrator.control.suspects import UNREACHABLE, Suspects
 
 _MAX_NAMES_COMPARED = 1000
-UNREACHABLE = "no path of links joins it to the largest part of the fleet"
 
 
 def loss_seconds(grace: float) -> float:
@@ -80,9 +77,7 @@ class Membership:
         self.nesting, self.is_site = scenario.nesting, scenario.is_site
         self._old_members = False  # some node lacks the ability `site`, and may take part
         self._since = math.inf
-        # Three orchestrators gather the nodes on one server, which may bring their links back.
-        self._stray_seconds = scenario.grace if scenario.orchestrators > 1 else 0.0
-        self._unreachable: set[str] = set()
+        self._suspects = Suspects(scenario, self.records, tracker)
         self._awaited: AgentRecord | None = None
         self._fences: dict[str, Stamp] = {}  # by key: those that bear the next plan's stamp
 
@@ -101,7 +96,8 @@ class Membership:
 
     @property
     def unreachable(self) -> list[str]:
-        return [self.records[key].name for key in sorted(self._unreachable & self.records.keys())]
+        keys = self._suspects.unreachable & self.records.keys()
+        return [self.records[key].name for key in sorted(keys)]
 
     @property
     def resolved(self) -> bool:
@@ -184,7 +180,9 @@ class Membership:
         if terms.hears is not None and self._tracker.reports(record):
             self._tracker.moves = True
         record.heard, record.grace, record.beat = now, beat.grace, beat
-        record.suspect = terms.leaving and record.state is MemberState.IN
+        record.suspect = False
+        if terms.leaving and record.state is MemberState.IN:
+            self._suspects.add(record)
         record.incarnation, record.left, record.seems_left = beat.incarnation, False, False
         record.guest, record.own_group = record.entry is None and terms.own, terms.group
         self._learn(record, terms)
@@ -239,7 +237,7 @@ class Membership:
 
     def suspect(self, record: AgentRecord) -> None:
         if record.state is MemberState.IN and not record.suspect:
-            record.suspect = True
+            self._suspects.add(record)
             self._out.warn(f"{record.name} does not answer")
 
     def review(self, fence: Stamp, now: float, *, over: bool) -> None:
@@ -259,7 +257,8 @@ class Membership:
                     if r.beat and r.described and not self._is_gone(r)
                 ]
             )
-        self._set_aside(now, over=over)
+        if self._suspects.review(self._is_able, now, over=over):
+            self.require(Replan.LAYOUT_NOW)
         for record in list(self.records.values()):
             state, heard, gone = record.state, record.beat is not None, self._is_gone(record)
             if heard and not gone and not self._obstacle(record):
@@ -315,31 +314,8 @@ class Membership:
         )
         self.seat(record, seat, now)
 
-    def _set_aside(self, now: float, *, over: bool) -> None:
-        """Find who must be planned round, and who cannot be reached at all."""
-        records, tracker = self.records, self._tracker
-        aside = {key for key, r in records.items() if r.suspect and (over or r.aside)}
-        if tracker.moves:
-            self._unreachable = set()
-            able = [
-                key
-                for key, r in records.items()
-                if r.beat and key not in aside and not self._is_gone(r) and not self._obstacle(r)
-            ]
-            tracker.update(records, able, {record.key for record in self.members}, now)
-            for key, record in records.items():
-                record.stray_since = (
-                    min(record.stray_since, now) if key in tracker.strays else math.inf
-                )
-                if key in tracker.strays:
-                    waits = record.state is MemberState.IN and bool(tracker.dead)
-                    waits = waits and now < record.stray_since + self._stray_seconds
-                    (aside if waits else self._unreachable).add(key)
-        for record in self.having(MemberState.IN):
-            if record.aside != (record.key in aside) and record.key not in self._unreachable:
-                record.aside = not record.aside
-                record.reserve(holding=True)
-                self.require(Replan.LAYOUT_NOW)
+    def _is_able(self, record: AgentRecord) -> bool:
+        return record.beat is not None and not self._is_gone(record) and not self._obstacle(record)
 
     def _asks(self, record: AgentRecord) -> object:
         """What a layout depends on, of all that a beat says."""
@@ -395,7 +371,7 @@ class Membership:
             return self.nesting.unknown(record.group)[:500]
         if self._old_members and not record.terms.plain:
             return abilities.SITE_NEEDED
-        return UNREACHABLE if record.key in self._unreachable else None
+        return UNREACHABLE if record.key in self._suspects.unreachable else None
 
     def _come_in(self, record: AgentRecord) -> None:
         if record.state is not MemberState.UNHEARD or record.guest:

@@ -35,7 +35,7 @@ def _in_cluster(part: Part) -> dict[str, str]:
                 t.agent(part.key, t.SEAT): READ,
                 t.agent(part.key, t.REPORT): WRITE,
                 t.agent(part.key, t.TRACE): WRITE,
-                t.kind_share(part.key, t.ANY): BOTH,
+                **({t.kind_share(part.key, t.ANY): BOTH} if part.has_kinds else {}),
                 **{t.agent(part.key, leaf): BOTH for leaf in both},
             }
         case "observer":

@@ -44,6 +44,7 @@ class Part:
     program: ExecCommand | None = field(default=None, compare=False)
     number: int = 0  # from 1, of a server or an orchestrator that is one of three
     barred: tuple[str, ...] = field(default=(), compare=False)  # an agent's, among its link topics
+    has_kinds: bool = field(default=False, compare=False)
 
     @property
     def is_nats(self) -> bool:
@@ -114,7 +115,7 @@ def all_of(scenario: Scenario, folders: Mapping[str, str], programs: ExecCommand
         commands = tuple(device.topics) if device else ()
         readings = (device.actual.topic,) if device and device.actual else ()
         agent = Part("agent", key, folders[key], readings, commands, programs.of(entry))
-        ours.append(replace(agent, barred=tuple(barred)))
+        ours.append(replace(agent, barred=tuple(barred), has_kinds=bool(scenario.totals)))
         if device:
             theirs.append(Part("device", key, folders[key], commands, readings))
     return [*ours, *theirs]
