@@ -28,7 +28,8 @@ class Observed(Cluster):
 
     @property
     def shares(self):
-        return {name: host.share for name, host in self.agents.items()}
+        """What each device takes. A robot's is by kind."""
+        return {name: host.shares or host.share for name, host in self.agents.items()}
 
     def sent(self, prefix):
         return [

@@ -72,7 +72,7 @@ class Calm:
             return
         if message.payload and decode(Status, message.payload).state in ("settled", "short"):
             agents = self._checker.agents.values()
-            running = {agent.key for agent in agents if any(h.machine for h in agent.hosts)}
+            running = {agent.node for agent in agents if any(h.machine for h in agent.hosts)}
             # A status may be repeated before the orchestrator has admitted a restarted node.
             hosts = (host for agent in agents for host in agent.hosts if host.machine)
             admitted = all(host.reported_in == host.boots for host in hosts)

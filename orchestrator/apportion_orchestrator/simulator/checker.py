@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 from pydantic import TypeAdapter, ValidationError
 
 from apportion.model.agent import Agent, Entry
-from apportion.model.constraints import constraints_of
 from apportion.model.costs import WrittenCost
+from apportion.model.fields import MAX_MAGNITUDE
 from apportion.model.names import key_of
 from apportion.model.scenario import DEFAULT_GRACE, Scenario
 from apportion.protocol import machine as m
@@ -32,6 +32,7 @@ from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.ledger import EVERYBODY, Ledger, Violation
 from apportion_orchestrator.simulator.limits import Limit
 from apportion_orchestrator.simulator.mqtt_device import ROUNDING
+from apportion_orchestrator.simulator.rows import Rows, capacity_row, of_kind
 from apportion_orchestrator.simulator.settings import Setting
 from apportion_orchestrator.simulator.subjects import AgentSubject, SimulatedDevice, Subject
 
@@ -57,14 +58,10 @@ class SafetyChecker:
         self.total = Setting(scenario.numeric_total)
         self.on_plan: Callable[[Plan], None] | None = None  # judges a meter's totals
         self.orchestrator = Subject({"total": self.total})
-        self._groups, self._steps = scenario.groups, scenario.steps
-        self.rows = {
-            key: {"max": Setting(g.max), "min": Setting(-math.inf if g.min is None else g.min)}
-            for key, g in constraints_of(scenario.groups, []).items()
-        }
-        for group in scenario.groups:
-            self.rows[key_of(group.id)]["max"].highest = group.hard_max
-        for key, settings in self.rows.items():
+        self.rows, self._steps = Rows(scenario), scenario.steps
+        self._kinds = list(scenario.totals or ())
+        self._capacities: dict[str, AgentSubject] = {}  # the robots, by their rows
+        for key, settings in self.rows.bounds.items():
             self.orchestrator.settings |= {f"{key}/{name}": s for name, s in settings.items()}
         self.agents: dict[str, AgentSubject] = {}
         self.devices, self.topics = ledgers = Ledger("device"), Ledger("topic")
@@ -87,22 +84,36 @@ class SafetyChecker:
         return self.excuses.needed | ({Limit.LOST_CHANGE} if doubted else set())
 
     def limit_of(self, row: str) -> Setting[float]:
-        return self.total if row == EVERYBODY else self.rows[row]["max"]
+        if robot := self._capacities.get(row):
+            return robot.settings.get("max") or Setting(math.inf)
+        return self.total if row == EVERYBODY else self.rows.bounds[row]["max"]
 
     def expect(self, name: str, entry: Entry | None, *, listed: bool) -> AgentSubject:
         subject = self.agents.setdefault(key_of(name), AgentSubject(key=key_of(name)))
         subject.fallback = entry.fallback if entry else 0.0
         subject.listed = subject.listed or listed
         subject.group = subject.group or (entry.group if entry else None)
-        rows = constraints_of(self._groups, [(name, subject.group)])
-        weights = {key: row.weights[subject.key] for key, row in rows.items() if row.weights}
-        for ledger in (self.devices, self.topics):
-            ledger.place_in(subject.key, weights)
+        subject.phases = subject.phases or (entry.phases if entry else None)
+        for kind in self._kinds:
+            key, self._capacities[capacity_row(subject.key)] = of_kind(subject.key, kind), subject
+            part = AgentSubject(key=key, kind=kind, hosts=subject.hosts, listed=subject.listed)
+            subject.kinds[kind] = self.agents.setdefault(key, part)
         if isinstance(entry, Agent):
             subject.describe(entry)
-        self.recount(subject)
+        self._place(subject)
+        for each in subject.family:
+            self.recount(each)
         self.excuses.trouble([subject])  # it has yet to start
         return subject
+
+    def _place(self, agent: AgentSubject) -> None:
+        weights = self.rows.weights_of(agent.key, agent.group, agent.phases)
+        for ledger in (self.devices, self.topics):
+            ledger.place_in(agent.key, {} if agent.kinds else weights)
+            for kind, part in agent.kinds.items():
+                used = {row: part.uses * weight for row, weight in weights.items()}
+                own = {capacity_row(agent.key): part.uses, of_kind(EVERYBODY, kind): 1.0}
+                ledger.place_in(part.key, used | own)
 
     def disturb(self) -> None:
         """Any part may have lost touch with any other."""
@@ -111,7 +122,6 @@ class SafetyChecker:
     def on_request(self, topic: str, payload: bytes) -> None:
         if not topic.endswith("/" + topics.SET):
             return
-        settings, agent = self._settings_at(topic), self.agents.get(topic.split("/")[1])
         try:
             asked = json.loads(payload)
         except ValueError:
@@ -119,26 +129,31 @@ class SafetyChecker:
         asked = asked if isinstance(asked, dict) else {"total": asked, "max": asked}
         if (guest := self.agents.get(key_of(str(asked.get("forget"))))) and not guest.listed:
             self.excuses.set_adrift(guest, Limit.DISMISSED)
-        for name in settings.keys() & asked.keys():
-            try:
-                value = (
-                    _COSTS.validate_python(asked[name]) if name == "cost" else float(asked[name])
-                )
-            except (ValidationError, ValueError, TypeError):
-                continue
-            highest = settings[name].highest
-            if highest is not None and isinstance(value, float) and value > highest:
-                continue
-            settings[name].ask(value, asked.get("request"))
-            if agent is not None and isinstance(value, float) and name == "min":
-                agent.min_asked_at = self._clock.now
+        if topic == topics.TOTAL_SET:
+            _ask({"total": self.total}, asked, asked.get("request"))
+        for row, fields in self.rows.asked(topic, asked):
+            _ask(self.rows.bounds[row], fields, asked.get("request"))
+        if agent := self.agent_at(topic):
+            for each, fields in agent.asked(asked):
+                if "min" in _ask(each.settings, fields, asked.get("request")):
+                    each.min_asked_at = agent.min_asked_at = self._clock.now
+            if agent.kinds:
+                self._place(agent)
+
+    def agent_at(self, topic: str) -> AgentSubject | None:
+        """The agent whose topic it is, or the kind whose share."""
+        branch, *rest = topic.split("/")
+        return self.agents.get("/".join(rest[::2])) if branch == "agent" else None
 
     def on_change(self, agent: AgentSubject, fields: dict[str, object]) -> None:
         """The agent's own program changes it. That ends with its process, and gets no reply."""
-        for name, value in fields.items():
-            if (setting := agent.settings.get(name)) is not None:
-                setting.allow(setting.ever[0])
-                setting.allow(value)
+        for each, changes in agent.asked(fields):
+            for name, value in changes.items():
+                if (setting := each.settings.get(name)) is not None:
+                    setting.allow(setting.ever[0])
+                    setting.allow(value)
+        if agent.kinds:
+            self._place(agent)
 
     def on_delivery(self, subject: Subject, message: m.Received) -> None:
         try:
@@ -146,12 +161,11 @@ class SafetyChecker:
                 if message.topic == topics.PLAN:
                     stamp = decode_plan(message.payload).stamp
                     subject.newest_plan = max(subject.newest_plan or stamp, stamp)
-            elif message.topic.endswith("/" + topics.SHARE) and message.payload:
-                agent = self.agents[message.topic.split("/")[1]]
+            elif (agent := self.agent_at(message.topic)) and message.topic == agent.topic:
                 share = decode_number(message.payload)
                 older = message.retained and agent.witnessed is not None
                 agent.witnessed = max(share, agent.witnessed or 0.0) if older else share
-        except (Dropped, KeyError):
+        except Dropped:
             return
 
     def on_call(self, agent: AgentSubject, device: SimulatedDevice, share: float) -> None:
@@ -217,6 +231,8 @@ class SafetyChecker:
         report = decode(Report, payload)
         if report.share is None and self.trading:  # it confirms no share, since that moves
             return
+        if agent.kind is not None and report.shares is not None:
+            report = report.model_copy(update={"share": agent.amount_in(report.shares)})
         if report.done and agent.mqtt is not None:
             if report.share is None or not self.excuses.is_within(agent, report.share + ROUNDING):
                 raise Violation(f"{agent.key} confirmed {report.share}, but takes {agent.load}")
@@ -250,14 +266,13 @@ class SafetyChecker:
         elif now - agent.in_limits_at > 2 * max(self._grace, DEFAULT_GRACE):
             raise Violation(f"{agent.key} holds {share}, below its min of {low}")
 
-    def _settings_at(self, topic: str) -> Mapping[str, Setting[Any]]:
-        """What the requests on a topic change, or the replies on it confirm."""
-        kind, key, *_ = topic.split("/")
-        if kind == "agent" and key in self.agents:
-            return self.agents[key].settings
-        if kind == "group":
-            return self.rows.get(key, {})
-        return {"total": self.total} if kind == "total" else {}
+    def _settings_at(self, topic: str) -> list[Setting[Any]]:
+        """What the replies on a topic confirm."""
+        if agent := self.agent_at(topic):
+            return list(agent.settings.values())
+        if topic == topics.TOTAL_REPLY:
+            return [self.total]
+        return [each for row in self.rows.at(topic) for each in self.rows.bounds[row].values()]
 
     def _least_of(self, agent: AgentSubject) -> float:
         """Limits that hold no whole step leave the step below them."""
@@ -315,12 +330,12 @@ class SafetyChecker:
             return
         topic, payload = message.topic, message.payload
         key, leaf = topics.split_agent(topic) or ("", topic.rpartition("/")[2])
-        agent = self.agents.get(key)
+        agent = self.agent_at(topic)
         subject = agent or self.orchestrator
         if not payload:
             if leaf == topics.MEMORY:
                 self.excuses.memory_cleared(subject)
-        elif leaf == topics.SHARE and agent is not None:
+        elif agent is not None and topic == agent.topic:
             share = decode_number(payload)
             if device := agent.devices.get(origin.host):
                 device.published = share
@@ -344,7 +359,7 @@ class SafetyChecker:
             subject.in_process = subject.in_broker = True
         elif leaf == topics.REPLY and subject.hosts and not subject.twinned:
             reply = decode(Reply, payload)
-            for setting in self._settings_at(topic).values():
+            for setting in self._settings_at(topic):
                 setting.answer(reply.request, reply.ok, self._clock.now)
             if subject.replicated:
                 self._answered_at = max(self._answered_at, origin.time)
@@ -381,11 +396,33 @@ class SafetyChecker:
             raise Violation(f"revision {status.revision} is called settled too early")
         if self.orchestrator.twinned or origin.time < self._answered_at:
             return
-        if self.on_plan is None and not self.total.may_be(status.total):
-            raise Violation(f"the total is {status.total}, though {self.total.possible} was taken")
+        totals = {of_kind(EVERYBODY, kind): total for kind, total in status.totals.items()}
+        if self.on_plan is None:
+            totals[EVERYBODY] = MAX_MAGNITUDE if status.total is None else status.total
+        for row, total in totals.items():
+            if not (limit := self.limit_of(row)).may_be(total):
+                raise Violation(f"the total is {total}, though {limit.possible} was taken")
         for setting in self.orchestrator.settings.values():
             setting.settle(origin.time)
         self.excuses.settled(members, origin.time)
         for agent in self.agents.values():
-            if agent.key in members and agent.settings:
-                agent.settings["min"].settle(origin.time - self._grace)
+            if agent.node in members and agent.settings:
+                for name in ("min", "max"):
+                    agent.settings[name].settle(origin.time - self._grace)
+
+
+def _ask(
+    settings: Mapping[str, Setting[Any]], fields: Mapping[str, Any], request: str | None
+) -> list[str]:
+    """Returns the names of the settings that the request may change."""
+    names = []
+    for name in settings.keys() & fields.keys():
+        try:
+            value = _COSTS.validate_python(fields[name]) if name == "cost" else float(fields[name])
+        except (ValidationError, ValueError, TypeError):
+            continue
+        highest = settings[name].highest
+        if highest is None or not isinstance(value, float) or value <= highest:
+            settings[name].ask(value, request)
+            names.append(name)
+    return names

@@ -17,9 +17,10 @@ from apportion_orchestrator.control.orchestrator import Orchestrator
 from apportion_orchestrator.simulator.broker import Network, VirtualBroker
 from apportion_orchestrator.simulator.clock import Clock
 from apportion_orchestrator.simulator.hosts import Host
-from apportion_orchestrator.simulator.ledger import Violation
+from apportion_orchestrator.simulator.ledger import EVERYBODY, Violation
 from apportion_orchestrator.simulator.limits import Limit
 from apportion_orchestrator.simulator.parts import AgentHost, OrchestratorHost, World
+from apportion_orchestrator.simulator.rows import of_kind
 
 
 class Cluster(World):
@@ -65,14 +66,19 @@ class Cluster(World):
         checker, entries = self.checker, {key_of(entry.id): entry for entry in scenario.agents}
         if scenario.numeric_total != self.scenario.numeric_total:
             checker.total.overrule(scenario.numeric_total, self.clock.now)
+        for kind, total in (scenario.totals or {}).items():
+            if total != (self.scenario.totals or {})[kind]:
+                checker.limit_of(of_kind(EVERYBODY, kind)).overrule(total, self.clock.now)
         for old in self.scenario.agents:
             subject, new = checker.agents[key_of(old.id)], entries.get(key_of(old.id))
             if new is None:
-                subject.listed = False
+                for each in subject.family:
+                    each.listed = False
                 checker.excuses.set_adrift(subject, Limit.DISMISSED)
             elif new != old and not subject.own:
                 # Nobody outside can tell when the node learns of it, or what no longer fits then.
-                for name, setting in subject.settings.items():
+                for name in subject.settings.keys() & {"min", "max", "cost"}:
+                    setting = subject.settings[name]
                     if name != "cost" or getattr(old, name) != getattr(new, name):
                         for value in (*setting.possible, getattr(old, name), getattr(new, name)):
                             setting.allow(value)

@@ -50,7 +50,7 @@ class Deadlines:
         broker.taps.append(self._on_message)
 
     def cut(self, row: str, limit: float, request: str | None = None) -> None:
-        """From now on, this is the limit of the total or of a group."""
+        """From now on, this is the limit of the total or of a row."""
         asked, now = self._asked[row], self._clock.now
         asked.append(limit)
         place = len(asked) - 1
@@ -84,7 +84,7 @@ class Deadlines:
     @property
     def _hops_of_a_cut(self) -> int:
         """To the orchestrator and the root, and then down, up and down a tree of any depth."""
-        count = len(self._checker.agents)
+        count = sum(agent.kind is None for agent in self._checker.agents.values())
         return 3 * count * (count if self._relayed else 1) + 3
 
     def _seconds(self, hops: int, moves: int = 2, agents: Iterable[AgentSubject] = ()) -> float:
@@ -117,25 +117,26 @@ class Deadlines:
             if reply.request in self._missed:
                 raise Violation(self._missed[reply.request])
         elif origin is None and topic.endswith("/" + topics.SET):
-            kind, key, *_ = topic.split("/")
-            self._on_request(kind, key, json.loads(message.payload))
+            self._on_request(topic, json.loads(message.payload))
 
-    def _on_request(self, kind: str, key: str, fields: dict[str, object]) -> None:
-        limit, request = fields.get("total", fields.get("max")), str(fields.get("request"))
+    def _on_request(self, topic: str, fields: dict[str, object]) -> None:
+        checker, request = self._checker, str(fields.get("request"))
         self._asked_at = now = self._clock.now
-        if not isinstance(limit, float):
-            return
-        if kind == "agent":
-            asked = self._asked[f"agent/{key}"]
-            asked.append(limit)
-            agent = self._checker.agents[key]
-            judge = partial(self._above_max, agent, len(asked) - 1, now)
-            self._await("cuts", self._seconds(2, agents=[agent]), judge, request)
-            return
-        self.cut(key if kind == "group" else EVERYBODY, limit, request)
-        seconds = DOUBT_SECONDS + self._seconds(4 * self._hops_of_a_cut, moves=3)
-        if kind == "total" and not self._is_site and seconds < self._grace:
-            self._await("raises", seconds, partial(self._shortfall, limit, now), request)
+        agent = checker.agent_at(topic)
+        for each, changes in agent.asked(fields) if agent else ():
+            if isinstance(high := changes.get("max"), float):
+                asked = self._asked[f"agent/{each.key}"]
+                asked.append(high)
+                judge = partial(self._above_max, each, len(asked) - 1, now)
+                self._await("cuts", self._seconds(2, agents=[each]), judge, request)
+        for row, bounds in checker.rows.asked(topic, fields):
+            if isinstance(bounds["max"], float):
+                self.cut(row, bounds["max"], request)
+        if topic == topics.TOTAL_SET and isinstance(total := fields.get("total"), float):
+            self.cut(EVERYBODY, total, request)
+            seconds = DOUBT_SECONDS + self._seconds(4 * self._hops_of_a_cut, moves=3)
+            if not self._is_site and seconds < self._grace:
+                self._await("raises", seconds, partial(self._shortfall, total, now), request)
 
     def _above_max(self, agent: AgentSubject, place: int, since: float) -> str | None:
         high = max(self._asked[f"agent/{agent.key}"][place:] + [0.0] * agent.can_stop)

@@ -135,7 +135,11 @@ class Equipment:
 
     def _cut_a_sum(self, row: str | None = None, most: float = 0.95) -> None:
         checker, requests = self._cluster.checker, self._requests
-        row = self._rng.choice([EVERYBODY, *checker.rows, *checker.rows]) if row is None else row
+        row = (
+            self._rng.choice([EVERYBODY, *checker.rows.bounds, *checker.rows.bounds])
+            if row is None
+            else row
+        )
         held = checker.devices.held_in(row)
         limit = held - abs(held) * self._rng.uniform(most / 3, most)
         if row == EVERYBODY:

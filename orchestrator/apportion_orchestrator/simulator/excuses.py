@@ -54,7 +54,7 @@ class Excuses:
 
     def trouble(self, subjects: Iterable[Subject]) -> None:
         """These parts may be out of touch. If one grants the leases, so may every agent."""
-        for subject in subjects:
+        for subject in (each for part in subjects for each in part.family):
             subject.troubled_at = self.troubled_at = self._clock.now
             if isinstance(subject, AgentSubject):
                 self._topics.excuse(subject.key, Limit.TOPIC, subject.least)
@@ -112,12 +112,13 @@ class Excuses:
             ledger.excuse(key, Limit.LATE, min(told, agent.least, mqtt.newest[1]))
 
     def set_adrift(self, agent: AgentSubject, limit: Limit) -> None:
-        agent.troubled_at = self.troubled_at = self._clock.now
-        level = agent.least
-        if self._holding and agent.settings:  # what is reserved may be any share that it has had
-            level = min(level, agent.lowest)
-        for ledger in self._ledgers:
-            ledger.excuse(agent.key, limit, level)
+        for each in agent.family:
+            each.troubled_at = self.troubled_at = self._clock.now
+            level = each.least
+            if self._holding and each.settings:  # what is reserved may be any share that it has had
+                level = min(level, each.lowest)
+            for ledger in self._ledgers:
+                ledger.excuse(each.key, limit, level)
 
     def rise(self, ledger: Ledger, agent: AgentSubject) -> None:
         """A move up to a fallback cannot wait, and counts only once a hand-over allows for it."""
@@ -125,7 +126,7 @@ class Excuses:
         ledger.excuse(agent.key, Limit.FALLBACK, ledger.counted(agent.key))
 
     def may_follow_old_plan(self, agent: AgentSubject) -> bool:
-        return agent.key in self._outdated
+        return agent.node in self._outdated
 
     def is_within(self, agent: AgentSubject, share: float) -> bool:
         """Whether its device counts for no more than this."""
@@ -142,7 +143,8 @@ class Excuses:
             subject.in_process = False
             if isinstance(subject, AgentSubject):
                 subject.newest_plan = None
-                self._check_record(subject, None)
+                for each in subject.family:
+                    self._check_record(each, None)
         if subject is self._orchestrator:
             for agent in self._agents.values():
                 agent.witnessed = None
@@ -172,7 +174,7 @@ class Excuses:
             return
         self._old_copy, self._outdated = False, set()
         for key, agent in self._agents.items():
-            sound = key in members and len(agent.hosts) == 1 and not agent.hosts[0].hampered
+            sound = agent.node in members and len(agent.hosts) == 1 and not agent.hosts[0].hampered
             if agent.risen_at < calm and (sound or (agent.listed and not self._holding)):
                 for ledger in self._ledgers:
                     ledger.end_excuses(key, Limit.FALLBACK)
@@ -200,7 +202,7 @@ class Excuses:
     def _check_record(self, agent: AgentSubject, witnessed: float | None) -> None:
         """Under `hold`, a share may be forgotten by all who should know it."""
         if self._holding:
-            retained = self._broker.retained.get(topics.agent(agent.key, topics.SHARE))
+            retained = self._broker.retained.get(agent.topic)
             known = [decode_number(retained)] if retained else []
             known += [] if witnessed is None else [witnessed]
             if max(known, default=agent.least) < agent.load:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import islice, product
 
 from apportion.model.agent import Agent
+from apportion.model.fields import MAX_MAGNITUDE
 from apportion.model.names import key_of
 from apportion.model.result import Result
 from apportion.model.scenario import Scenario
@@ -33,7 +34,7 @@ def complaint(cluster: Cluster, dead: Collection[AgentHost]) -> str | None:
         return f"{result.unsaved} are called unsaved, but all disks work"
     if result.agents.keys() != {host.label for host in living}:
         return f"the members are {list(result.agents)}"
-    if not checker.total.may_be(result.total):
+    if result.total is not None and not checker.total.may_be(result.total):
         return f"{checker.total.possible} was taken on total/set, but {result.total} is in force"
     for host in living:
         told, settings = result.agents[host.label], host.subject.settings
@@ -113,19 +114,20 @@ def _readings(host: AgentHost, result: Result) -> Iterator[Agent]:
 
 
 def _short_of_optimum(agents: Sequence[Agent], result: Result) -> str | None:
+    assert result.total is not None
     wanted = result.total - math.fsum(result.reserved.values())
     low, high = math.fsum(a.min for a in agents), math.fsum(a.max for a in agents)
-    best = solve(Scenario(total=min(max(wanted, low), high), agents=tuple(agents)))
+    best = solve(Scenario(total=(total := min(max(wanted, low), high)), agents=tuple(agents)))
     shares = [result.agents[agent.id].share for agent in agents]
     costs = [agent.value(share) for agent, share in zip(agents, shares, strict=True)]
     size = max(abs(wanted), math.fsum(map(abs, shares)), 1e-3)
     assert best.cost is not None
-    if abs(wanted - best.total) > 1e-9 * size and result.state != "short":
+    if abs(wanted - total) > 1e-9 * size and result.state != "short":
         return f"the state is {result.state}, though the limits cannot meet the total"
     if low < wanted < high and result.state != "settled":
         return f"the state is {result.state}, though the limits can meet the total"
-    if abs(math.fsum(shares) - best.total) > 1e-9 * size:
-        return f"the shares sum to {math.fsum(shares)}, not {best.total}"
+    if abs(math.fsum(shares) - total) > 1e-9 * size:
+        return f"the shares sum to {math.fsum(shares)}, not {total}"
     for cost in (math.fsum(costs), result.cost or 0.0):
         if abs(cost - best.cost) > 1e-9 * max(math.fsum(map(abs, costs)), 1e-3):
             return f"the cost is {cost}, and the least is {best.cost}"
@@ -148,7 +150,7 @@ def _site_falls_short(cluster: Cluster, agents: Sequence[Agent], result: Result)
         groups.append(SumLimit(members, low, told.max - less))
     site = SmallSite(agents, scenario.resolution, signed=result.site)
     shares = [result.agents[agent.id].share for agent in agents]
-    total = result.total - reserved(EVERYBODY)
+    total = (MAX_MAGNITUDE if result.total is None else result.total) - reserved(EVERYBODY)
     assert result.cost is not None
     if fault := site.fault_in(shares, groups, total, result.cost, result.gap):
         return fault

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal
 
+from apportion.model.shares import Share
 from apportion.protocol import machine as m
 from apportion.runtime.driver import FAILBACK_SECONDS, FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS
 from apportion_orchestrator.simulator.broker import Session, VirtualBroker
@@ -255,5 +256,5 @@ class Host:
         """What travels beside a message."""
         return None
 
-    def _actuate(self, machine: m.Machine, share: float) -> None:
+    def _actuate(self, machine: m.Machine, share: Share) -> None:
         raise TypeError(f"{self.label} has no device")

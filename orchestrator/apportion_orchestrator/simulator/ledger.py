@@ -45,7 +45,7 @@ class Ledger:
     def place_in(self, key: str, weights: Mapping[str, float]) -> None:
         counted, held = self.counted(key), self.held.get(key, 0.0)
         self._add(key, -counted, -held)
-        self._weights[key] = {EVERYBODY: 1.0, **weights}
+        self._weights[key] = dict(weights)
         self._add(key, counted, held)
 
     def sum_of(self, row: str) -> float:

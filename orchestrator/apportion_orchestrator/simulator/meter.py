@@ -49,7 +49,10 @@ class SimulatedMeter:
             return (
                 None if total == scenario.numeric_total else f"the feed is stale, but gives {total}"
             )
-        if -_ROUNDING <= self.room - total <= (scenario.resolution or 0.0) + _ROUNDING:
+        if (
+            total is not None
+            and -_ROUNDING <= self.room - total <= (scenario.resolution or 0.0) + _ROUNDING
+        ):
             return None
         return f"the meter leaves {self.room}, but the total is {total}"
 

@@ -8,6 +8,7 @@ from functools import partial
 from apportion.model.agent import Agent
 from apportion.model.device import Device
 from apportion.model.scenario import Scenario
+from apportion.model.shares import Share
 from apportion.protocol import machine as m
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import decode, decode_number
@@ -142,15 +143,25 @@ class AgentHost(PartHost):
         self.device_seconds = 0.0  # the most that a call takes
         self.device_is_steady = False  # every call takes just that long
         self.device_works = True
-        self.moves: list[tuple[float, float]] = []  # when it came to hold each share
-        self._device = subject.devices[self] = SimulatedDevice()
+        self.moves: list[tuple[float, Share]] = []  # when it came to hold each share
+        self._parts = [(agent, SimulatedDevice()) for agent in subject.family]
+        for agent, device in self._parts:
+            agent.devices[self] = device
+        self._device = subject.devices[self]
         self._depth: tuple[bytes, int] = (b"", 0)
         self._events, self._commanded_in = 0, -1
 
     @property
     def share(self) -> float | None:
-        """What its device takes."""
-        return self.subject.mqtt.takes if self.subject.mqtt else self._device.share
+        """What its device takes. For a robot, that is the capacity used."""
+        return self.taken_by(self.subject)
+
+    @property
+    def shares(self) -> dict[str, float | None]:
+        return {kind: self.taken_by(part) for kind, part in self.subject.kinds.items()}
+
+    def taken_by(self, agent: AgentSubject) -> float | None:
+        return agent.mqtt.takes if agent.mqtt else agent.devices[self].share
 
     def wire(self, device: Device) -> SimulatedMqttDevice:
         """Put an MQTT device in the place of the program. It is as slow and as broken as that."""
@@ -171,10 +182,10 @@ class AgentHost(PartHost):
 
     def start(self) -> None:
         saved = None if self.disk is None else decode(NodeMemory, self.disk)
-        device = self._device
-        unrestored = device.restores and not device.told  # such a process saves that share again
-        device.told, device.unanswered, device.announced = False, False, -math.inf
-        device.restores = unrestored or self._last_saved not in (None, self.disk)
+        for _, device in self._parts:
+            unrestored = device.restores and not device.told  # such a process saves that again
+            device.told, device.unanswered, device.announced = False, False, -math.inf
+            device.restores = unrestored or self._last_saved not in (None, self.disk)
         name, now = self.label, self._clock.now
         self._launch(
             Node(
@@ -190,24 +201,26 @@ class AgentHost(PartHost):
 
     def crash(self) -> None:
         super().crash()
-        self._checker.excuses.thawed(self.subject)
-        device, watched = self._device, self._world.scenario.on_loss == "redistribute"
-        device.target = None
-        if watched and device.share is not None:
-            self._check_device()
-            if self.device_works:
-                device.share = self.subject.fallback
-        self._checker.recount(self.subject)
+        for agent, device in self._parts:
+            self._checker.excuses.thawed(agent)
+            device.target = None
+            if self._world.scenario.on_loss == "redistribute" and device.share is not None:
+                self._check_device()
+                if self.device_works:
+                    device.share = agent.fallback
+            self._checker.recount(agent)
 
     def thaw(self) -> None:
-        self.subject.in_limits_at = self._clock.now
-        self._checker.excuses.thawed(self.subject)
+        for agent in self.subject.family:
+            agent.in_limits_at = self._clock.now
+            self._checker.excuses.thawed(agent)
         super().thaw()
 
     def retire(self) -> None:
         super().retire()
-        del self.subject.devices[self]
-        self._checker.recount(self.subject)
+        for agent in self.subject.family:
+            del agent.devices[self]
+            self._checker.recount(agent)
 
     @property
     def _first(self) -> "AgentHost":
@@ -217,14 +230,15 @@ class AgentHost(PartHost):
         return host
 
     def _check_device(self) -> None:
-        agent, mqtt = self.subject, self.subject.mqtt
         prompt = self.device_seconds <= PROMPT_GRACES * min(self._world.scenario.grace, 4)
-        self._device.sluggish = not (prompt and self.device_works)
-        if prompt:
-            agent.move_seconds = max(agent.move_seconds, self.device_seconds)
-        if self._device.sluggish or (mqtt is not None and agent.is_ailing):
-            agent.sluggish_at = agent.ailed_at = self._clock.now
-        self._checker.excuses.reconsider(agent)
+        ailing = self.subject.mqtt is not None and any(a.is_ailing for a in self.subject.family)
+        for agent, device in self._parts:
+            device.sluggish = not (prompt and self.device_works)
+            if prompt:
+                agent.move_seconds = max(agent.move_seconds, self.device_seconds)
+            if device.sluggish or ailing:
+                agent.sluggish_at = agent.ailed_at = self._clock.now
+            self._checker.excuses.reconsider(agent)
 
     def _on_mqtt_change(self, mqtt: SimulatedMqttDevice) -> None:
         agent, now = self.subject, self._clock.now
@@ -257,25 +271,31 @@ class AgentHost(PartHost):
             raise Violation(f"{self.label} commanded its device as it lost its seat")
         super()._carry_out(machine, effect)
 
-    def _actuate(self, machine: m.Machine, share: float) -> None:
+    def _actuate(self, machine: m.Machine, share: Share) -> None:
         if self.subject.mqtt is not None:
-            self._device.owed_fallback |= share == self.subject.fallback
+            for agent, device in self._parts:
+                device.owed_fallback |= agent.amount_in(share) == agent.fallback
             self._clock.after(0.0, partial(self.processor.let, partial(self._answer, machine)))
             return
-        device, works, boot = self._device, self.device_works, self.boots
+        works, boot = self.device_works, self.boots
         self._check_device()
-        self._checker.on_call(self.subject, device, share)
+        calls = [(agent, device, agent.amount_in(share)) for agent, device in self._parts]
+        for call in calls:
+            self._checker.on_call(*call)
 
         def finish() -> None:
-            if self.boots != boot or device.target != share or self not in self.subject.hosts:
+            replaced = any(device.target != amount for _, device, amount in calls)
+            if self.boots != boot or replaced or self not in self.subject.hosts:
                 return
-            device.target, device.failed, device.unanswered = None, not works, True
-            if device.sluggish:
-                self.subject.ailed_at = self._clock.now
+            for agent, device, amount in calls:
+                device.target, device.failed, device.unanswered = None, not works, True
+                if device.sluggish:
+                    agent.ailed_at = self._clock.now
+                if works:
+                    device.share = amount
+                self._checker.recount(agent)
             if works:
-                device.share = share
                 self.moves.append((self._clock.now, share))
-            self._checker.recount(self.subject)
             self.post(m.Actuated(works))
 
         part = 1.0 if self.device_is_steady else self._rng.random()
@@ -295,10 +315,12 @@ class AgentHost(PartHost):
         super()._before(event, note)
         self._events += 1
         if isinstance(event, m.Actuated):
-            self._device.unanswered = False
+            for _, device in self._parts:
+                device.unanswered = False
         if isinstance(event, m.Saved) and event.error and not event.voided:
             if self._world.scenario.on_loss == "hold":  # it may count as holding more than it does
-                self.subject.sluggish_at = self.subject.ailed_at = self._clock.now
+                for agent in self.subject.family:
+                    agent.sluggish_at = agent.ailed_at = self._clock.now
         elif isinstance(event, m.Change):
             self._checker.on_change(self.subject, event.fields)
         elif type(note) is tuple and (note[0] != self._depth[0] or note > self._depth):
@@ -313,8 +335,9 @@ class AgentHost(PartHost):
             return name, depth
         if message.topic.endswith("/" + topics.REPORT):
             self.reported_in = self.boots
-            self._checker.on_report(self.subject, self._device, message.payload)
-        elif message.topic.endswith("/" + topics.SHARE) and self.disk is not None:
+            for agent, device in self._parts:
+                self._checker.on_report(agent, device, message.payload)
+        elif message.topic == self.subject.topic and self.disk is not None:
             self._check_file(decode_number(message.payload), self.disk)
         elif (mqtt := self.subject.mqtt) is not None and topics.is_outside(message.topic):
             self._commanded_in = self._events
@@ -324,4 +347,5 @@ class AgentHost(PartHost):
         return super()._note(message)
 
     def _after(self) -> None:
-        self._checker.check_limits(self.subject, self._device)
+        for agent, device in self._parts:
+            self._checker.check_limits(agent, device)

@@ -57,7 +57,7 @@ class Requests:
 
     def _set_group(self) -> None:
         rng = self._rng
-        key, settings = rng.choice(list(self._cluster.checker.rows.items()))
+        key, settings = rng.choice(list(self._cluster.checker.rows.bounds.items()))
         high = settings["max"].ever[0]
         fields = {"max": high + (abs(high) + 1) * rng.uniform(-0.9, 0.5)}
         if rng.random() < 0.1:

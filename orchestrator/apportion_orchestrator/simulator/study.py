@@ -1,10 +1,11 @@
 """`simulate`: the real nodes in virtual time, on a user's graph and with a user's rule."""
 
+import contextlib
 import math
 import os
 import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -13,8 +14,9 @@ from numpy.typing import NDArray
 
 from apportion import load
 from apportion.model.agent import Agent, Placeholder
-from apportion.model.costs import Custom
+from apportion.model.costs import Custom, Fair
 from apportion.model.errors import ClusterError, CostError, InputError
+from apportion.model.kinds import Kind
 from apportion.model.names import key_of
 from apportion.model.result import Result
 from apportion.model.scenario import Scenario, require_described, require_feasible, without_devices
@@ -24,6 +26,8 @@ from apportion_node.trade.market import TURN_SECONDS
 from apportion_node.trade.rules import Flow, Pair
 from apportion_orchestrator.simulator.broker import Network
 from apportion_orchestrator.simulator.cluster import Cluster
+from apportion_orchestrator.simulator.parts import AgentHost
+from apportion_orchestrator.simulator.subjects import UNABLE
 
 MAX_AGENT_SECONDS = 200_000
 LEAST_DELAY = 0.001  # so that no exchange of messages can keep the clock from moving
@@ -38,6 +42,8 @@ class Simulation:
 
     `shares` and `fitness` have a row for each time, and a column for each of the `names`. `cost` is
     the sum over the agents. Fitness and cost are NaN where a share is outside its agent's limits.
+    An agent with kinds has the capacity used in `shares`, and no fitness. `kinds` has a table like
+    `shares` for each kind.
     """
 
     result: Result
@@ -46,6 +52,7 @@ class Simulation:
     shares: NDArray[np.float64]
     fitness: NDArray[np.float64]
     cost: NDArray[np.float64]
+    kinds: dict[str, NDArray[np.float64]] = field(default_factory=dict)
 
 
 def simulate(
@@ -109,7 +116,7 @@ class Study:
         network = Network(delay=max(float(delay), LEAST_DELAY), loss=float(loss))
         self.cluster = cluster = Cluster(Scenario(**settings), int(seed), network)
         for agent in agents:
-            if isinstance(agent.cost, Custom):
+            if _is_custom(agent):
                 cluster.add(agent.id, agent)
         if hears is not None:
             cluster.broker.carries = lambda a, b: (a, b) in self._arcs
@@ -125,15 +132,17 @@ class Study:
         self.began = clock.now
         turns = math.ceil(self._seconds / TURN_SECONDS * (1 - 1e-12))
         times = np.append(np.round(np.arange(turns) * TURN_SECONDS, 9), self._seconds)
-        table = np.empty((3, len(times), len(self._agents)))
+        kinds = list(cluster.scenario.totals or ())
+        table = np.empty((3 + len(kinds), len(times), len(self._agents)))
         for row, time in enumerate(times.tolist()):
             clock.run(max(self.began + time - clock.now, 0.0))
-            samples = [_sample(agent, cluster.agents[agent.id].share) for agent in self._agents]
+            samples = [_sample(agent, cluster.agents[agent.id]) for agent in self._agents]
             table[:, row] = np.transpose(samples)
             if self._hears is not None and 0 < row < turns:
                 self._move(self._ask(self._hears, time))
-        shares, fitness, costs = table
-        return Simulation(cluster.result(), list(self._keys), times, shares, fitness, costs.sum(1))
+        shares, fitness, costs, *parts = table
+        names, by_kind = list(self._keys), dict(zip(kinds, parts, strict=True))
+        return Simulation(cluster.result(), names, times, shares, fitness, costs.sum(1), by_kind)
 
     def _has_begun(self) -> bool:
         """The first negotiation is on its way, or all have the shares to begin trading with."""
@@ -176,9 +185,14 @@ def _check(name: str, value: Any, most: float, why: str = "") -> None:
         )
 
 
+def _is_custom(agent: Agent) -> bool:
+    costs = [agent.cost, *(kind.cost for kind in (agent.kinds or {}).values())]
+    return any(isinstance(cost, Custom) for cost in costs)
+
+
 def _listed(agent: Agent) -> Agent | Placeholder:
     """No message can carry a custom cost, so the agent's node must bring it."""
-    if not isinstance(agent.cost, Custom):
+    if not _is_custom(agent):
         return agent
     return Placeholder(**{name: getattr(agent, name) for name in Placeholder.model_fields})
 
@@ -219,12 +233,25 @@ def _checked(flow: Flow) -> Flow:
     return checked
 
 
-def _sample(agent: Agent, share: float | None) -> tuple[float, float, float]:
-    """The share, its fitness and its cost. A custom cost may be called only within the limits."""
-    share = agent.fallback if share is None else share
-    if not agent.min <= share <= agent.max:
-        return share, math.nan, 0.0 if agent.is_off(share) else math.nan
-    try:
-        return share, -agent.marginal(share), agent.value(share)
-    except CostError:
-        return share, math.nan, math.nan
+def _sample(agent: Agent, host: AgentHost) -> tuple[float, ...]:
+    """The share, its fitness and its cost, and then the share of each kind."""
+    share, *parts = (
+        each.fallback if (taken := host.taken_by(each)) is None else taken
+        for each in host.subject.family
+    )
+    if agent.kinds:
+        kinds = (agent.kinds.get(name, UNABLE) for name in host.subject.kinds)
+        return share, math.nan, sum(cost for _, cost in map(_priced, kinds, parts)), *parts
+    if agent.is_off(share):
+        return share, math.nan, 0.0
+    fitness, cost = _priced(agent, share)
+    phases = len(agent.phases) if agent.phases and type(agent.cost) is Fair else 1
+    return share, fitness, phases * cost
+
+
+def _priced(of: Agent | Kind, share: float) -> tuple[float, float]:
+    """The fitness and the cost. A custom cost may be called only within the limits."""
+    with contextlib.suppress(CostError):
+        if of.min <= share <= of.max:
+            return -of.marginal(share), of.value(share)
+    return math.nan, math.nan

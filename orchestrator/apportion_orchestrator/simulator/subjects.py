@@ -1,14 +1,22 @@
 """What an outsider knows of each part: its files, the requests to it, and the faults it has had."""
 
 import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from apportion.model.agent import Agent
+from apportion.model.costs import Polynomial
+from apportion.model.kinds import Kind
+from apportion.model.shares import Share
+from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Stamp
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.mqtt_device import SimulatedMqttDevice
 from apportion_orchestrator.simulator.settings import Setting
+
+UNABLE = Kind(max=0, cost=Polynomial())  # stands for a kind that a robot cannot do
+_OF_A_KIND = ("min", "max", "cost", "uses")
 
 
 @dataclass
@@ -51,6 +59,11 @@ class Subject:
     def twinned(self) -> bool:
         return len(self.hosts) > 1 and not self.replicated
 
+    @property
+    def family(self) -> Sequence["Subject"]:
+        """All whom its faults touch."""
+        return [self]
+
     def forget_for_good(self) -> None:
         self.forgetful = True
         self.doubt()
@@ -66,7 +79,12 @@ class Subject:
 
 @dataclass(eq=False)
 class AgentSubject(Subject):
+    """A robot has another for each of its `kinds`. Those share its hosts, and count in the rows."""
+
     key: str = ""
+    kinds: dict[str, "AgentSubject"] = field(default_factory=dict)
+    kind: str | None = None  # the one that it stands for
+    phases: Sequence[str] | None = None
     fallback: float = 0.0
     listed: bool = False
     own: bool = False
@@ -93,6 +111,46 @@ class AgentSubject(Subject):
         self.can_stop = agent.can_stop
         self.settings = {name: Setting(getattr(agent, name)) for name in ("min", "max", "cost")}
         self.settings["max"].highest = agent.hard_max
+        for name, part in self.kinds.items():
+            kind = (agent.kinds or {}).get(name, UNABLE)
+            part.fallback = kind.fallback
+            part.settings = {field: Setting(getattr(kind, field)) for field in _OF_A_KIND}
+            self.settings |= {f"{name}/{field}": each for field, each in part.settings.items()}
+        if self.kinds:
+            self.fallback = self.amount_in({name: k.fallback for name, k in self.kinds.items()})
+
+    @property
+    def family(self) -> Sequence["AgentSubject"]:
+        return [self, *self.kinds.values()]
+
+    @property
+    def node(self) -> str:
+        return self.key.partition("/")[0]
+
+    @property
+    def topic(self) -> str:
+        """That of its share."""
+        return topics.agent(self.node, topics.SHARE) + self.key.removeprefix(self.node)
+
+    @property
+    def uses(self) -> float:
+        """Of a robot's capacity, by one unit. While that changes, it is the lower."""
+        return float(min(self.settings["uses"].possible)) if "uses" in self.settings else 1.0
+
+    def amount_in(self, share: Share | Mapping[str, float]) -> float:
+        """Its part of its node's share. A robot's own is the capacity used."""
+        if not isinstance(share, Mapping):
+            return share
+        if self.kind is not None:
+            return share.get(self.kind, 0.0)
+        return math.fsum(part.uses * share.get(name, 0.0) for name, part in self.kinds.items())
+
+    def asked(self, fields: Mapping[str, Any]) -> Iterator[tuple["AgentSubject", dict[str, Any]]]:
+        """What a request or a change asks of it, and of each of its kinds."""
+        yield self, {name: value for name, value in fields.items() if "/" not in name}
+        for name, kind in kinds.items() if isinstance(kinds := fields.get("kinds"), dict) else ():
+            if name in self.kinds and isinstance(kind, dict | Kind):
+                yield self.kinds[name], dict(kind)
 
     @property
     def sluggish(self) -> bool:
