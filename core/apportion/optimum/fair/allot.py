@@ -10,7 +10,8 @@ from apportion.model.steps import Steps
 from apportion.optimum.commitment.bidder import Bidder
 from apportion.optimum.fair.cuts import lower
 from apportion.optimum.fair.lots import Allotment, Lot
-from apportion.optimum.messages import Decision, Limits
+from apportion.optimum.fair.overlap import allot_overlapping
+from apportion.optimum.messages import Limits
 from apportion.optimum.tree.local import negotiate
 
 __all__ = ["allot", "lower"]
@@ -22,10 +23,9 @@ def allot(lots: Sequence[Lot], limits: Limits, steps: Steps, *, overlap: bool = 
     A site with phases or weighted limits should say so, though its rows may happen to nest: only
     then does the decision have the rows' prices, and name those that are unmet or blocking.
     """
-    homes = None if overlap else _homes(lots)
+    homes = None if overlap and lots else _homes(lots)
     if homes is None:
-        shares = lower([lot._replace(held=lot.max) for lot in lots], limits, steps)
-        return Allotment(shares, [None] * len(lots), Decision(None, -1, None))
+        return allot_overlapping(lots, limits, steps)
     bidders = [
         Bidder(_agent(lot, home), lot.place, lot.held, steps)
         for lot, home in zip(lots, homes, strict=True)
@@ -35,7 +35,7 @@ def allot(lots: Sequence[Lot], limits: Limits, steps: Steps, *, overlap: bool = 
 
 
 def _homes(lots: Sequence[Lot]) -> list[tuple[str, ...]] | None:
-    """Each lot's rows from the outermost in, if all weights are 1 and no two rows partly overlap."""
+    """Each lot's rows from the outermost in, if all weights are 1 and the rows nest."""
     sizes = Counter(key for lot in lots for key in lot.rows)
     around: dict[str, tuple[str, ...]] = {}
     homes = []

@@ -36,17 +36,11 @@ def lower(lots: Sequence[Lot], limits: Limits, steps: Steps) -> list[float]:
     Nobody stops while the minimums fit. The lowest priority gives first, and the largest share.
     """
     shares, floors = [], []
-    weights: dict[str, dict[int, float]] = defaultdict(dict)
     for k, lot in enumerate(lots):
         low, high = steps.within(lot.min, lot.max)
         shares.append(min(lot.held, 0.0 if lot.can_stop and low > high else high))
         floors.append(min(low, shares[k]))
-        for key, weight in {TOTAL_ROW: 1.0, **lot.rows}.items():
-            weights[key][k] = weight
-    highs = {TOTAL_ROW: limits.total, **{key: high for key, (_, high) in limits.groups.items()}}
-    # The smallest first: what a fuse sheds also comes off those around it.
-    keys = sorted(weights, key=lambda key: (len(weights[key]), key == TOTAL_ROW))
-    rows = [(highs[key], weights[key]) for key in keys]
+    rows = list(rows_of(lots, limits).values())
     for high, row in rows:
         if _is_over((high, row), floors):
             running = [k for k in row if lots[k].can_stop and shares[k] > 0]
@@ -62,10 +56,21 @@ def lower(lots: Sequence[Lot], limits: Limits, steps: Steps) -> list[float]:
     return shares
 
 
+def rows_of(lots: Sequence[Lot], limits: Limits) -> dict[str, _Row]:
+    """Those with members, the smallest first: what a fuse sheds also comes off those around it."""
+    weights: dict[str, dict[int, float]] = defaultdict(dict)
+    for k, lot in enumerate(lots):
+        for key, weight in {TOTAL_ROW: 1.0, **lot.rows}.items():
+            weights[key][k] = weight
+    highs = {TOTAL_ROW: limits.total, **{key: high for key, (_, high) in limits.groups.items()}}
+    keys = sorted(weights, key=lambda key: (len(weights[key]), key == TOTAL_ROW))
+    return {key: (highs[key], weights[key]) for key in keys}
+
+
 def shave(rows: Sequence[_Row], shares: list[float], floors: Sequence[float]) -> None:
     """Take off what rounding has put over a max, unless short decimals add up to just that."""
     for high, row in rows:
-        while (over := _load(row, shares) - high) > 0:
+        while (over := load_of(row, shares) - high) > 0:
             free = [k for k in row if shares[k] > floors[k]]
             if not free or not (_is_over((high, row), shares) or _long(free, shares)):
                 break
@@ -77,12 +82,12 @@ def _long(among: Sequence[int], shares: Sequence[float]) -> list[int]:
     return [k for k in among if float(f"{shares[k]:.12g}") != shares[k]]
 
 
-def _load(row: dict[int, float], shares: Sequence[float]) -> float:
+def load_of(row: dict[int, float], shares: Sequence[float]) -> float:
     return math.fsum(weight * shares[k] for k, weight in row.items())
 
 
 def _is_over(row: _Row, shares: Sequence[float]) -> bool:
-    return exceeds(_load(row[1], shares), row[0])
+    return exceeds(load_of(row[1], shares), row[0])
 
 
 def _shed(
@@ -102,12 +107,12 @@ def _shed(
         }
         if not givers or not _is_over(limit, shares):
             continue
-        others = _load({k: weight for k, weight in row.items() if k not in givers}, shares)
+        others = load_of({k: weight for k, weight in row.items() if k not in givers}, shares)
         level = _level(list(givers.values()), high - others)
         for k, giver in givers.items():
             if (share := giver.at(level)) < giver.share:
                 shares[k] = min(max(steps.down(tidy(share)), giver.floor), giver.share)
-        room = high - _load(row, shares)
+        room = high - load_of(row, shares)
         for k, giver in givers.items() if steps.size else ():  # give back what rounding took
             share = min(steps.down(shares[k] + (steps.size or 0.0)), giver.share)
             if giver.at(level) > shares[k] and (more := row[k] * (share - shares[k])) <= room:
