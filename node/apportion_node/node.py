@@ -34,15 +34,16 @@ from apportion.protocol.presence import News, Presence
 from apportion.protocol.roaming import ONE_SERVER_ONLY
 from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire import abilities, topics
-from apportion.protocol.wire.codec import Dropped, decode, decode_number
+from apportion.protocol.wire.codec import Dropped, decode
 from apportion.protocol.wire.control import Beat, Grant, Plan, Seat, Terms, decode_plan, decode_seat
 from apportion.protocol.wire.requests import Changes
 from apportion.protocol.wire.stored import NodeMemory
 from apportion_node.device.actuator import Actuator
 from apportion_node.device.envelope import needs_upgrade
 from apportion_node.device.fallback import FallbackPolicy
+from apportion_node.device.found import FoundShare
 from apportion_node.device.mqtt import MqttDevice
-from apportion_node.device.parameters import HEARS_IN_VAIN, Parameters, read_request
+from apportion_node.device.parameters import HEARS_IN_VAIN, Parameters, least_of, read_request
 from apportion_node.lease import NodeLease
 from apportion_node.plan_cache import PlanCache
 from apportion_node.roaming import NodeRoaming
@@ -133,21 +134,25 @@ class Node:
         )
         self.presence.on_detach = self._on_detach
         self._inbox = Inbox([self._topic(topics.SET)], self._store, self.presence, out)
-        leaves = [topics.SEAT, topics.SET, topics.SHARE, *([topics.MEMORY] if remember else [])]
-        self.subscriptions = [
+        leaves = [topics.SEAT, topics.SET, *([topics.MEMORY] if remember else [])]
+        self._subscriptions = [
             *map(self._topic, leaves),
             topics.PLAN,
             _CALL,
             topics.link(topics.ANY, self.key),
             *self.presence.subscriptions,
         ]
-        self._found_share: float | None = None  # what an earlier incarnation left retained
+        self._found = FoundShare(self._topic(topics.SHARE), self.presence, out)
         self._told: object = (None, None, False, None, None)  # at the last `_tell_what_is_awaited`
         self._complaint: str | None = None
         self._share_topic = Writer.NODE
         self._start_by = now + DEFAULT_GRACE
         self._leave_by = math.inf
         self._error: str | None = None  # why it leaves, unless it was told to
+
+    @property
+    def subscriptions(self) -> list[str]:
+        return [*self._found.subscriptions, *self._subscriptions]
 
     @property
     def will(self) -> m.Publish:
@@ -262,9 +267,8 @@ class Node:
         elif topic == self._store.topic:
             self.parameters.recall(message)
             self._apply_limits(now)
-        elif topic == self._topic(topics.SHARE):
-            if self.stage is Stage.STARTING:
-                self._found_share = decode_number(payload)
+        elif topic.startswith(self._found.topic):
+            self._found.take(message)
         else:
             self._inbox.receive(message)
             self._serve_requests(now)
@@ -275,7 +279,7 @@ class Node:
             told = self.actuator.demand is not None and self.actuator.given == self.fallback
             if self.stage is not Stage.STARTING and not told:
                 self._policy.foresee(self.fallback)
-                self.out.add(m.Actuate(self.fallback))
+                self.out.add(m.Actuate(self.actuator.step_to(self.fallback)))  # the driver goes on
             self.stage = Stage.STOPPED
             self.out.add(m.Stop(f"another node is already running as {self.name}; this one stops"))
         elif news is not None:
@@ -320,7 +324,7 @@ class Node:
         if last is not None and last.layout.author != seat.layout.author:
             self._share_topic = Writer.ORCHESTRATOR  # this one may have counted us as missing
         self.parameters.seed(seat)
-        complaint = seat.why
+        complaint = self.parameters.misfit or seat.why
         if complaint is None and self.parameters.agent is None:
             complaint = "the scenario gives this id no limits or cost; use --agent FILE"
         if complaint is not None and complaint != self._complaint:
@@ -360,7 +364,7 @@ class Node:
         if now >= self._policy.deadline:
             current = self.rounds.current
             self.sharing.follow(
-                self._policy.leave_low_share(current.agent.min if current else math.inf), now
+                self._policy.leave_low_share(least_of(current.agent) if current else math.inf), now
             )
         self._mqtt.judge(now)
         self._serve_requests(now)
@@ -386,6 +390,8 @@ class Node:
 
     def _apply_limits(self, now: float) -> None:
         if self.stage not in _ENDING:
+            if error := self.parameters.try_costs():
+                self.sharing.on_cost_error(error, now)
             upshot = self._policy.obey(now, self.presence.grace, negotiating=self.sharing.busy)
             self.sharing.follow(upshot, now)
             self._take_part(now)
@@ -395,7 +401,7 @@ class Node:
         if self.stage in _ENDING:
             return
         if self.stage is Stage.STARTING:
-            self._start()
+            self._start(now)
         if (
             self.stage is not Stage.STARTING
             and self.presence.live
@@ -455,13 +461,14 @@ class Node:
             self._told = Stage.LEAVING
             self.presence.beat(now)
 
-    def _start(self) -> None:
+    def _start(self, now: float) -> None:
         """Give the device its first share, once the plan has come or has been waited for."""
-        informed = self.presence.live and self._plans.plan is not None
-        if (informed or self._start_by == math.inf) and self._policy.start(self._found_share):
-            self.stage, topic = Stage.ALONE, self._topic(topics.SHARE)
-            self.subscriptions = [other for other in self.subscriptions if other != topic]
-            self.out.add(m.Unsubscribe(topic))  # from now on it is our own echo
+        form = self.parameters.fallback
+        seen = self._found.look(form, now) and self.presence.live
+        ready = (seen and self._plans.plan is not None) or self._start_by == math.inf
+        if ready and self._policy.start(self._found.share(form), blind=not seen):
+            self.stage = Stage.ALONE
+            self._found.close()
 
     def _step_aside(self) -> None:
         self.sharing.abandon()

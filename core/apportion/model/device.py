@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
 from decimal import Decimal
 from string import Template
@@ -13,6 +14,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 from apportion.model.errors import PlacedError
 from apportion.model.fields import Model, Number, is_unset
 from apportion.model.readings import Sensor, Topic
+from apportion.model.shares import Share, by_kind, used
 from apportion.model.wording import quote
 
 MAX_TEMPLATE_CHARS = 2000
@@ -20,6 +22,7 @@ DECIMALS = 9  # as many as the finest resolution has
 
 _JSON_OBJECT = re.compile(r"""\s*\{\s*["']""")
 _HEADER_NAME = re.compile(r"\$(?:(count|time)\b|\{(count|time)\})")
+_OWN_NAMES = ("share", "count", "time")
 _YAML_BOOLEANS = (
     "a program that reads YAML 1.1 makes true and false of a bare on, off, ON or OFF, so put those "
     "in quotes"
@@ -65,8 +68,11 @@ def _check_json(text: str, sample: bytes, example: str) -> None:
             ) from None
 
 
-def _fill_template(text: str, share: float, count: int, time: float) -> bytes:
-    return Template(text).substitute(_header(count, time), share=share_text(share)).encode()
+def _fill_template(text: str, share: Share, count: int, time: float) -> bytes:
+    """A kind that the share lacks is 0, as for a device that an edit has taken from its agent."""
+    names = defaultdict(lambda: "0", {k: share_text(n) for k, n in (by_kind(share) or {}).items()})
+    names.update(_header(count, time), share=share_text(used(share)))
+    return Template(text).substitute(names).encode()
 
 
 def _fill_payload(text: str, count: int, time: float) -> bytes:
@@ -161,7 +167,35 @@ class Device(Model):
         """All on which it is commanded."""
         return list(dict.fromkeys([self.topic, *(each.topic for each in self.switches.values())]))
 
-    def command(self, share: float, count: int, time: float) -> bytes:
+    @property
+    def kinds(self) -> list[str]:
+        """Those that its template names."""
+        return [n for n in Template(self.template).get_identifiers() if n not in _OWN_NAMES]
+
+    def check_for(self, kinds: Collection[str] | None, *, all_done: bool = True) -> None:
+        """Raise PlacedError unless it can serve an agent with these kinds, or with none.
+
+        Unless they are `all_done`, the agent may turn out to do only some.
+        """
+        at = ("device", "template")
+        if other := next((name for name in self.kinds if name not in (kinds or ())), None):
+            known = ", ".join(f"${name}" for name in (*(kinds or ()), "share"))
+            cause = f"{quote('$' + other)} is not known; write {known}, $count or $time"
+            raise PlacedError(at, f"{cause}, ${{share}} before a letter, and $$ for a dollar sign")
+        if kinds and self.actual is not None:
+            raise PlacedError(("device", "actual"), "`actual` cannot go with several kinds of work")
+        for kind in kinds if kinds and all_done else ():
+            if kind in _OWN_NAMES:
+                raise PlacedError(
+                    at, f"${kind} has a meaning already; rename the kind {quote(kind)}"
+                )
+            if not (kind.isascii() and kind.isidentifier()):
+                cause = "a name there has only letters, digits and _, and begins with no digit"
+                raise PlacedError(at, f"cannot hold the kind {quote(kind)}: {cause}")
+            if kind not in self.kinds:
+                raise PlacedError(at, f"lacks ${kind}, which stands for the share of that kind")
+
+    def command(self, share: Share, count: int, time: float) -> bytes:
         """`count` rises with each command, and `time` is a Unix time."""
         return _fill_template(self.template, share, count, time)
 

@@ -32,6 +32,10 @@ class Shares(Mapping[str, float]):
     def __len__(self) -> int:
         return len(self._amounts)
 
+    def __eq__(self, other: object) -> bool:
+        same_uses = not isinstance(other, Shares) or other.uses == self.uses
+        return same_uses and super().__eq__(other)
+
     def __repr__(self) -> str:
         return repr(self._amounts)
 
@@ -52,6 +56,11 @@ def by_kind(share: Share | None) -> dict[str, float] | None:
     return dict(share) if isinstance(share, Shares) else None
 
 
+def uses_of(share: Share) -> Mapping[str, float] | None:
+    """Two shares are of the same form if these are equal."""
+    return share.uses if isinstance(share, Shares) else None
+
+
 def amount_of(share: Share, kind: str) -> float:
     return share.get(kind, 0.0) if isinstance(share, Shares) else share
 
@@ -70,6 +79,17 @@ def lower(a: Share, b: Share) -> Share:
 
 def higher(a: Share, b: Share) -> Share:
     return _pick(max, a, b)
+
+
+def step_to(goal: Share, least: Share | None, most: Share) -> Share:
+    """What to give a device that is between `least`, if that is known, and `most`.
+
+    That is the goal, if the way there is all up or all down. Otherwise it is the lowerings alone,
+    since a device that is given both might raise first, and pass its capacity.
+    """
+    if not isinstance(goal, Shares) or len(goal) == 1 or (least and within(most, goal)):
+        return goal
+    return Shares({k: min(amount_of(least or 0.0, k), goal[k]) for k in goal}, goal.uses)
 
 
 def fitted(share: Share, most: float, kinds: Mapping[str, Kind] | None) -> Share:

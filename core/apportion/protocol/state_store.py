@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel
 
@@ -17,7 +17,7 @@ def fingerprint(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
-def digest_of(source: object, exclude: set[str] | None = None) -> str:
+def digest_of(source: object, exclude: dict[str, Any] | None = None) -> str:
     """Names a model or a plain value. Defaults are left out, so that a release may add keys."""
     if isinstance(source, BaseModel):
         source = source.model_dump(exclude=exclude, exclude_defaults=True)

@@ -13,6 +13,7 @@ from functools import partial
 from weakref import WeakKeyDictionary
 
 from apportion.model.errors import ClusterError, InputError
+from apportion.model.shares import Share
 from apportion.protocol import machine as m
 from apportion.runtime.deferred import deferred_work
 from apportion.runtime.endpoint import Endpoint
@@ -67,7 +68,7 @@ class Driver:
         *,
         label: str,
         state_file: StateFile | None = None,
-        actuate: Callable[[float], None] | None = None,
+        actuate: Callable[[Share], None] | None = None,
         observe: Callable[[], None] | None = None,
         keep_trying: bool = True,
         stall: float = 0.0,

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import re
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -19,6 +20,8 @@ from apportion.protocol.wire.codec import Dropped, decode
 from apportion.protocol.wire.stored import Memory
 
 SAVE_SECONDS = 5.0
+
+_HELD = re.compile(rb'"held":(?!\{)')  # and not the changes of a kind with that name
 
 _M = TypeVar("_M", bound=Memory)
 _T = TypeVar("_T")
@@ -60,8 +63,8 @@ class StateFile:
         """
         try:
             with contextlib.suppress(FileNotFoundError), self.path.open("r+b", buffering=0) as file:
-                if (at := file.read().rfind(b'"held":')) >= 0:
-                    file.seek(at)
+                if found := list(_HELD.finditer(file.read())):
+                    file.seek(found[-1].start())
                     file.write(b'"void":')
                 if durable:
                     os.fsync(file.fileno())

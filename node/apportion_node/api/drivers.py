@@ -10,6 +10,7 @@ from pathlib import Path
 from apportion.model.agent import Agent
 from apportion.model.names import key_of
 from apportion.model.scenario import DEFAULT_GRACE
+from apportion.model.shares import Share
 from apportion.protocol.machine import Actuated
 from apportion.protocol.presence import new_incarnation
 from apportion.protocol.wire.stored import NodeMemory
@@ -33,7 +34,7 @@ def node_driver(
     state: Path | None = None,
     remember: bool = True,
     crowd: int = 1,
-    actuate: Callable[[float], None] | None = None,
+    actuate: Callable[[Share], None] | None = None,
     observe: Callable[[Node], None] | None = None,
 ) -> Driver:
     """A new node, ready to run. Call it on the event loop that will run it.
@@ -73,7 +74,8 @@ async def program_driver(
     name: str, program: ExecProgram, make: Callable[..., Driver], observe: Callable[[Node], None]
 ) -> AsyncIterator[Driver]:
     """The node of `make`, with a program as its device. The block ends on the fallback."""
-    loop, fallback = asyncio.get_running_loop(), 0.0
+    loop = asyncio.get_running_loop()
+    fallback: Share = 0.0
 
     def done(ok: bool) -> None:
         with contextlib.suppress(RuntimeError):  # the call was given up, and the loop is closed

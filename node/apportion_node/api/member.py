@@ -16,6 +16,8 @@ from typing import Self
 from apportion.model.agent import Agent
 from apportion.model.costs import Cost, Custom
 from apportion.model.errors import ClusterError, InputError
+from apportion.model.kinds import Kind
+from apportion.model.shares import by_kind, used
 from apportion.protocol.machine import Actuated, Change
 from apportion.protocol.wire.control import Seat
 from apportion.runtime.driver import Driver
@@ -23,7 +25,8 @@ from apportion.runtime.endpoint import Endpoint, cluster_from, endpoint_from
 from apportion_node.api.deployed import read_folder
 from apportion_node.api.drivers import node_driver
 from apportion_node.device.callback import CallbackThread, OnShare
-from apportion_node.device.parameters import changed, validated
+from apportion_node.device.changes import changed, flat, validated, value_of
+from apportion_node.device.parameters import fallback_of
 from apportion_node.node import Node
 
 POLL_SECONDS = 0.01
@@ -43,6 +46,8 @@ def join(
     can_stop: bool | None = None,
     group: str | None = None,
     hears: Iterable[str] | None = None,
+    phases: Iterable[str] | None = None,
+    kinds: Mapping[str, Kind | Mapping[str, object]] | None = None,
     on_share: OnShare | None = None,
     broker: str | None = None,
     cluster: str | None = None,
@@ -61,7 +66,9 @@ def join(
 
     One that `can_stop` may also be given 0. `group` names one of the scenario's groups. No
     request, and no call of `set`, raises `max` past `hard_max`. It `hears` the agents with these
-    ids, which counts for a guest, and under `topology: {reported: true}`.
+    ids, which counts for a guest, and under `topology: {reported: true}`. It draws on its `phases`.
+    With `kinds` in place of `cost`, `max` is its capacity, and a share is a dict by kind.
+
     `on_share` is called with each new share, one call at a time. The others raise their shares
     only once a call that lowers this one has returned. Connection options that are not given
     come from the APPORTION_* variables. Raises InputError for values that make no sense.
@@ -81,6 +88,7 @@ def join(
         "cost": cost,
     }
     given |= {"fallback": fallback, "can_stop": can_stop, "group": group, "hears": hears}
+    given |= {"phases": phases, "kinds": kinds}
     fields: dict[str, object] = {name: v for name, v in given.items() if v is not None}
     if folder is not None:
         deployed = read_folder(folder)
@@ -127,9 +135,10 @@ class Member:
         self._agent = agent
         self._device = CallbackThread(agent.id, on_share, self._actuated)
         self._make_driver = partial(node_driver, agent.id, endpoint, cluster, state=state)
-        self._fallback = agent.fallback
+        self._fallback = fallback_of(agent)
         self._settled = False
         self._price: float | None = None
+        self._prices: dict[str, float] | None = None
         self._seat: Seat | None = None
         self._unseen = 0  # changes that the node has yet to be handed
         self._ended = False
@@ -140,9 +149,21 @@ class Member:
 
     @property
     def share(self) -> float | None:
-        """The share that the agent holds, or None before it has been given one."""
+        """The share that the agent holds, or with kinds the capacity used. None at first."""
         self._check()
-        return self._device.share
+        return None if (share := self._device.share) is None else used(share)
+
+    @property
+    def shares(self) -> dict[str, float] | None:
+        """What it holds of each kind. None at first, and for an agent without kinds."""
+        self._check()
+        return by_kind(self._device.share)
+
+    @property
+    def prices(self) -> dict[str, float] | None:
+        """What one more unit of each kind costs the fleet. None if unknown."""
+        self._check()
+        return self._prices
 
     @property
     def price(self) -> float | None:
@@ -165,15 +186,20 @@ class Member:
         max: float | None = None,
         cost: Cost | Mapping[str, object] | None = None,
         hears: Iterable[str] | None = None,
+        kinds: Mapping[str, Mapping[str, object]] | None = None,
     ) -> None:
-        """Change the limits, the cost, or whom it hears. A wrong value raises InputError."""
-        if isinstance(cost, Custom):  # the same functions may give other values by now
-            cost = Custom(cost=partial(cost.cost), derivative=cost.derivative)
-        given = {"min": min, "max": max, "cost": cost, "hears": hears}
+        """Change the limits, the cost, or whom it hears. A wrong value raises InputError.
+
+        `kinds` changes the `min`, `max` or `cost` of some, as in `{"haul": {"max": 10}}`.
+        """
+        given = flat({"min": min, "max": max, "cost": cost, "hears": hears, "kinds": kinds})
+        for name, value in given.items():
+            if isinstance(value, Custom):  # the same functions may give other values by now
+                given[name] = Custom(cost=partial(value.cost), derivative=value.derivative)
         with self._news:
             self._check_running()
-            agent = changed(self._agent, {k: v for k, v in given.items() if v is not None})
-            fields = {name: getattr(agent, name) for name, v in given.items() if v is not None}
+            agent = changed(self._agent, given)
+            fields = {name: value_of(agent, name) for name in given}
             self._agent, self._settled = agent, False
             self._unseen += 1
             self._call(partial(self._hand_over, fields))
@@ -227,7 +253,7 @@ class Member:
     def _negotiated(self) -> float | None:
         with self._news:
             self._check_running()
-            return self._device.share if self._settled else None
+            return self.share if self._settled else None
 
     def _actuated(self, ok: bool) -> None:
         self._call(partial(Driver.post, event=Actuated(ok)))

@@ -8,8 +8,7 @@ A call to the device that has not returned, or has failed, may have moved it any
 So what counts for the others is its `bound`: the highest share that the device may be at.
 That includes any `Excess`, which its readings or the state file tell of.
 
-With kinds, all of this holds for each. No call lowers one kind and raises another, since the device
-might do the raise first and pass its capacity: see `_step_to`.
+With kinds, all of this holds for each. No call lowers one kind and raises another: see `step_to`.
 """
 
 import math
@@ -20,7 +19,7 @@ from typing import Literal, NamedTuple
 
 from apportion.model.kinds import Kind
 from apportion.model.names import key_of
-from apportion.model.shares import Share, Shares, amount_of, fitted, higher, lower, used, within
+from apportion.model.shares import Share, Shares, fitted, higher, lower, step_to, used, within
 from apportion.protocol.machine import Actuate, Outbox
 from apportion.protocol.wire.codec import encode_number
 from apportion_node.envelope import Pin, Reason
@@ -99,7 +98,7 @@ class Actuator:
         if self.call is CallState.UNTOUCHED or self.goal is None or self.cause is None:
             return None
         if self._forced:
-            return Setpoint(self._step_to(self.goal), self.cause)
+            return Setpoint(self.step_to(self.goal), self.cause)
         if within(self.goal, self.given):
             return Setpoint(self.goal, self.cause)
         return Setpoint(lower(self.given, self.goal), self._given_cause)
@@ -140,6 +139,9 @@ class Actuator:
     def is_within(self, share: Share) -> bool:
         """Whether device and topic are both known to be at or below a share, and to stay there."""
         return self._known and self.announced and within(self.bound, share) and not self.awaits_disk
+
+    def step_to(self, goal: Share) -> Share:
+        return step_to(goal, self._least, self._most)
 
     def presume(self, share: Share, *, blind: bool = False) -> None:
         """An earlier process may have left the device as high as this. If `blind`, it's a guess."""
@@ -242,14 +244,6 @@ class Actuator:
         share = fitted(setpoint.share, *self._ceiling)
         return setpoint if share == setpoint.share else Setpoint(share, Cause.CUT)
 
-    def _step_to(self, goal: Share) -> Share:
-        """The goal, if the way there is all up or all down. Otherwise its lowerings alone."""
-        if not isinstance(goal, Shares) or len(goal) == 1:
-            return goal
-        if self._least is not None and within(self._most, goal):
-            return goal
-        return Shares({k: min(amount_of(self._least or 0.0, k), goal[k]) for k in goal}, goal.uses)
-
     def _aim(self, setpoint: Setpoint, *, forced: bool = False) -> None:
         share, self.cause = setpoint
         if share == self.given:
@@ -268,7 +262,7 @@ class Actuator:
         if goal is None or cause is None:
             return
         if not self.at_rest and self.call is not CallState.MOVING and self._retry_at == math.inf:
-            step = self._step_to(goal)
+            step = self.step_to(goal)
             rising = not (self.applied is None or within(step, self.applied) or self._forced)
             if self.announced or not rising:
                 self.call, self.given, self._most = CallState.MOVING, step, higher(self._most, step)

@@ -2,17 +2,19 @@
 
 import math
 from collections import deque
+from functools import reduce
 from typing import NamedTuple
 
 from apportion.model.agent import Agent
 from apportion.model.scenario import LossPolicy
+from apportion.model.shares import Share, Shares, fitted, higher, lower, used, uses_of, within
 from apportion.model.steps import Steps
 from apportion.protocol.machine import Saved
 from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire.control import Plan
-from apportion.protocol.wire.stored import NodeMemory
+from apportion.protocol.wire.stored import NodeMemory, stored_share
 from apportion_node.device.actuator import Actuator, Excess
-from apportion_node.device.parameters import Parameters
+from apportion_node.device.parameters import Parameters, least_of
 from apportion_node.envelope import Reason
 from apportion_node.setpoint import Cause, Setpoint
 
@@ -28,6 +30,15 @@ def _without_links(agent: Agent) -> dict[str, object]:
     return {**vars(agent), "hears": None}
 
 
+def _admits(agent: Agent, share: Share) -> bool:
+    least = least_of(agent)
+    if uses_of(share) != uses_of(least):
+        return False
+    if not isinstance(share, Shares):
+        return agent.admits(share)
+    return within(least, share) and fitted(share, agent.max, agent.kinds) == share
+
+
 class FallbackPolicy:
     def __init__(
         self,
@@ -40,13 +51,11 @@ class FallbackPolicy:
         self._parameters, self._actuator = parameters, actuator
         self._store = store
         self._steps = Steps()
-        self._replaced: deque[tuple[int, float]] = (
-            deque()
-        )  # held shares, by the save that ends each
+        self._replaced: deque[tuple[int, Share]] = deque()  # held, by the save that ends each
         self._obeyed = (parameters.agent, self.fallback)
 
     @property
-    def fallback(self) -> float:
+    def fallback(self) -> Share:
         return self._parameters.fallback or 0.0
 
     def follow(self, plan: Plan) -> None:
@@ -57,22 +66,22 @@ class FallbackPolicy:
         if plan.steps != self._steps:
             self._steps = plan.steps
             if agent is not None:
-                actuator.cap(agent.highest(plan.steps))
+                actuator.cap(agent.highest(plan.steps), agent.kinds)
 
-    def note(self, share: float | None) -> None:
+    def note(self, share: Share | None) -> None:
         """Under `hold`, save a share that the device is at or above.
 
         The device lowers without waiting for the disk. A restart might give it the old share again,
         so that goes on counting for the others until the disk has replaced it.
         """
-        store, old = self._store, self._store.latest.held
+        store, old = self._store, self._store.latest.held_share
         share = share if self.on_loss == "hold" else None
-        if store.disk and old is not None and (share is None or share < old):
-            while self._replaced and self._replaced[-1][1] <= old:
+        if store.disk and old is not None and (share is None or not within(old, share)):
+            while self._replaced and within(self._replaced[-1][1], old):
                 self._replaced.pop()
             self._replaced.append((store.saves + 1, old))
             self._count_replaced()
-        store.note(held=share)
+        store.note(**stored_share("held", share))
 
     def on_saved(self, saved: Saved) -> None:
         if saved.error is None or saved.voided:
@@ -84,36 +93,38 @@ class FallbackPolicy:
         store, excess = self._store, None
         store.voiding = bool(self._replaced)
         if self._replaced:
-            token, share = self._replaced[0]
+            token, share = self._replaced[0][0], reduce(higher, (old for _, old in self._replaced))
             excess = Excess(share, Reason.UNSAVED if token <= store.answered else None)
         self._actuator.set_excess("disk", excess)
 
-    def foresee(self, share: float) -> None:
+    def foresee(self, share: Share) -> None:
         """A call may outlast the process, so the saved share is lowered before the device is."""
-        held = self._store.latest.held
-        if held is not None and share < held:
-            self.note(share)
+        held = self._store.latest.held_share
+        if held is not None and not within(held, share):
+            self.note(lower(held, share))
 
-    def start(self, found: float | None) -> bool:
+    def start(self, found: Share | None, *, blind: bool = False) -> bool:
         """A new process takes its fallback, or under `hold` keeps what the last one held.
 
-        `found` is the share that the broker has. Returns False if nobody has said what is safe.
+        `found` is the share that the broker has, unless we are `blind` to that. Returns False if
+        nobody has said what is safe.
         """
         actuator, agent, fallback = self._actuator, self._parameters.agent, self.fallback
-        saved = self._store.latest.held if self.on_loss == "hold" else None
+        saved = self._store.latest.held_share if self.on_loss == "hold" else None
         if self._parameters.fallback is None and saved is None:
             return False
         known = [share for share in (saved, found) if share is not None]
-        actuator.presume(max(known, default=fallback))
+        actuator.presume(reduce(higher, known or [fallback]), blind=blind and not known)
         if saved is not None:
             # The others leave room for the file's share: see `note`. The broker can only lower it.
-            highest = agent.highest(self._steps) if agent and saved != fallback else math.inf
-            share = min(*known, highest)
-            if not (agent.admits(share) if agent else share != fallback):
+            share = reduce(lower, known)
+            if agent and saved != fallback:
+                share = fitted(share, agent.highest(self._steps), agent.kinds)
+            if not (_admits(agent, share) if agent else share != fallback):
                 self.fall_back()
             else:
                 actuator.force(Setpoint(share, Cause.HOLD))
-        elif self.on_loss == "hold" and agent and found is not None and agent.admits(found):
+        elif self.on_loss == "hold" and agent and found is not None and _admits(agent, found):
             actuator.inherit(found, fallback)
         else:
             self.fall_back()
@@ -134,25 +145,32 @@ class FallbackPolicy:
         agent, fallback = self._parameters.agent, self.fallback
         old_agent, old_fallback = self._obeyed
         goal = self._actuator.goal if self._actuator.cause is Cause.CUT else None
-        if agent and goal is not None and goal < agent.min and not agent.is_off(goal):
+        if (
+            agent
+            and goal is not None
+            and not (within(least_of(agent), goal) or agent.is_off(used(goal)))
+        ):
             self.deadline = min(self.deadline, now + grace)  # the cut's tables had an older min
         if agent is old_agent and fallback == old_fallback:
             return Upshot()
         self._obeyed, void = (agent, fallback), False
-        if self._actuator.cause is Cause.FALLBACK and self._actuator.goal != fallback:
-            void = not (negotiating and agent is not None and agent.admits(old_fallback))
+        if self._actuator.goal is not None and uses_of(self._actuator.goal) != uses_of(fallback):
+            void = True  # its kinds have changed, so what it holds may not fit its capacity
+            self.fall_back()
+        elif self._actuator.cause is Cause.FALLBACK and self._actuator.goal != fallback:
+            void = not (negotiating and agent is not None and _admits(agent, old_fallback))
             if void:
                 self.fall_back()
             else:
                 self._actuator.hold()
         if agent is None or (old_agent and _without_links(agent) == _without_links(old_agent)):
             return Upshot(void)
-        self._actuator.cap(agent.highest(self._steps))
-        if old_agent is not None and agent.min > old_agent.min:
+        self._actuator.cap(agent.highest(self._steps), agent.kinds)
+        if old_agent is not None and not within(least_of(agent), least_of(old_agent)):
             self.deadline = min(self.deadline, now + grace)
         return Upshot(void, outdated=True)
 
-    def leave_low_share(self, negotiated_min: float) -> Upshot:
+    def leave_low_share(self, negotiated_min: Share) -> Upshot:
         """Leave a share that is below a raised min, since no hand-over has lifted it in time.
 
         Only a verdict could say that there is room for the new min.
@@ -162,8 +180,9 @@ class FallbackPolicy:
         if agent is None or share is None:
             return Upshot()
         least = 0.0 if agent.can_stop else min(agent.min, agent.highest(steps))
-        if share >= agent.min or share == least or self._actuator.cause is Cause.FALLBACK:
-            return Upshot(void=negotiated_min < agent.min)
+        wanted = least_of(agent)
+        if within(wanted, share) or share == least or self._actuator.cause is Cause.FALLBACK:
+            return Upshot(void=not within(wanted, negotiated_min))
         if agent.can_stop:
             self._actuator.force(Setpoint(0.0, Cause.MINIMUM))
         else:

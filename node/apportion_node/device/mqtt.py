@@ -9,12 +9,15 @@ and that raise goes on counting as an excess. So the doubt holds back its own si
 
 Whatever is published, first or again, is the actuator's `demand` at that moment. A node looks at
 its lease before every event, so no command carries a share that it may no longer hold.
+
+A share by kind has no readings. Each of its calls goes one way, so the capacity used tells which.
 """
 
 import math
 from collections.abc import Callable
 
 from apportion.model.device import Device, SwitchCommand, share_text
+from apportion.model.shares import Share, step_to, used, within
 from apportion.protocol.machine import Outbox, Publish, Received, Subscribe, Unsubscribe
 from apportion.protocol.presence import Presence
 from apportion.protocol.roaming import Roaming
@@ -47,7 +50,7 @@ class MqttDevice:
         self._awaited = False  # the call lacks only this device's part
         self._retire_at = math.inf  # the agent has another device now, and this one falls back
         self._unix_time, self._count = unix_time, 0
-        self._told: float | None = None
+        self._told: Share | None = None
         self._doubt: float | None = None  # a raise that may be pending, though its call has ended
         self._most = math.inf  # that the device may be at
         self._sent_at: float | None = None  # on this connection
@@ -81,7 +84,7 @@ class MqttDevice:
         """End the actuator's call if what is known of the device allows it."""
         actuator, told = self._actuator, self._told
         if told is not None and self._is_delivered:
-            for share in (told, max(told, actuator.given)):
+            for share in (used(told), max(used(told), used(actuator.given))):
                 if self._readback is None or self._readback.proves(share, now):
                     self._most = min(self._most, share)
         self._rewire(now)
@@ -105,8 +108,12 @@ class MqttDevice:
             return
         share, cause = demand
         if self._retire_at < math.inf:
-            share = self._fallback
-        elif told is not None and told < share < self._most and cause is not Cause.FALLBACK:
+            share = step_to(self._fallback, told, told or 0.0)
+        elif (
+            told is not None
+            and used(told) < used(share) < self._most
+            and cause is not Cause.FALLBACK
+        ):
             share = told  # no reading could tell such a raise from a lowering that is not done
         if share != told or self._sent_at is None:
             self._begin(device, share, now)
@@ -116,13 +123,18 @@ class MqttDevice:
         actuator, readback = self._actuator, self._readback
         demand = actuator.demand.share if actuator.demand else None
         sent = self._is_delivered and self._told == demand and self._retire_at == math.inf
-        if self._device is None or (sent and self._most <= actuator.given):
+        if self._device is None or (sent and self._most <= used(actuator.given)):
             ok = True
-        elif sent and readback and readback.supports(actuator.given) and now >= self._impatient_at:
+        elif (
+            sent
+            and readback
+            and readback.supports(used(actuator.given))
+            and now >= self._impatient_at
+        ):
             self._doubt = self._most = min(self._most, readback.raised_to)
             actuator.set_excess("raise", Excess(self._doubt, Reason.UNCONFIRMED))
             ok = True
-        elif demand is not None and demand > actuator.given:  # it falls back, upwards
+        elif demand is not None and not within(demand, actuator.given):  # it falls back, upwards
             ok = False
         else:
             return
@@ -133,7 +145,7 @@ class MqttDevice:
         actuator = self._actuator
         if self._doubt is not None and (self._most == self._told or now >= readback.calm_at):
             self._doubt = None
-        allowed = actuator.allowed if self._doubt is None else max(actuator.allowed, self._doubt)
+        allowed = max(used(actuator.allowed), -math.inf if self._doubt is None else self._doubt)
         resting = actuator.call is CallState.RESTING or actuator.stuck
         if actuator.call is not CallState.UNTOUCHED:
             actuator.set_excess("reading", readback.excess(allowed, now, resting=resting))
@@ -145,34 +157,35 @@ class MqttDevice:
         return self._doubted_at + min(DOUBT_SECONDS, self._presence.grace / 4)
 
     @property
-    def _fallback(self) -> float:
+    def _fallback(self) -> Share:
         return self._parameters.fallback or 0.0
 
     @property
     def _is_delivered(self) -> bool:
         return self._sent_at is not None and self._token is None
 
-    def _begin(self, device: Device, share: float, now: float) -> None:
+    def _begin(self, device: Device, share: Share, now: float) -> None:
+        size, told = used(share), None if self._told is None else used(self._told)
         if (readback := self._readback) is not None:
             if self._sent_at is None:
                 self._out.add(Subscribe(outside(readback.actual.topic)))
-            if self._told is None:  # the last process may have sent a raise just before it ended
-                readback.raised(self._actuator.bound, self._born)
-            elif share > self._told or (self._token is not None and share >= self._most):
-                unconfirmed = self._told if self._most > self._told else None
-                readback.raised(share, now, unconfirmed=unconfirmed)
+            if told is None:  # the last process may have sent a raise just before it ended
+                readback.raised(used(self._actuator.bound), self._born)
+            elif size > told or (self._token is not None and size >= self._most):
+                unconfirmed = told if self._most > told else None
+                readback.raised(size, now, unconfirmed=unconfirmed)
             readback.start_over(now)
-        if share and device.on is not None and (not self._told or self._sent_at is None):
+        if size and device.on is not None and (not told or self._sent_at is None):
             # It would start at the last limit that it took, and while it is off no reading shows
             # which that was. The limit follows `on` too, for a device that takes none while off.
             self._send(device, share, now)
             self._switch_on(device.on, now)
-        self._told, self._most = share, max(self._most, share)
+        self._told, self._most = share, max(self._most, size)
         self._doubted_at = math.inf
         self._send(device, share, now)
 
-    def _send(self, device: Device, share: float, now: float) -> None:
-        if share == 0 and device.off is not None:
+    def _send(self, device: Device, share: Share, now: float) -> None:
+        if used(share) == 0 and device.off is not None:
             topic, payload = device.off.topic, device.off.command(*self._stamp(now))
         else:
             topic, payload = device.topic, device.command(share, *self._stamp(now))
@@ -186,14 +199,14 @@ class MqttDevice:
         self._count += 1
         return self._count, self._unix_time(now)
 
-    def _keep_up(self, device: Device, share: float, now: float) -> None:
+    def _keep_up(self, device: Device, share: Share, now: float) -> None:
         """Repeat the command: for the watchdog, and for a device that may have missed it."""
-        readback, grace = self._readback, self._presence.grace
+        readback, grace, size = self._readback, self._presence.grace, used(share)
         pause = device.repeat or math.inf
-        if readback is not None and (self._most > share or readback.is_above(share)):
+        if readback is not None and (self._most > size or readback.is_above(size)):
             pause, self._doubted_at = min(pause, grace / 2), min(self._doubted_at, now)
             if now >= self._doubted_at + grace / 2 and (self._actuator.stuck or not self._awaited):
-                text = f"the device was told {share_text(share)}, but {readback.account()}"
+                text = f"the device was told {share_text(size)}, but {readback.account()}"
                 self._out.warn_rarely("device", text, now)
             due = (at for at in (readback.calm_at, self._impatient_at) if at > now)
             self.deadline = min([self.deadline, *due])
@@ -205,7 +218,7 @@ class MqttDevice:
         # back, after newer commands that went through another.
         if now >= self._sent_at + pause and (not self._roaming.roams or now == self._relayed_at):
             self._send(device, share, now)
-            if share and device.on is not None and not (readback and readback.is_above(0.0)):
+            if size and device.on is not None and not (readback and readback.is_above(0.0)):
                 self._switch_on(device.on, now)  # it may have missed that, too
             return
         if now >= max(self._sent_at, self._checked_at) + pause:
@@ -223,7 +236,11 @@ class MqttDevice:
         kept = old is not None and new is not None and new.topic == old.topic
         if self._told is not None and not kept:
             self._retire_at = min(self._retire_at, now + self._presence.grace)
-            retired = self._is_delivered and self._told == self._fallback == self._most
+            retired = (
+                self._is_delivered
+                and self._told == self._fallback
+                and used(self._told) == self._most
+            )
             if not retired and now < self._retire_at:
                 return
         actual = new.actual if new else None

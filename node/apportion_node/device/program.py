@@ -7,11 +7,12 @@ import signal
 import stat
 import subprocess
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from apportion.model.device import share_text
 from apportion.model.errors import InputError
+from apportion.model.shares import Share, Shares
 from apportion.model.wording import quote
 from apportion.runtime.driver import now
 from apportion_node.device.callback import NotTaken
@@ -26,7 +27,10 @@ _WARDEN = ("/bin/sh", "-c", "trap '' TERM HUP; read -r _; kill -s KILL 0")
 
 
 class ExecProgram:
-    """Runs a command with a share as its last argument. Raises NotTaken unless it exits with 0."""
+    """Runs a command with a share as its last argument, or with one `kind=share` for each kind.
+
+    Raises NotTaken unless it exits with 0.
+    """
 
     def __init__(self, command: Sequence[str]) -> None:
         if not command or not command[0]:
@@ -35,26 +39,35 @@ class ExecProgram:
             raise InputError(f"--exec: {quote(command[0])} {_why_missing(command[0])}")
         self.grace = 0.0
         self._command = list(command)
-        self._last: float | None = None
+        self._last: Share | None = None
 
-    def make_way_for(self, share: float) -> None:
+    def make_way_for(self, share: Share) -> None:
         """The node has ended, so a call with any other share is not waited for."""
         self._last = share
 
-    def __call__(self, share: float) -> None:
-        command = [*self._command, share_text(share)]
+    def __call__(self, share: float | Mapping[str, float]) -> None:
+        if isinstance(share, Mapping):
+            command = [*self._command, *(f"{k}={share_text(n)}" for k, n in share.items())]
+        else:
+            command = [*self._command, share_text(share)]
         try:
             with _process_group() as group:
                 self._run(command, share, group)
         except OSError as error:
             raise NotTaken(f"cannot run {quote(command[0])}: {error.strerror}") from None
 
-    def _run(self, command: list[str], share: float, group: int) -> None:
-        name, began = f"{command[0]} ... {command[-1]}", now()
+    def _is_in_the_way(self, share: float | Mapping[str, float]) -> bool:
+        """With kinds, the way to the last share may lead through a lower one."""
+        if isinstance(last := self._last, Shares) and isinstance(share, Mapping):
+            return any(amount > last.get(kind, 0.0) for kind, amount in share.items())
+        return last not in (None, share)
+
+    def _run(self, command: list[str], share: float | Mapping[str, float], group: int) -> None:
+        name, began = f"{command[0]} ... {' '.join(command[len(self._command) :])}", now()
         patience = max(2 * self.grace, LEAST_PATIENCE_SECONDS)
         child = subprocess.Popen(command, stdin=subprocess.DEVNULL, process_group=group)
         while (status := child.poll()) is None:
-            if (spent := now() - began) > patience or self._last not in (None, share):
+            if (spent := now() - began) > patience or self._is_in_the_way(share):
                 os.killpg(group, signal.SIGTERM)
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     child.wait(TERM_SECONDS)

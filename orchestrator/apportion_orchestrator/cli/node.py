@@ -87,7 +87,7 @@ def _reporter() -> "Callable[[Node], None]":
         elif node.sharing.concluded and not told:
             told = True
             log = logging.getLogger("apportion")
-            log.info("%s: is a member, with a share of %g", node.name, node.actuator.bound)
+            log.info("%s: is a member, with a share of %s", node.name, f"{node.actuator.bound:g}")
 
     return observe
 

@@ -7,8 +7,9 @@ fleet can be upgraded one node at a time.
 from collections.abc import Collection
 from string import Template
 
-from apportion.model.agent import Agent, Entry
+from apportion.model.agent import Agent, Entry, Placeholder
 from apportion.model.device import Device
+from apportion.model.kinds import capacity_used
 
 AGAIN = "again"  # tells a request that is sent again from a new one
 BOUNDS = "bounds"  # knows `hard_max`, and that any max below the min means off
@@ -46,6 +47,8 @@ def too_old_for(entry: Entry, can: Collection[str]) -> str | None:
     if BOUNDS not in can:
         keys += ["`hard_max`"] * (entry.hard_max is not None)
         keys += ["a `max` below `min`, other than 0"] * _is_off_but_not_by_0(entry)
+    if ROWS not in can:
+        keys += ["`phases`"] * (entry.phases is not None) + ["`kinds`"] * _has_kinds(entry)
     if device and COMMANDS not in can:
         keys += _later_in_commands(device) + _later_in_readings(device)
     return f"its node is too old for {', '.join(keys)}; upgrade it" if keys else None
@@ -56,9 +59,15 @@ def readable(entry: Entry, can: Collection[str]) -> Entry:
 
     It keeps a device that it would command rightly. To one with `off`, a 0 may mean no limit.
     """
+    if ROWS not in can and _has_kinds(entry):  # its device would need a command by kind
+        kinds = (entry.kinds if isinstance(entry, Agent) else None) or {}
+        fallback = capacity_used(kinds, {name: kind.fallback for name, kind in kinds.items()})
+        return Placeholder.model_construct(id=entry.id, fallback=fallback, group=entry.group)
     device, update = entry.device, dict[str, object]()
     if BOUNDS not in can:
         update = {"hard_max": None, **({"max": 0.0} if _is_off_but_not_by_0(entry) else {})}
+    if ROWS not in can:
+        update["phases"] = None
     if FLEET not in can:
         update["hears"] = None
     if device and not (DEVICE in can and COMMANDS in can):
@@ -67,6 +76,11 @@ def readable(entry: Entry, can: Collection[str]) -> Entry:
         elif _later_in_readings(device):
             update["device"] = device.model_copy(update={"actual": None})
     return entry.model_copy(update=update) if update else entry
+
+
+def _has_kinds(entry: Entry) -> bool:
+    named = entry.device is not None and bool(entry.device.kinds)
+    return named or (isinstance(entry, Agent) and entry.kinds is not None)
 
 
 def _is_off_but_not_by_0(entry: Entry) -> bool:

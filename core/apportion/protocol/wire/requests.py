@@ -8,10 +8,19 @@ from pydantic import ConfigDict, Field
 from apportion.model.costs import WrittenCost
 from apportion.model.fields import Heard, Name, Number, is_unset
 from apportion.model.groups import GroupMax
+from apportion.model.kinds import MAX_KINDS
 from apportion.model.phases import PHASES
 from apportion.protocol.wire.codec import Count, Fields, Message
 
 RequestId = Annotated[str, Field(max_length=100)]
+
+
+class KindChanges(Fields):
+    model_config = ConfigDict(extra="forbid")
+
+    min: Number | None = Field(default=None, exclude_if=is_unset)
+    max: Number | None = Field(default=None, exclude_if=is_unset)
+    cost: WrittenCost | None = Field(default=None, exclude_if=is_unset)
 
 
 class Changes(Fields):
@@ -23,9 +32,17 @@ class Changes(Fields):
     max: Number | None = None
     cost: WrittenCost | None = None
     hears: Heard | None = Field(default=None, exclude_if=is_unset)
+    kinds: dict[Name, KindChanges] | None = Field(
+        default=None, max_length=MAX_KINDS, exclude_if=is_unset
+    )
 
     def given(self) -> dict[str, object]:
-        values = {"min": self.min, "max": self.max, "cost": self.cost, "hears": self.hears}
+        values: dict[str, object] = {name: getattr(self, name) for name in Changes.model_fields}
+        if self.kinds is not None:
+            values["kinds"] = {
+                kind: {name: value for name, value in changes if value is not None}
+                for kind, changes in self.kinds.items()
+            }
         return {name: value for name, value in values.items() if value is not None}
 
 

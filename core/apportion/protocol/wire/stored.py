@@ -4,8 +4,10 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from apportion.model.fields import Key, Name, Number, is_empty
+from apportion.model.fields import Key, Name, Number, is_empty, is_unset
 from apportion.model.limits import Weight
+from apportion.model.phases import Phases
+from apportion.model.shares import Share, Shares, used
 from apportion.protocol.wire.codec import Count, Fields, Message, Stamp
 from apportion.protocol.wire.requests import Changes, GroupChanges, RequestId
 
@@ -29,19 +31,46 @@ class Memory(Message):
     writer: Key | None = None
 
 
-class NodeMemory(Memory):
-    """`held` is the share to keep under `hold`. `fallback` and `group` are the scenario's.
+_ByKind = list[tuple[Name, Number, Number]]  # each kind, what a unit uses, and the amount
 
-    No plan older than `plan` may be acted on.
+
+def stored_share(field: str, share: Share | None) -> dict[str, object]:
+    """The fields of a `NodeMemory` that keep `held`, or `fallback`."""
+    kinds = [(k, share.uses[k], share[k]) for k in share] if isinstance(share, Shares) else None
+    return {field: None if share is None else used(share), f"{field}_by_kind": kinds}
+
+
+def _share_from(number: float | None, kinds: _ByKind | None) -> Share | None:
+    if number is None or kinds is None:
+        return number
+    return Shares({k: amount for k, _, amount in kinds}, {k: uses for k, uses, _ in kinds})
+
+
+class NodeMemory(Memory):
+    """`held` is the share to keep under `hold`. `fallback`, `group`, `phases` are the scenario's.
+
+    No plan older than `plan` may be acted on. A share by kind counts only while its capacity stands
+    beside it, so striking out `held` voids both.
     """
 
-    LOCAL = ("held", "plan", "fallback", "group")
+    LOCAL = ("held", "plan", "fallback", "group", "phases", "held_by_kind", "fallback_by_kind")
 
     changes: Changes
     fallback: Number | None = None
     group: Name | None = None
     held: Number | None = None
     plan: Stamp | None = None
+    phases: Phases | None = Field(default=None, exclude_if=is_unset)
+    held_by_kind: _ByKind | None = Field(default=None, exclude_if=is_unset)
+    fallback_by_kind: _ByKind | None = Field(default=None, exclude_if=is_unset)
+
+    @property
+    def held_share(self) -> Share | None:
+        return _share_from(self.held, self.held_by_kind)
+
+    @property
+    def fallback_share(self) -> Share | None:
+        return _share_from(self.fallback, self.fallback_by_kind)
 
 
 class Roll(Fields):
