@@ -415,7 +415,7 @@ class Membership:
         if terms.fallback is not None:
             record.fallback = terms.fallback
         knows = terms.limits is not None and (terms.own or abilities.ROWS in terms.can)
-        record.take_kinds((terms.kinds or {}) if knows else record.kinds)
+        record.take_kinds(terms.kinds or ({} if knows else record.kinds))
         record.own_phases = terms.phases if terms.own else None
         if record.state is MemberState.OUT:
             if before[:2] != (record.fallback, record.kinds) and not record.described:

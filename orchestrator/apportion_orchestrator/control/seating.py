@@ -47,9 +47,7 @@ class Seating:
         graph = tracker.graph or tracker.source.graph(chains, set(keys))
         assert graph.keys == keys
         reported, lasting = tracker.source.topology.reported, tracker.lasting(graph)
-        if (
-            method != "tables" and membership.choice.overlap
-        ):  # only tables need a tree that follows the groups
+        if method != "tables":  # only tables need a tree that follows the groups
             lasting = lasting._replace(chains=None)
         layout = lay_out(lasting, tree_only=reported) if negotiating else no_tree(len(keys))
         self.radius = layout.radius

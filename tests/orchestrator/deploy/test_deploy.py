@@ -53,10 +53,14 @@ def test_each_agent_gets_its_own_entry_and_the_orchestrator_gets_no_cost(example
     assert [load_agent(out / "agents" / key_of(a.id) / "agent.yaml") for a in source.agents] == [
         *source.agents
     ]
-    assert list(seeded.agents) == [
-        Placeholder(id=a.id, start=a.start, fallback=a.fallback, group=a.group, device=a.device)
-        for a in source.agents
-    ]
+    for entry, a in zip(seeded.agents, source.agents, strict=True):
+        if kinds := getattr(entry, "kinds", None):  # it must know their fallbacks
+            assert {name: (k.uses, k.fallback, k.value(k.max)) for name, k in kinds.items()} == {
+                name: (k.uses, k.fallback, 0) for name, k in a.kinds.items()
+            }
+        else:
+            said = {key: getattr(a, key) for key in ("start", "fallback", "group", "device")}
+            assert entry == Placeholder(id=a.id, phases=a.phases, **said)
     assert seeded.model_copy(update={"agents": source.agents}) == source
 
 

@@ -24,9 +24,11 @@ from tests.ports import reserved_port
 from tests.sites import chargers
 
 LEAVES = ("beat", "presence", "memory", "share", "report", "trace", "seat", "set", "reply")
+LEAVES += ("share/haul",)
+ROWS = {f"{row}/a/{leaf}" for row in ("group", "limit", "total") for leaf in ("set", "reply")}
 TOPICS = {
     *("status", "plan", "roster", "total/set", "total/reply", "unknown"),
-    *("guests/set", "guests/reply", "group/a/set", "group/a/reply"),
+    *("guests/set", "guests/reply", *ROWS),
     *(f"orchestrator/{leaf}" for leaf in ("beat", "presence", "memory")),
     *(f"agent/{key}/{leaf}" for key in ("a", "orchestrator") for leaf in LEAVES),
     *("link/a/orchestrator", "link/orchestrator/a", "link/orchestrator/c", "link/c/orchestrator"),
@@ -36,7 +38,7 @@ FOLDERS = ("agents/a", "agents/orchestrator", "agents/c", "orchestrator", "obser
 OBSERVABLE = {"status", "plan", "roster", "orchestrator/beat", "orchestrator/presence"} | {
     f"agent/{key}/{leaf}"
     for key in ("a", "orchestrator")
-    for leaf in ("beat", "presence", "share", "report", "trace")
+    for leaf in ("beat", "presence", "share", "share/haul", "report", "trace")
 }
 
 
@@ -48,9 +50,12 @@ def own(key, leaves):
 def traffic(request, tmp_path_factory):
     """Every identity sends on every topic, and listens to all. Who was heard, and who heard?"""
     folder, nats = tmp_path_factory.mktemp("access"), request.param == "nats"
-    options = {"orchestrators": 3, **ports_for_three()} if nats else {"port": reserved_port()}
+    options = ports_for_three() if nats else {"port": reserved_port()}
     port, paths = options["port"], {"orchestrator": "orchestrator-2"} if nats else {}
-    deployed(folder / "out", "a", "orchestrator", "c", **options)
+    kinds = {"haul": {"max": 9, "cost": {"kind": "fair"}}}
+    robots = [{"id": name, "max": 9, "kinds": kinds} for name in ("a", "orchestrator", "c")]
+    scenario = Scenario(totals={"haul": 9}, agents=robots, orchestrators=3 if nats else 1)
+    deploy(scenario, folder / "out", Options(**options))
     filters = ["#", "$SYS/#"]
     if nats:  # it refuses a filter that covers more than is allowed
         filters += ["apportion/other/plan", *(f"apportion/default/{t}" for t in (*TOPICS, "#"))]
@@ -89,14 +94,14 @@ def traffic(request, tmp_path_factory):
 @pytest.mark.parametrize("key", ["a", "orchestrator"])
 def test_an_agent_writes_only_as_itself(traffic, key):
     links = {topic for topic in TOPICS if topic.startswith(f"link/{key}/")}
-    leaves = "beat presence memory share report trace set reply"
+    leaves = "beat presence memory share share/haul report trace set reply"
     assert traffic.wrote[f"agents/{key}"] == own(key, leaves) | links
 
 
 @pytest.mark.parametrize("key", ["a", "orchestrator"])
 def test_an_agent_reads_only_what_is_addressed_to_it(traffic, key):
     links = {topic for topic in TOPICS if topic.startswith("link/") and topic.endswith(f"/{key}")}
-    leaves = own(key, "beat presence memory share seat set reply")
+    leaves = own(key, "beat presence memory share share/haul seat set reply")
     assert traffic.read[f"agents/{key}"] == {"plan", "orchestrator/presence"} | leaves | links
 
 
@@ -106,13 +111,13 @@ def test_the_observer_reads_the_state_and_writes_nothing(traffic):
 
 def test_the_orchestrator_steers_but_sees_no_link_and_no_agents_memory(traffic):
     steering = {"total/set", "total/reply", "guests/set", "guests/reply", "orchestrator/memory"}
-    steering |= {"group/a/set", "group/a/reply"}
+    steering |= ROWS
     requests = own("a", "set reply") | own("orchestrator", "set reply")
     assert traffic.read["orchestrator"] == OBSERVABLE | steering | requests
     assert traffic.wrote["orchestrator"] == steering | {
         *("status", "plan", "roster", "orchestrator/beat", "orchestrator/presence"),
-        *own("a", "seat set share"),
-        *own("orchestrator", "seat set share"),
+        *own("a", "seat set share share/haul"),
+        *own("orchestrator", "seat set share share/haul"),
     }
 
 
