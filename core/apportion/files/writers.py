@@ -117,13 +117,19 @@ def allocation_csv(result: Result) -> str:
     out = io.StringIO()
     plain, quoted = csv.writer(out), csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
     placing = ["group", "bound_by"] if result.site or result.groups else []
-    plain.writerow(["id", "share", "min", "max", "limit", "marginal", *placing])
+    phased = any(agent.phases for agent in result.agents.values())
+    more = ["phases"] * phased + [f"share_{kind}" for kind in result.totals]
+    head = ["id", "share", "min", "max", "limit", "marginal", *placing, *more]
+    (quoted if ";" in "".join(more) else plain).writerow(head)
     for name, agent in result.agents.items():
         names = [name, *(getattr(agent, field) or "" for field in placing)]
         writer = quoted if ";" in "".join(names) else plain  # much of Europe splits cells there
         text, *groups = (f"'{each}" if _FORMULA.match(each) else each for each in names)
         numbers = agent.share, agent.min, agent.max, agent.limit, agent.marginal
-        writer.writerow([text, *numbers, *groups])
+        phases = ["+".join(agent.phases or ())] * phased
+        writer.writerow(
+            [text, *numbers, *groups, *phases, *map((agent.shares or {}).get, result.totals)]
+        )
     # Excel takes a file for UTF-8 only if it has a byte-order mark.
     return out.getvalue() if out.getvalue().isascii() else "\ufeff" + out.getvalue()
 

@@ -12,7 +12,7 @@ from apportion.model.result import Result
 from apportion.model.wording import some
 from apportion.optimum.decimals import tidy
 from apportion_orchestrator.client import explain, replicas
-from apportion_orchestrator.client.groups import constraints_in, indented_groups
+from apportion_orchestrator.client.rows import Row, constraints_in, noun_for, rows_of
 
 NAMED = 4  # of more agents, groups or reasons than this, the rest are counted
 STOP_ADVICE = "give `can_stop: true` to agents that may be switched off"
@@ -25,7 +25,9 @@ Kind = Literal[  # the most urgent first
     "over",
     "limits",
     "short",
+    "blocking",
     "hint",
+    "unconverged",
     "feed",
     "overdrawn",
     "stuck",
@@ -40,7 +42,7 @@ Kind = Literal[  # the most urgent first
     "orchestrator",
     "warning",
 ]
-MISSED_LIMITS = ("over", "limits", "short", "hint")
+MISSED_LIMITS = ("over", "limits", "short", "blocking", "hint")
 
 
 class Condition(NamedTuple):
@@ -72,8 +74,10 @@ def conditions(result: Result, amount: Amount = str, named: int = NAMED) -> list
     """In the order of reading. `amount` words a quantity, and a text has up to `named` agents."""
     return [
         *_total(result, amount),
-        *_groups(result, amount),
+        *_rows(result, amount),
+        *_blocking(result),
         *_hint(result),
+        *_unconverged(result),
         *_orchestrators(result, amount),
         *_feed(result, amount),
         *_missing(result, amount, named),
@@ -115,7 +119,7 @@ def _total(result: Result, amount: Amount) -> Iterator[Condition]:
         if missed:
             yield Condition("over", "error", "over", missed, missed, [f"the shares are {missed}"])
         return
-    if result.site and not missed:
+    if result.total is None or (result.site and not missed):
         return
     bounds = "the limits and the costs that fail" if result.cost_errors else "the limits"
     bounds = "the limits and the stuck devices" if result.stuck else bounds
@@ -140,35 +144,60 @@ def _why_missed(result: Result, over: bool) -> str:
     return f"the limits allow no {'less' if over else 'more'}. Each share says what binds it"
 
 
-def _groups(result: Result, amount: Amount) -> list[Condition]:
-    """One that is below its min is left out until the shares are decided: it is on its way up."""
-    texts = []
-    for name, group in result.groups.items():
-        if group.over:
-            by = amount(tidy(group.allocated - group.max, abs(group.max)))
-            texts.append(f"group {name} is {by} over its max")
-    for name, group in result.groups.items():
-        if group.under and group.min is not None and explain.is_decided(result):
-            by = amount(tidy(group.min - group.allocated, abs(group.min)))
-            texts.append(f"group {name} is {by} under its min")
+def _rows(result: Result, amount: Amount) -> list[Condition]:
+    """One that has too little is left out until the shares are decided: it is on its way up."""
+    states = ("over", "under", "short") if explain.is_decided(result) else ("over",)
+    rows = rows_of(result)
+    rows = [row for state in states for row in rows if row.state == state]
+    texts = [_missed(row, amount) for row in rows]
     if len(texts) > NAMED + 1:
-        texts[NAMED:] = [f"{len(texts) - NAMED:,} more groups are off their limits"]
+        noun = "groups" if noun_for(rows) == "group" and not rows[0].phase else "sums"
+        texts[NAMED:] = [f"{len(texts) - NAMED:,} more {noun} are off their limits"]
     severity: Severity = "critical" if result.state == "short" else "error"
     return [Condition("limits", severity, "limits", text, text, [text]) for text in texts]
 
 
+def _missed(row: Row, amount: Amount) -> str:
+    """Each starts with a word of ours, since the page gives it a capital."""
+    limit = row.min if row.state == "under" and row.min is not None else row.max
+    by = amount(tidy(abs(row.allocated - limit), abs(limit)))
+    if row.sort == "kind":
+        return f"kind {row.id} is {by} {'over' if row.state == 'over' else 'short of'} its total"
+    side = "over its max" if row.state == "over" else "under its min"
+    return f"{'phase ' if row.phase else ''}{row.label} is {by} {side}"
+
+
+def _blocking(result: Result) -> Iterator[Condition]:
+    if result.state != "short" or not (result.blocking or result.unmet):
+        return
+    what = f"more of {some(result.unmet, NAMED)}" if result.unmet else "more"
+    text = f"no room for {what} in {explain.in_the_way(result)}"
+    if not result.blocking:
+        text = f"the agents' own limits and capacities allow no {what}"
+    yield Condition("blocking", "critical", "why", text, "The limits cannot be met", [text])
+
+
+def _unconverged(result: Result) -> Iterator[Condition]:
+    if not result.converged:
+        text, headline = "the shares keep every max, but are not the best", "did not converge"
+        yield Condition(
+            "unconverged", "error", "solver", text, f"The solver {headline}", [text], state=headline
+        )
+
+
 def _hint(result: Result) -> Iterator[Condition]:
     """If some agent's min keeps the total or a group over, and no group's min needs it."""
-    if explain.state_word(result) != "over":
+    if explain.state_word(result) != "over" or result.totals:
         return
     at_min = {name: a.group for name, a in result.agents.items() if a.limit == "min" and a.min > 0}
     for name in _pinned(result):
         at_min.pop(name, None)
     helps = dict.fromkeys(map(key_of, at_min), explain.excess(result) > 0)
-    rows = constraints_in(result, at_min)
-    for name, _, group in indented_groups(result):  # the innermost has the last word
-        if group.over or group.limit == "min":
-            helps |= dict.fromkeys(rows[key_of(name)].weights, group.over)
+    phases = {name: agent.phases for name, agent in result.agents.items() if agent.phases}
+    counted = constraints_in(result, at_min, phases, {})
+    for row in rows_of(result):  # the innermost has the last word
+        if row.state in ("over", "under", "at min"):
+            helps |= dict.fromkeys(counted[row.id].weights, row.state == "over")
     if any(helps.values()):
         text = f"the minimums do not fit: {STOP_ADVICE}"
         yield Condition("hint", "warning", "hint", text, "Over", [text])
@@ -180,7 +209,7 @@ def _orchestrators(result: Result, amount: Amount) -> Iterator[Condition]:
         if down:
             text = "a new total, a join or a loss must wait for it"
             detail = "without the orchestrator, the total and the members cannot change"
-            if result.feed:
+            if result.feed and result.total is not None:
                 detail += f". Nobody reads the meter. The last total was {amount(result.total)}"
             headline = "The orchestrator is down"
             yield Condition("orchestrator", "error", "orchestrator down", text, headline, [detail])
@@ -206,7 +235,7 @@ def _orchestrators(result: Result, amount: Amount) -> Iterator[Condition]:
 
 
 def _feed(result: Result, amount: Amount) -> Iterator[Condition]:
-    if (feed := result.feed) is None:
+    if (feed := result.feed) is None or result.total is None:
         return
     text = explain.feed_in_words(feed)
     severity: Severity = "error" if feed.stale else "warning" if feed.trouble else "info"
@@ -235,7 +264,7 @@ def _missing(result: Result, amount: Amount, named: int) -> Iterator[Condition]:
     if who := result.missing:
         text = _with_reserves(who, result, amount, named)
         detail = f"missing: {some(who, named)}"
-        if result.state == "settled" and not explain.why_spare(result):
+        if result.state == "settled" and result.total is not None and not explain.why_spare(result):
             detail += f". The others meet {'the rest of ' if result.reserved else ''}the total"
         if reserved := sum(result.reserved.get(name, 0.0) for name in who):
             detail += f". {amount(reserved)} is reserved for the missing"

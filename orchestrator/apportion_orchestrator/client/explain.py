@@ -4,7 +4,9 @@ from collections.abc import Callable
 from decimal import ROUND_UP, Context
 
 from apportion.model.result import Allocation, FeedResult, Result
+from apportion.model.wording import some
 from apportion.optimum.decimals import tidy
+from apportion_orchestrator.client.rows import find_row, label_of, rows_of
 
 
 def is_decided(result: Result) -> bool:
@@ -19,22 +21,31 @@ def absent(result: Result) -> list[str]:
 
 def state_word(result: Result) -> str:
     """The state for people. Programs get `short` for any limit that is missed, on either side."""
-    if result.state == "short" and (excess(result) or any(g.over for g in result.groups.values())):
+    if result.state == "short" and (
+        excess(result) or any(r.state == "over" for r in rows_of(result))
+    ):
         return "over"
     return result.state
 
 
 def excess(result: Result) -> float:
     """By how much the shares exceed the total, or 0."""
+    if result.total is None:
+        return 0.0
     if result.shortfall < 0:
         return -result.shortfall
     over = result.over and result.state != "settled"
     return tidy(result.allocated - result.total, abs(result.total)) if over else 0.0
 
 
+def is_over(result: Result) -> bool:
+    """Whether the shares exceed the total, or those of a kind exceed its."""
+    return result.over if result.totals else excess(result) > 0
+
+
 def lack(result: Result) -> float:
     """By how much the shares miss a total that they must meet, or 0."""
-    if result.state != "short" or result.ceiling:
+    if result.state != "short" or result.ceiling or result.total is None:
         return 0.0
     return result.shortfall if result.shortfall > 0 else result.spare
 
@@ -47,6 +58,8 @@ def why_spare(result: Result) -> str | None:
 
 
 def why_no_price(result: Result) -> str:
+    if result.total is None:
+        return "each kind has its own" if result.totals else "there is no total"
     return "there is room to spare" if why_spare(result) else "no agent can move"
 
 
@@ -87,8 +100,13 @@ def binding(agent: Allocation, result: Result) -> str:
     else:
         own = "fixed" if agent.min == agent.max else f"at {agent.limit}" if agent.limit else ""
     if agent.bound_by is not None and own != "fixed":
-        return f"{own}, group {agent.bound_by}".removeprefix(", ")
-    return own or ("total" if result.site and is_decided(result) else "")
+        return f"{own}, {label_of(result, agent.bound_by)}".removeprefix(", ")
+    return own or (_last_bound(result) if result.site and is_decided(result) else "")
+
+
+def _last_bound(result: Result) -> str:
+    """What holds a share that is on no limit."""
+    return "totals" if result.totals else "" if result.total is None else "total"
 
 
 def binding_in_full(agent: Allocation, result: Result) -> str:
@@ -99,11 +117,13 @@ def binding_in_full(agent: Allocation, result: Result) -> str:
     if result.state == "trading":
         return own or "its trades"
     if agent.bound_by is None:
-        return own or ("the total" if is_decided(result) else "nothing yet: not settled")
-    limit = f"group {agent.bound_by}"
-    if group := result.groups.get(agent.bound_by):
+        last = f"the {word}" if (word := _last_bound(result)) else "no limit"
+        return own or (last if is_decided(result) else "nothing yet: not settled")
+    limit = label_of(result, agent.bound_by)
+    if row := find_row(result, agent.bound_by):
         # Steps and stopped agents can keep a sum away from the limit that binds it.
-        side = "max" if group.min is None else None if group.min == group.max else group.limit
+        sides = {"at max": "max", "over": "max", "at min": "min", "under": "min"}
+        side = "max" if row.min is None else None if row.min == row.max else sides.get(row.state)
         limit = f"the {side} of {limit}" if side else limit
     return f"off, by {limit}" if own == "off" else f"{own}, and {limit}" if own else limit
 
@@ -112,3 +132,8 @@ def total_missed(result: Result, amount: Callable[[float], str]) -> str:
     if over := excess(result):
         return f"{amount(over)} over the total"
     return f"{amount(short)} short of the total" if (short := lack(result)) else ""
+
+
+def in_the_way(result: Result) -> str:
+    """The rows that are why it is short, if it names any."""
+    return some((label_of(result, name) for name in result.blocking), 4)

@@ -1,10 +1,10 @@
 """What happened to a cluster between two looks at it, in words."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from apportion.model.result import Allocation, GroupResult, Result
+from apportion.model.result import Result
 from apportion.model.wording import some
 from apportion_orchestrator.client import explain, replicas
 from apportion_orchestrator.client.conditions import (
@@ -15,6 +15,7 @@ from apportion_orchestrator.client.conditions import (
     by_reason,
     conditions,
 )
+from apportion_orchestrator.client.rows import noun_for, rows_of
 
 # The conditions that this file words itself, or leaves out. Any other gets a line as it begins.
 _WORDED_HERE = {*MISSED_LIMITS, "election", "orchestrator", "redundancy", "feed", "warning"}
@@ -48,11 +49,9 @@ def incidents(before: Result | None, after: Result) -> list[Incident]:
     found += _feed(before, after, present)
     found += _others(before, present)
     if before is not None:
-        if after.total != before.total and not (is_metered(before) and is_metered(after)):
-            change = f"from {before.total:.10g} to {_amount(after.total, after)}"
-            found.append(Incident("total", f"the total changed {change}"))
+        found += _total(before, after)
         found += _limits(before, after)
-        found += _groups(before, after)
+        found += _rows(before, after)
         found += _switches(before, after)
     if before is None or (before.state, before.revision) != (after.state, after.revision):
         found += _outcome(after, present)
@@ -182,18 +181,23 @@ def _others(before: Result | None, present: list[Condition]) -> Iterator[Inciden
                 yield Incident(each.kind, f"{each.label}: {each.text}")
 
 
-def _with_new_limits(
-    before: Mapping[str, Allocation | GroupResult], after: Mapping[str, Allocation | GroupResult]
-) -> list[str]:
-    return [
-        name
-        for name, now in after.items()
-        if (was := before.get(name)) and (was.min, was.max) != (now.min, now.max)
-    ]
+def _total(before: Result, after: Result) -> Iterator[Incident]:
+    was, now = before.total, after.total
+    if now is not None and now != was and not (is_metered(before) and is_metered(after)):
+        change = "" if was is None else f"from {was:.10g} "
+        yield Incident("total", f"the total changed {change}to {_amount(now, after)}")
+    for kind, now in after.totals.items():
+        if (was := before.totals.get(kind, now)) != now:
+            change = f"from {was:.10g} to {_amount(now, after)}"
+            yield Incident("total", f"the total of {kind} changed {change}")
 
 
 def _limits(before: Result, after: Result) -> Iterator[Incident]:
-    changed = _with_new_limits(before.agents, after.agents)
+    changed = [
+        name
+        for name, now in after.agents.items()
+        if (was := before.agents.get(name)) and (was.min, was.max) != (now.min, now.max)
+    ]
     if len(changed) > NAMED:
         yield Incident("limits", f"the limits of {some(changed, NAMED)} changed")
         return
@@ -203,15 +207,17 @@ def _limits(before: Result, after: Result) -> Iterator[Incident]:
         yield Incident("limits", f"the limits of {name} are now {limits}")
 
 
-def _groups(before: Result, after: Result) -> Iterator[Incident]:
-    changed = _with_new_limits(before.groups, after.groups)
+def _rows(before: Result, after: Result) -> Iterator[Incident]:
+    was = {row.label: (row.min, row.max) for row in rows_of(before) if row.sort != "kind"}
+    changed = [r for r in rows_of(after) if was.get(r.label) not in (None, (r.min, r.max))]
     if len(changed) > NAMED:
-        yield Incident("group", f"the limits of groups {some(changed, NAMED)} changed")
+        names = some((row.name for row in changed), NAMED)
+        groups = "groups " if noun_for(changed) == "group" else ""
+        yield Incident("group", f"the limits of {groups}{names} changed")
         return
-    for name in changed:
-        group = after.groups[name]
-        low = "at most" if group.min is None else f"{group.min:.10g} to"
-        yield Incident("group", f"group {name} now takes {low} {_amount(group.max, after)}")
+    for row in changed:
+        low = "at most" if row.min is None else f"{row.min:.10g} to"
+        yield Incident("group", f"{row.label} now takes {low} {_amount(row.max, after)}")
 
 
 def _switches(before: Result, after: Result) -> Iterator[Incident]:
@@ -235,7 +241,7 @@ def _outcome(result: Result, present: list[Condition]) -> Iterator[Incident]:
         amount = partial(_amount, result=result)
         missed = explain.total_missed(result, amount) or explain.state_word(result)
         parts = [f"revision {result.revision} is {missed}"]
-        parts += [each.text for each in present if each.kind == "limits"]
+        parts += [each.text for each in present if each.kind in ("limits", "blocking")]
         parts += [STOP_ADVICE for each in present if each.kind == "hint"]
         yield Incident("short", "; ".join(parts))
 

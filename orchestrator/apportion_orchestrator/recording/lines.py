@@ -2,6 +2,9 @@
 
 This is a stored format. A version may gain fields and types of line, which readers skip. Any
 other change takes a new version, and the old ones must still be read.
+
+Version 2 differs in that `total` may be null. It is declared, by another header, only before such
+a line, so that older releases still read every other recording.
 """
 
 import json
@@ -11,12 +14,13 @@ from typing import Annotated, Final, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from apportion.model.errors import ClusterError, InputError
-from apportion.model.fields import Name, is_unset
+from apportion.model.fields import Name, is_empty, is_unset
+from apportion.model.phases import Phase
 from apportion.model.result import Limit, ReplicaState, State
 from apportion.protocol.wire.codec import Fields
 
 FORMAT: Final = "apportion-recording"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 2**30
 
 Time = Annotated[float, Field(ge=0, le=1e11)]  # Unix time
@@ -36,7 +40,7 @@ class RecordingLine(Fields):
 class HeaderLine(RecordingLine):
     type: Literal["header"] = "header"
     format: Literal["apportion-recording"] = FORMAT
-    version: int = VERSION
+    version: int = 1
     cluster: Name
 
 
@@ -45,23 +49,34 @@ class AgentEntry(Fields):
     limit: Limit | None
     min: Recorded
     max: Recorded
+    bound_by: str | None = Field(default=None, exclude_if=is_unset)
+    phases: list[Phase] | None = Field(default=None, exclude_if=is_unset)
+    shares: dict[Name, Recorded] | None = Field(default=None, exclude_if=is_unset)
 
 
 class GroupedEntry(AgentEntry):
     """An agent in a group. The others go without these fields, which keeps their lines short."""
 
     group: Name
-    bound_by: Name | None = None
+    bound_by: str | None = None
 
 
-class GroupEntry(Fields):
+class RowEntry(Fields):
     allocated: Recorded
     min: Recorded | None
     max: Recorded
     limit: Literal["min", "max"] | None
-    group: Name | None
     over: bool
     under: bool
+
+
+class GroupEntry(RowEntry):
+    group: Name | None
+    phases: dict[Phase, RowEntry] = Field(default_factory=dict, exclude_if=is_empty)
+
+
+class LimitEntry(RowEntry):
+    price: Recorded | None
 
 
 class FeedEntry(Fields):
@@ -86,7 +101,7 @@ class StateLine(RecordingLine):
     type: Literal["state"] = "state"
     state: State
     revision: int
-    total: Recorded
+    total: Recorded | None
     allocated: Recorded
     cost: Recorded | None
     price: Recorded | None
@@ -109,6 +124,13 @@ class StateLine(RecordingLine):
     dead_links: list[Pair] = Field(default_factory=list)
     unreachable: list[Name] = Field(default_factory=list)
     cost_errors: dict[Name, str] = Field(default_factory=dict)
+    limits: dict[Name, LimitEntry] = Field(default_factory=dict, exclude_if=is_empty)
+    totals: dict[Name, Recorded] = Field(default_factory=dict, exclude_if=is_empty)
+    placed: dict[Name, Recorded] = Field(default_factory=dict, exclude_if=is_empty)
+    prices: dict[Name, Recorded | None] = Field(default_factory=dict, exclude_if=is_empty)
+    unmet: list[str] = Field(default_factory=list, exclude_if=is_empty)
+    blocking: list[str] = Field(default_factory=list, exclude_if=is_empty)
+    converged: bool = Field(default=True, exclude_if=bool)
 
 
 class LinksLine(RecordingLine):

@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from pydantic_core import from_json
 
 from apportion.files.readers.limits import ReadError
+from apportion.model.constraints import phase_row
 from apportion.model.errors import InputError
 from apportion.model.groups import MAX_GROUPS
 from apportion.model.result import Limit, spare_of
@@ -38,7 +39,8 @@ _KINDS: dict[str, type[r.RecordingLine]] = {
 class Moment(NamedTuple):
     """Holds until the next. `shares` go by the places in `Recording.names`; NaN is unknown.
 
-    `groups` has the sum and then the max of each of `Recording.groups`.
+    `groups` has the sum and then the max of each of `Recording.groups`. `total` is also NaN where
+    there is none.
     """
 
     time: float
@@ -53,7 +55,8 @@ class Recording:
     """`limits` are those that bind in `curves`. `unfinished` numbers a half-written last line.
 
     `pruned` says that agents which left long before the end are not among the `names`. `aside`
-    has a word for each that is no member at the end, and yet not lost.
+    has a word for each that is no member at the end, and yet not lost. `groups` places every row,
+    by the name that views give it, and `kinds` names those that are totals of kinds.
     """
 
     cluster: str = ""
@@ -70,6 +73,7 @@ class Recording:
     unfinished: int | None = None
     pruned: bool = False
     aside: dict[str, str] = field(default_factory=dict)
+    kinds: set[str] = field(default_factory=set)
 
 
 def read_recording(path: Path) -> Recording:
@@ -184,17 +188,24 @@ class _Reader:
         self.recording.unit = line.unit
         if line.state in ("settled", "short"):
             self._settled = line
-        self._add(Moment(line.time, line.total, line.allocated, shares, self._groups(line)))
+        total = math.nan if line.total is None else line.total
+        self._add(Moment(line.time, total, line.allocated, shares, self._groups(line)))
 
     def _groups(self, line: r.StateLine) -> Sequence[float]:
         places = self.recording.groups
-        for name in line.groups:
+        sums = {f"total {kind}": (line.placed.get(kind, 0.0), n) for kind, n in line.totals.items()}
+        self.recording.kinds.update(sums)
+        for name, group in line.groups.items():
+            rows = {phase_row(name, on): row for on, row in group.phases.items()} or {name: group}
+            sums |= {each: (row.allocated, row.max) for each, row in rows.items()}
+        sums |= {f"limit {name}": (row.allocated, row.max) for name, row in line.limits.items()}
+        for name in sums:
             places.setdefault(name, len(places))
         if len(places) > MAX_GROUPS:
             raise ReadError(f"names more than the limit of {MAX_GROUPS:,} groups")
         values = array("d", [math.nan]) * (2 * len(places))
-        for name, group in line.groups.items():
-            values[2 * places[name]], values[2 * places[name] + 1] = group.allocated, group.max
+        for name, pair in sums.items():
+            values[2 * places[name]], values[2 * places[name] + 1] = pair
         return values
 
     def _prune(self, present: set[str]) -> dict[str, int]:
@@ -244,7 +255,7 @@ def _telling(moments: list[Moment]) -> list[Moment]:
 
 
 def _unknown(moment: Moment) -> float:
-    return math.isnan(moment.total)
+    return math.isnan(moment.allocated)
 
 
 def _over_the_total(moment: Moment) -> float:

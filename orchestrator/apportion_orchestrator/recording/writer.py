@@ -1,8 +1,9 @@
 """Turns a snapshot into the lines of a recording. It does no I/O and reads no clock."""
 
 from collections.abc import Iterator
+from typing import Any
 
-from apportion.model.result import Allocation, Result
+from apportion.model.result import Allocation, Result, RowResult
 from apportion.protocol.wire.control import Roster
 from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.curves import Curves
@@ -11,7 +12,7 @@ from apportion_orchestrator.recording import lines as r
 
 ALIVE_SECONDS = 5.0
 
-_OWN = {"type", "time", "agents", "groups", "over", "feed", "redundancy"}
+_OWN = {"type", "time", "agents", "groups", "limits", "over", "feed", "redundancy"}
 _COPIED = r.StateLine.model_fields.keys() - _OWN  # as they are in a result
 
 
@@ -27,6 +28,7 @@ class RecordingWriter:
         self._curves: Curves | None = None
         self._why_stale: str | None = None
         self._written: float | None = None
+        self._version = 1
 
     def lines(self, *, last: bool = False) -> list[r.RecordingLine]:
         """What the snapshot's latest look adds. Call it once after each look."""
@@ -54,6 +56,9 @@ class RecordingWriter:
             yield r.StaleLine(time=time, reason=reason)
 
     def _news(self, time: float, result: Result) -> Iterator[r.RecordingLine]:
+        if result.total is None and self._version == 1:
+            self._version = 2
+            yield r.HeaderLine(time=time, cluster=self._snapshot.cluster, version=2)
         if result is not self._result and (state := _state_line(result)) != self._state:
             self._state = state
             feed = result.feed and r.FeedEntry(age=result.feed.age, stale=result.feed.stale)
@@ -79,13 +84,20 @@ def _state_line(result: Result) -> r.StateLine:
         **{name: getattr(result, name) for name in _COPIED},
         agents={name: _entry(agent) for name, agent in result.agents.items()},
         groups={
-            name: r.GroupEntry(**vars(group), over=group.over, under=group.under)
+            name: r.GroupEntry(
+                **_sums(group) | {"phases": {on: _sums(row) for on, row in group.phases.items()}}
+            )
             for name, group in result.groups.items()
         },
-        over=explain.excess(result) > 0,
+        limits={name: r.LimitEntry(**_sums(limit)) for name, limit in result.limits.items()},
+        over=explain.is_over(result),
         feed=r.FeedEntry(age=None, stale=result.feed.stale) if result.feed else None,
         redundancy=r.RedundancyEntry(**result.redundancy.to_dict()) if result.redundancy else None,
     )
+
+
+def _sums(row: RowResult) -> dict[str, Any]:
+    return {**vars(row), "over": row.over, "under": row.under}
 
 
 def _links_line(roster: Roster) -> r.LinksLine:

@@ -7,21 +7,24 @@ from datetime import datetime
 from functools import partial
 from typing import Literal, NamedTuple
 
-from apportion.model.result import GroupResult, Result
+from apportion.model.result import Result
 from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.conditions import Condition, Severity, by_agent, conditions
-from apportion_orchestrator.client.groups import group_state, indented_groups
+from apportion_orchestrator.client.rows import Row, noun_for, rows_of
 from apportion_orchestrator.client.snapshot import Snapshot
 from apportion_orchestrator.views.text import (
+    allocated_word,
     format_amount,
     format_column,
     format_number,
     format_table,
+    share_columns,
 )
 
 Tone = Literal["plain", "strong", "faint", "good", "warning", "alarm"]
 
 _NAME_CHARS = 24
+_KIND_CHARS = 12
 _BAR_CELLS = 30
 _LEAST_BAR_CELLS = 6
 _STATE_TONES: dict[str, Tone] = {
@@ -55,8 +58,8 @@ def frame(snapshot: Snapshot, columns: int, lines: int, footnote: str = "") -> l
         body = _summary(result, found, columns)
         room = lines - len(top) - len(body) - 1
         wanted = len(result.agents) + len(explain.absent(result)) + 2
-        groups = _groups(result, columns, max(room * 2 // 3 - wanted, room // 3))
-        body, room = body + groups, room - len(groups)
+        sums = _sums(result, columns, max(room * 2 // 3 - wanted, room // 3))
+        body, room = body + sums, room - len(sums)
         for_log = min(max(room - wanted, room // 3), len(snapshot.log) + 1)
         log = [ScreenLine(f"{_clock(at)}  {incident.text}") for at, incident in snapshot.log]
         log = [ScreenLine(""), *log[1 - for_log :]] if for_log > 1 else []
@@ -80,15 +83,14 @@ def _summary(result: Result, found: list[Condition], columns: int) -> list[Scree
             text = f"{each.label if each.severity == 'info' else each.label.upper()}: {each.text}"
             tone = _TONES.get(each.severity, "alarm")
             rows += [ScreenLine(part, tone) for part in textwrap.wrap(text, max(columns, 1))[:3]]
-    facts = [
-        f"total {amount(result.total)}",
-        f"allocated {amount(result.allocated)}",
-        *(
-            f"{name} {'-' if value is None else format_number(value)}"
-            for name, value in (("cost", result.cost), ("price", result.price))
-        ),
-    ]
-    if len(one_line := "   ".join(facts)) <= columns:
+    figures = {"cost": result.cost, "price": result.price}
+    facts = [f"{allocated_word(result)} {amount(result.allocated)}"]
+    if result.total is None:
+        del figures["price"]
+    else:
+        facts.insert(0, f"total {amount(result.total)}")
+    facts += (f"{name} {'-' if n is None else format_number(n)}" for name, n in figures.items())
+    if len(one_line := "   ".join(facts)) <= columns or len(facts) == 2:
         rows.append(ScreenLine(one_line))
     else:
         rows += [ScreenLine("   ".join(facts[:2])), ScreenLine("   ".join(facts[2:]))]
@@ -99,36 +101,44 @@ def _summary(result: Result, found: list[Condition], columns: int) -> list[Scree
     return rows
 
 
-def _groups(result: Result, columns: int, room: int) -> list[ScreenLine]:
-    """Every group, nested, if they fit. Else those off or on a limit first, and a count."""
-    nested, count = indented_groups(result), []
-    if nested and len(nested) > room - 2:
-        kinds = Counter(group_state(each.group) or "with room" for each in nested)
-        shown = max(room - 3, 0)
-        count = [_tally(f"{shown} shown of {len(nested):,} groups", kinds)]
-        nested.sort(key=lambda each: (not _is_off_limits(each.group), each.group.limit is None))
-        nested = [each._replace(depth=0) for each in nested[:shown]]
-    if not nested:
+def _sums(result: Result, columns: int, room: int) -> list[ScreenLine]:
+    """Every row, nested, if they fit. Else those off or on a limit first, and a count."""
+    rows, count = rows_of(result), []
+    noun = noun_for(rows)
+    if rows and len(rows) > room - 2:
+        states = Counter(row.state or "with room" for row in rows)
+        shown, plural = (
+            max(room - 3, 0),
+            "phases" if noun == "group" and rows[0].phase else f"{noun}s",
+        )
+        count = [_tally(f"{shown} shown of {len(rows):,} {plural}", states)]
+        rows.sort(key=lambda row: (not row.missed, not row.state))
+        rows = [row._replace(depth=0) for row in rows[:shown]]
+    if not rows:
         return count[: max(room, 0)]
-    groups, chars = [each.group for each in nested], min(_NAME_CHARS, columns // 4)
+    chars = min(_NAME_CHARS, columns // 4)
+
+    def name(row: Row) -> str:
+        """The phase is never what is cut off."""
+        tail = f"/{row.phase}" if row.phase else ""
+        return _shorten("  " * row.depth + row.name.removesuffix(tail), chars - len(tail)) + tail
+
     table = [
-        ["group", *(_shorten("  " * each.depth + each.name, chars) for each in nested)],
-        ["sum", *format_column([group.allocated for group in groups])],
-        ["", *map(group_state, groups)],
-        ["min", *format_column([group.min for group in groups])],
-        ["max", *format_column([group.max for group in groups])],
+        [noun, *map(name, rows)],
+        ["sum", *format_column([row.allocated for row in rows])],
+        ["", *(row.state for row in rows)],
+        ["min", *format_column([row.min for row in rows])],
+        ["max", *format_column([row.max for row in rows])],
     ]
-    spans = [(g.allocated, min(g.max, 0) if g.min is None else g.min, g.max) for g in groups]
-    head, *texts = _with_bars(table, spans, columns)
-    rows = [
-        ScreenLine(text, "alarm" if _is_off_limits(group) else "plain")
-        for group, text in zip(groups, texts, strict=True)
+    if any(row.price is not None for row in rows):
+        table.insert(3, ["price", *format_column([row.price for row in rows])])
+    spans = [(r.allocated, min(r.max, 0) if r.min is None else r.min, r.max) for r in rows]
+    head, *texts = _with_bars(table, spans, columns, {0, 2})
+    lines = [
+        ScreenLine(text, "alarm" if row.missed else "plain")
+        for row, text in zip(rows, texts, strict=True)
     ]
-    return [ScreenLine(""), ScreenLine(head, "strong"), *rows, *count]
-
-
-def _is_off_limits(group: GroupResult) -> bool:
-    return group.over or group.under
+    return [ScreenLine(""), ScreenLine(head, "strong"), *lines, *count]
 
 
 def _tally(title: str, kinds: Counter[str]) -> ScreenLine:
@@ -145,7 +155,11 @@ def _agents(result: Result, found: list[Condition], columns: int, room: int) -> 
     notes = {name: troubles.get(name) or explain.binding(agents[name], result) for name in names}
     count = []
     if len(names) > room - 2:
-        kinds = Counter(map(_kind, notes.values()))
+        held = {name for name, agent in agents.items() if agent.bound_by and name not in troubles}
+        by = f"held by a {'limit' if result.limits else 'group'}"
+        kinds = Counter(
+            by if name in held and not agents[name].limit else _kind(notes[name]) for name in names
+        )
         shown = max(room - 3, 0)
         count = [_tally(f"{shown} shown of {len(names):,}", kinds)]
         names.sort(key=lambda n: (n in agents, n not in troubles, n in agents and -agents[n].share))
@@ -155,15 +169,17 @@ def _agents(result: Result, found: list[Condition], columns: int, room: int) -> 
     chars = max(columns // 3, len("UNREACHABLE"))
     listed = [agents.get(name) for name in names]
     shares = [agents[name].share if name in agents else result.reserved.get(name) for name in names]
+    phases, figures = share_columns(result, listed, shares)
     table = [
         ["agent", *(_shorten(name, min(_NAME_CHARS, columns // 4)) for name in names)],
-        ["share", *format_column(shares)],
+        *phases,
+        *([_shorten(title, _KIND_CHARS), *cells] for title, *cells in figures),
         ["bound by" if result.site else "", *(_shorten(notes[name], chars) for name in names)],
         ["min", *format_column([agent.min if agent else None for agent in listed])],
         ["max", *format_column([agent.max if agent else None for agent in listed])],
     ]
     spans = [(agent.share, agent.min, agent.max) if agent else None for agent in listed]
-    head, *texts = _with_bars(table, spans, columns)
+    head, *texts = _with_bars(table, spans, columns, {0, len(phases), len(table) - 3})
     rows = [
         ScreenLine(text, "warning" if name in troubles else "plain")
         for name, text in zip(names, texts, strict=True)
@@ -173,20 +189,21 @@ def _agents(result: Result, found: list[Condition], columns: int, room: int) -> 
 
 def _kind(note: str) -> str:
     """An agent's note without the name of its group, so that it can be counted."""
-    if note.startswith("group "):
-        return "held by a group"
-    return "free" if note in ("", "total") else note.partition(",")[0].lower()
+    return "free" if note in ("", "total", "totals") else note.partition(",")[0].lower()
 
 
 def _with_bars(
-    table: list[list[str]], spans: Sequence[tuple[float, float, float] | None], columns: int
+    table: list[list[str]],
+    spans: Sequence[tuple[float, float, float] | None],
+    columns: int,
+    left: set[int],
 ) -> list[str]:
     """The lines of a table that ends in a min and a max, with bars between those if they fit."""
     used = sum(max(map(len, column)) + 2 for column in table)
     if (cells := min(columns - used - 4, _BAR_CELLS)) >= _LEAST_BAR_CELLS:
         bars = ["", *(_bar(*span, cells) if span else "" for span in spans)]
         table = [*table[:-1], bars, table[-1]]
-    return format_table(list(zip(*table, strict=True)), left={0, 2}).split("\n")
+    return format_table(list(zip(*table, strict=True)), left).split("\n")
 
 
 def _bar(value: float, low: float, high: float, cells: int) -> str:

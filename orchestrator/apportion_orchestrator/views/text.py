@@ -6,11 +6,11 @@ import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 
-from apportion.model.result import Result
+from apportion.model.result import Allocation, Result
 from apportion.model.wording import some
 from apportion_orchestrator.client import explain, replicas
 from apportion_orchestrator.client.conditions import MISSED_LIMITS, conditions
-from apportion_orchestrator.client.groups import group_state, indented_groups
+from apportion_orchestrator.client.rows import Row, noun_for, rows_of
 
 _MAX_NAMED = 20
 _DIGITS = 6
@@ -32,13 +32,13 @@ def print_json(document: Mapping[str, object]) -> None:
 
 
 def format_result(result: Result, beside: Mapping[str, Mapping[str, float]] | None = None) -> str:
-    """The agents, the groups and the summary. `beside` adds columns of other shares, by title."""
+    """The agents, the rows and the summary. `beside` adds columns of other shares, by title."""
     columns = dict(beside or {})
     if result.replicator:
         columns["replicator"] = result.replicator.shares
     blocks = [_agent_table(result, columns)] if result.agents else []
-    if result.groups:
-        blocks.append(_group_table(result))
+    if rows := rows_of(result):
+        blocks.append(_row_table(rows, result))
     return "\n\n".join([*blocks, format_table(_facts(result), left={0, 1})])
 
 
@@ -85,38 +85,62 @@ def _agent_table(result: Result, beside: Mapping[str, Mapping[str, float]]) -> s
     names, agents = list(result.agents), list(result.agents.values())
     troubles = dict.fromkeys(result.cost_errors, "cost error")
     troubles |= dict.fromkeys(result.overdrawn, "overdrawn") | dict.fromkeys(result.stuck, "stuck")
-    share_title = f"share ({result.unit})" if result.unit else "share"
     limits = [
         troubles.get(name) or explain.binding(agent, result)
         for name, agent in result.agents.items()
     ]
+    places = [["group", *(agent.group or "-" for agent in agents)]] if result.groups else []
+    phases, shares = share_columns(result, agents, [agent.share for agent in agents], result.unit)
+    texts = [["agent", *names], *places, *phases]
     columns = [
-        ["agent", *names],
-        [share_title, *format_column([agent.share for agent in agents])],
+        *texts,
+        *shares,
         ["min", *format_column([agent.min for agent in agents])],
         ["max", *format_column([agent.max for agent in agents])],
         ["bound by" if result.site else "limit", *limits],
-        ["marginal cost", *format_column([agent.marginal for agent in agents])],
     ]
-    for title, shares in beside.items():
-        columns.append([title, *format_column([shares.get(name) for name in names])])
-    if result.groups:
-        columns.insert(1, ["group", *(agent.group or "-" for agent in agents)])
-    return format_table(list(zip(*columns, strict=True)), {0, 1, 5} if result.groups else {0, 4})
+    left = {*range(len(texts)), len(columns) - 1}
+    if not result.totals:  # each kind has its own
+        columns.append(["marginal cost", *format_column([agent.marginal for agent in agents])])
+    for title, others in beside.items():
+        columns.append([title, *format_column([others.get(name) for name in names])])
+    return format_table(list(zip(*columns, strict=True)), left)
 
 
-def _group_table(result: Result) -> str:
-    nested = indented_groups(result)
-    groups = [each.group for each in nested]
-    title = f"allocated ({result.unit})" if result.unit else "allocated"
+def share_columns(
+    result: Result,
+    agents: Sequence[Allocation | None],
+    shares: Sequence[float | None],
+    unit: str | None = None,
+) -> tuple[list[list[str]], list[list[str]]]:
+    """The column of phases if there are any, and those of each kind and of the whole share."""
+    phases = ["+".join(agent.phases) if agent and agent.phases else "-" for agent in agents]
+    by_kind = [(agent and agent.shares) or {} for agent in agents]
+    columns = [[kind, *format_column([own.get(kind) for own in by_kind])] for kind in result.totals]
+    columns.append([_titled("used" if result.totals else "share", unit), *format_column(shares)])
+    return [["phases", *phases]] if set(phases) - {"-"} else [], columns
+
+
+def _titled(title: str, unit: str | None) -> str:
+    return f"{title} ({unit})" if unit else title
+
+
+def _row_table(rows: Sequence[Row], result: Result) -> str:
+    noun = noun_for(rows)
     columns = [
-        ["group", *("  " * each.depth + each.name for each in nested)],
-        [title, *format_column([group.allocated for group in groups])],
-        ["min", *format_column([group.min for group in groups])],
-        ["max", *format_column([group.max for group in groups])],
-        ["limit", *map(group_state, groups)],
+        [noun, *("  " * row.depth + row.name for row in rows)],
+        [_titled("allocated", result.unit), *format_column([row.allocated for row in rows])],
+        ["min", *format_column([row.min for row in rows])],
+        ["max", *format_column([row.max for row in rows])],
+        ["limit" if noun == "group" else "state", *(row.state for row in rows)],
     ]
+    if any(row.price is not None for row in rows):
+        columns.append(["price", *format_column([row.price for row in rows])])
     return format_table(list(zip(*columns, strict=True)), left={0, 4})
+
+
+def allocated_word(result: Result) -> str:
+    return "used" if result.totals else "allocated"
 
 
 def format_amount(number: float, result: Result) -> str:
@@ -139,10 +163,11 @@ def _facts(result: Result) -> list[tuple[str, str]]:
         state = f"{explain.state_word(result)}, revision {result.revision}"
         outage = replicas.outage(result)
         facts.append(("state", f"{state}; {outage}" if outage else state))
-    facts += [*take("redundancy"), ("total", amount(result.total)), *take("feed")]
+    total = [] if result.total is None else [("total", amount(result.total))]
+    facts += [*take("redundancy"), *total, *take("feed")]
     why_spare = explain.why_spare(result)
-    if result.state != "settled" or why_spare:
-        facts.append(("allocated", amount(result.allocated)))
+    if result.state != "settled" or why_spare or not total:
+        facts.append((allocated_word(result), amount(result.allocated)))
     if why_spare:
         facts.append(("spare", f"{amount(result.spare)} (fine: {why_spare})"))
     facts += take(*MISSED_LIMITS)
@@ -155,7 +180,7 @@ def _facts(result: Result) -> list[tuple[str, str]]:
     if result.price is not None:
         per_unit = f" per {result.unit}" if result.unit else ""
         facts.append(("price", format_number(result.price) + per_unit))
-    elif result.state == "settled":
+    elif result.state == "settled" and total:
         facts.append(("price", f"none: {explain.why_no_price(result)}"))
     kept_out = take("kept_out")
     facts += take(*(each.kind for each in left))

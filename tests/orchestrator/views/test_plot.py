@@ -231,7 +231,7 @@ def changed(kind, **fields):
         ("", "is empty"),
         ("total: 5\n", "line 1: is not the start of a recording"),
         (LINES[0], "holds no shares"),
-        (changed("header", version=2), "version 2, and this release reads up to version 1"),
+        (changed("header", version=3), "version 3, and this release reads up to version 2"),
         (changed("header", version="1"), "not a header with a version"),
         (LINES[0] + LINES[1][:50] + "\n" + LINES[2], "line 2: is damaged"),
         (LINES[0] + "[" * 10**5 + "\n", "line 2: is damaged"),

@@ -54,7 +54,12 @@ def _assurance(result: Result) -> list[str]:
     if result.state == "trading":
         return ["Neighbours trade load towards the least cost, and stay within the total."]
     gap, why_spare = explain.gap_in_words(result), explain.why_spare(result)
-    if why_spare:
+    if result.total is None:
+        kept = (
+            "every total is met" if result.totals and not result.ceiling else "every limit is kept"
+        )
+        text = f"Every agent holds its share, and {kept}."
+    elif why_spare:
         spare = _amount(result.spare, result)
         text = f"Every agent holds its share. {spare} is spare, which is fine: {why_spare}."
     else:

@@ -14,8 +14,9 @@ MAX_NAMED = 72
 
 
 class History:
-    def __init__(self) -> None:
-        self.timeline = Timeline(SLOTS)
+    def __init__(self, *, in_step: bool = False) -> None:
+        """Lines that are compared with each other must be `in_step`."""
+        self.timeline, self._in_step = Timeline(SLOTS), in_step
 
     def take(self, time: float, shares: Mapping[str, float]) -> None:
         self.timeline.take(time, shares)
@@ -32,7 +33,7 @@ class History:
         names = matching[:MAX_NAMED]
         if selected is not None and selected in everyone and selected not in names:
             names.append(selected)
-        points = self.timeline.points(span, everyone)
+        points = self.timeline.points(span, everyone, in_step=self._in_step)
         shares = np.array([point.values for point in points]).reshape(len(points), len(everyone))
         places = {name: k for k, name in enumerate(everyone)}
         return {

@@ -1,25 +1,34 @@
 """A snapshot of a cluster in Prometheus's text format."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, get_args
 
 from apportion.model.result import FeedResult, RedundancyResult, ReplicaState, Result, State
 from apportion.protocol.wire.control import Roster
 from apportion_orchestrator.client import explain
+from apportion_orchestrator.client.rows import Row, Sort, rows_of
 from apportion_orchestrator.client.snapshot import Snapshot
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+_OF_A_ROW: dict[str, tuple[str, Callable[[Row], float | None]]] = {
+    "allocated": ("The sum that counts in a {}.", lambda row: row.allocated),
+    "min": ("The least that a {} must have.", lambda row: row.min),
+    "max": ("The most that a {} may have.", lambda row: row.max),
+    "price": ("The price of a {}.", lambda row: row.price),
+    "over": ("1 if a {} has too much.", lambda row: row.state == "over"),
+    "under": ("1 if a {} has too little.", lambda row: row.state in ("under", "short")),
+}
 
 
 class _Gauge(NamedTuple):
-    """With a `label`, the value is a mapping from that label's values."""
+    """With a `label`, the value is a mapping from that label's values, or from pairs for two."""
 
     name: str
     meaning: str
-    value: float | Mapping[str, float] | None
+    value: float | Mapping[str, float] | Mapping[tuple[str, ...], float] | None
     label: str = ""
 
 
@@ -34,6 +43,7 @@ def metrics_of(snapshot: Snapshot) -> str:
         gauges += _cluster(snapshot.result)
         gauges += _fleet(snapshot.result, snapshot.roster)
         gauges += _site(snapshot.result) if snapshot.result.site else []
+        gauges += _overlap(snapshot.result)
         gauges += _feed(snapshot.result.feed) if snapshot.result.feed else []
         gauges += _redundancy(snapshot.result.redundancy) if snapshot.result.redundancy else []
     cluster = f'cluster="{snapshot.cluster.translate(_ESCAPES)}"'
@@ -48,14 +58,15 @@ def _cluster(result: Result) -> list[_Gauge]:
     absent = {name: name in missing for name in (*agents, *explain.absent(result))}
     shares = {name: agent.share for name, agent in agents.items()}
     shares |= {name: result.reserved.get(name, 0.0) for name in explain.absent(result)}
+    spare = None if result.total is None else result.spare
     return [
         _Gauge("state", "1 for the state that the cluster is in.", states, "state"),
         _Gauge("revision", "The number of the latest negotiation.", result.revision),
         _Gauge("orchestrator_up", "1 if the orchestrator runs.", result.orchestrator == "up"),
         _Gauge("target", "The total that is to be split.", result.total),
         _Gauge("allocated", "The sum of the shares.", result.allocated),
-        _Gauge("spare", "The part of the total that nobody holds.", result.spare),
-        _Gauge("over", "1 if the shares exceed the total.", explain.excess(result) > 0),
+        _Gauge("spare", "The part of the total that nobody holds.", spare),
+        _Gauge("over", "1 if the shares exceed the total.", explain.is_over(result)),
         _Gauge("gap", "The most by which the cost may exceed the least.", result.gap),
         _Gauge("cost", "The cost of the settled shares.", result.cost),
         _Gauge("price", "The marginal cost of the total.", result.price),
@@ -100,7 +111,9 @@ def _site(result: Result) -> list[_Gauge]:
         return _Gauge(f"group_{field}", meaning, given or None, "group")
 
     off = {name: agent.limit == "off" for name, agent in result.agents.items()}
-    held = {name: agent.bound_by is not None for name, agent in result.agents.items()}
+    held = {
+        name: agent.bound_by not in (None, *result.limits) for name, agent in result.agents.items()
+    }
     return [
         by_group("allocated", "The sum of a group's shares."),
         by_group("min", "A group's min."),
@@ -110,6 +123,24 @@ def _site(result: Result) -> list[_Gauge]:
         _Gauge("agent_off", "1 if a member is switched off.", off, "agent"),
         _Gauge("agent_bound_by_group", "1 if a group's limit holds a member.", held, "agent"),
     ]
+
+
+def _overlap(result: Result) -> Iterator[_Gauge]:
+    """A group's own series are those of its fullest phase."""
+    rows, agents = rows_of(result), result.agents.items()
+    labels: dict[Sort, str] = {"phase": "group phase", "limit": "limit", "kind": "kind"}
+    for sort, label in labels.items():
+        own = {(r.owner, *filter(None, [r.phase])): r for r in rows if r.sort == sort}
+        for field, (meaning, read) in _OF_A_ROW.items():
+            values = {key: value for key, row in own.items() if (value := read(row)) is not None}
+            name = f"{sort}_{'target' if (sort, field) == ('kind', 'max') else field}"
+            yield _Gauge(name, meaning.format(sort), values or None, label)
+    shares = {(n, kind): share for n, a in agents for kind, share in (a.shares or {}).items()}
+    yield _Gauge("agent_kind_share", "An agent's share of a kind.", shares or None, "agent kind")
+    if any(row.sort != "group" for row in rows):
+        bound = {(name, agent.bound_by): 1 for name, agent in agents if agent.bound_by}
+        yield _Gauge("agent_bound_by", "1 for the row that holds a member.", bound, "agent row")
+        yield _Gauge("converged", "0 if the solver did not find the best shares.", result.converged)
 
 
 def _feed(feed: FeedResult) -> list[_Gauge]:
@@ -146,7 +177,9 @@ def _lines(gauge: _Gauge, cluster: str) -> Iterator[str]:
     yield f"# HELP {name} {gauge.meaning}"
     yield f"# TYPE {name} gauge"
     if isinstance(gauge.value, Mapping):
-        for label, value in gauge.value.items():
-            yield f'{name}{{{cluster},{gauge.label}="{label.translate(_ESCAPES)}"}} {value + 0}'
+        for key, value in gauge.value.items():
+            pairs = zip(gauge.label.split(), [key] if isinstance(key, str) else key, strict=True)
+            labels = ",".join(f'{label}="{text.translate(_ESCAPES)}"' for label, text in pairs)
+            yield f"{name}{{{cluster},{labels}}} {value + 0}"
     else:
         yield f"{name}{{{cluster}}} {gauge.value + 0}"

@@ -26,6 +26,7 @@ from apportion_orchestrator.views.dashboard.timeline import DEFAULT_RANGE, Timel
 from apportion_orchestrator.views.dashboard.trend import UNKNOWN, Level, Trend
 
 MAX_LOG_ENTRIES = 200
+MAX_CHARTED_ROWS = 8  # as many as there are colours
 BLIND_SECONDS = 10.0  # without a look for so long, as on a machine that slept, we knew nothing
 MOMENT_SECONDS = 0.2  # for how long the look before that counts
 
@@ -39,6 +40,7 @@ class PageState:
         self._gap = False  # whether the snapshot has gone stale since it was last shown
         self._steady_at: float | None = None
         self._graph, self._history, self._trend = GraphDrawing(), History(), Trend()
+        self._loads = History(in_step=True)  # each charted row's sum, and then its max
         self._looked_at: float | None = None  # on the timelines' clock, which never goes back
         self._set_back = 0.0  # by how much the time of day is behind that clock
         self._log: list[tuple[float, str, str]] = []
@@ -90,6 +92,11 @@ class PageState:
                 lambda: self._trend.to_dict(span, self._dated),
             ),
         }
+        if self._loads.timeline.names:
+            parts["loads"] = (
+                self._tag(self._loads.timeline, span),
+                lambda: self._loads.to_dict(span, None, "", self._dated),
+            )
         tags = {name: f"{name}.{self._incarnation}.{parts[name][0]}" for name in parts}
         return {
             "cluster": snapshot.cluster,
@@ -121,10 +128,17 @@ class PageState:
         shares = {row.name: math.nan if row.share is None else row.share for row in self._rows}
         self._history.take(time, shares)
         unfed = result.feed is not None and result.feed.stale
-        self._trend.take(time, Level(result.allocated, result.total, explain.excess(result), unfed))
+        total = math.nan if result.total is None else result.total
+        self._trend.take(time, Level(result.allocated, total, explain.excess(result), unfed))
+        if result.total is None or any(row.sort != "group" for row in self._groups):
+            loads = {}
+            for row in sorted(self._groups, key=lambda row: row.depth)[:MAX_CHARTED_ROWS]:
+                loads |= {row.name: row.allocated, f"{row.name}\n": row.max}  # no name ends so
+            self._loads.take(time, loads)
 
     def _lose_sight(self, time: float) -> None:
         self._history.lose_sight(time)
+        self._loads.lose_sight(time)
         self._trend.take(time, UNKNOWN)
 
     def _show_stale(self, staleness: Staleness) -> None:
@@ -171,7 +185,7 @@ class PageState:
         if rows != self._rows:
             self._rows = rows
             self._versions["agents"] += 1
-        if (groups := group_rows(result, homes)) != self._groups:
+        if (groups := group_rows(result, snapshot.roster)) != self._groups:
             self._groups = groups
             self._versions["groups"] += 1
         if (roster := snapshot.roster) is not None and roster is not self._roster:
@@ -206,6 +220,8 @@ def _summary(result: Result) -> dict[str, Any]:
     )
     gap = explain.gap_in_words(result)
     return {name: getattr(result, name) for name in names} | {
+        "kinds": list(result.totals),
+        "phased": any(agent.phases for agent in result.agents.values()),
         "word": explain.state_word(result),
         "reserved": add_shares(list(result.reserved.values())),
         "reserved_for": "missing" if result.reserved.keys() <= {*result.missing} else "absent",

@@ -1,14 +1,15 @@
-"""The page's rows: each agent with what binds its share, and each group with what it holds."""
+"""The page's rows: each agent with what binds its share, and each sum against its limits."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from apportion.model.names import key_of
 from apportion.model.result import Result
 from apportion.optimum.decimals import add_shares
+from apportion.protocol.wire.control import Roster
 from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.conditions import by_agent, conditions
-from apportion_orchestrator.client.groups import constraints_in, group_state, indented_groups
+from apportion_orchestrator.client.rows import constraints_in, rows_of
 
 
 class PageAgent(NamedTuple):
@@ -26,10 +27,12 @@ class PageAgent(NamedTuple):
     group: str | None = None
     binding: str | None = None
     why: str = ""
+    phases: Sequence[str] | None = None
+    shares: Mapping[str, float] | None = None
 
 
 class PageGroup(NamedTuple):
-    """It lies in the last row above it that has a lesser `depth`.
+    """A `Row`. It lies in the last row above it that has a lesser `depth`.
 
     `allocated` includes what is `reserved` for the agents that it is `missing`, at any depth.
     """
@@ -42,6 +45,10 @@ class PageGroup(NamedTuple):
     max: float
     reserved: float
     missing: int
+    sort: str
+    owner: str
+    phase: str | None
+    price: float | None
 
 
 def agent_rows(
@@ -77,19 +84,28 @@ def agent_rows(
             binding = explain.binding(agent, result) if result.site else None
             why = explain.binding_in_full(agent, result)
         figures = agent.share, agent.min, agent.max, agent.marginal
-        return PageAgent(name, condition, *figures, agent.group, binding, why)
+        return PageAgent(
+            name, condition, *figures, agent.group, binding, why, agent.phases, agent.shares
+        )
 
     names = dict.fromkeys([*members, *explain.absent(result), *result.kept_out])
     return [row(name) for name in names]
 
 
-def group_rows(result: Result, homes: Mapping[str, str]) -> list[PageGroup]:
+def group_rows(result: Result, roster: Roster | None) -> list[PageGroup]:
     absent = explain.absent(result)
-    rows = constraints_in(result, {name: homes.get(name) for name in absent})
+    homes = {name: roster.homes.get(name) if roster else None for name in absent}
+    phases, weights = (roster.phases or {}, roster.limits) if roster else ({}, {})
+    counted = constraints_in(result, homes, phases, weights)
     reserves = {key_of(name): result.reserved.get(name, 0.0) for name in absent}
+    by_kind = roster.missing_kinds.values() if roster else ()
     found = []
-    for name, depth, group in indented_groups(result):
-        reserved = rows[key_of(name)].terms(reserves)
-        figures = group.allocated, group.min, group.max, add_shares(reserved), len(reserved)
-        found.append(PageGroup(name, depth, group_state(group), *figures))
+    for row in rows_of(result):
+        if row.sort == "kind":
+            reserved = [shares[row.id] for shares in by_kind if row.id in shares]
+        else:
+            reserved = counted[row.id].terms(reserves)
+        figures = row.allocated, row.min, row.max, add_shares(reserved), len(reserved)
+        place = row.sort, row.owner, row.phase
+        found.append(PageGroup(row.name, row.depth, row.state, *figures, *place, row.price))
     return found

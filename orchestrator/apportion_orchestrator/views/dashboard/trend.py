@@ -32,7 +32,8 @@ class _Seconds(NamedTuple):
 
     def after(self, level: Level, seconds: float) -> "_Seconds":
         return _Seconds(
-            self.over + seconds * (level.excess > 0), self.blind + seconds * math.isnan(level.total)
+            self.over + seconds * (level.excess > 0),
+            self.blind + seconds * math.isnan(level.allocated),
         )
 
 

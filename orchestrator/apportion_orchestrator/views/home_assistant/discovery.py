@@ -54,6 +54,11 @@ def _device_id(cluster: str) -> str:
     return f"apportion_{key_of(cluster)}"
 
 
+def _template(control: Entity) -> str:
+    value = f'{{"{control.phase}": {{{{ value }}}} }}' if control.phase else "{{ value }}"
+    return f'{{"{control.path.rpartition("/")[2]}": {value} }}'
+
+
 @dataclass(frozen=True)
 class Description:
     cluster: str
@@ -104,7 +109,7 @@ class Description:
         if entity.set_on is not None:
             return fields | {
                 "command_topic": self._topic(entity.set_on),
-                "command_template": f'{{"{entity.path.rpartition("/")[2]}": {{{{ value }}}} }}',
+                "command_template": _template(entity),
                 "qos": 1,
                 "min": -MAX_CONTROL,
                 "max": MAX_CONTROL if entity.hard_max is None else entity.hard_max,

@@ -3,16 +3,20 @@
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+from apportion.model.agent import Agent
 from apportion.model.errors import InputError
 from apportion.model.names import key_of
+from apportion.model.phases import Phase
 from apportion.model.result import Result
 from apportion.model.scenario import Scenario
 from apportion.protocol.wire import topics
 from apportion_orchestrator.client.explain import is_decided
+from apportion_orchestrator.client.rows import rows_of
 from apportion_orchestrator.control.orchestrator import Orchestrator
 from apportion_orchestrator.control.record import MemberState
 
-MAX_SHOWN = 200  # agents, and as many groups: all are in one message, which brokers limit
+MAX_SHOWN = 200  # agents, and as many rows: all are in one message, which brokers limit
+MAX_BY_KIND = 800  # shares of one kind
 
 Kind = Literal["state", "problem", "amount", "control"]
 
@@ -21,6 +25,7 @@ class Entity(NamedTuple):
     """`path` is made of keys. A control sets its path's last word, by a request on `set_on`.
 
     Home Assistant shows no reply, so a control ends at the `hard_max` past which it is refused.
+    With a `phase`, it sets that one's alone.
     """
 
     path: str
@@ -28,6 +33,7 @@ class Entity(NamedTuple):
     kind: Kind
     set_on: str | None = None
     hard_max: float | None = None
+    phase: Phase | None = None
 
 
 Values = dict[Entity, float | str | None]
@@ -35,9 +41,14 @@ Values = dict[Entity, float | str | None]
 
 
 def check_size(scenario: Scenario) -> None:
-    for what, count in (("agents", len(scenario.agents)), ("groups", len(scenario.groups))):
-        if count > MAX_SHOWN:
-            raise InputError(f"--home-assistant: the limit is {MAX_SHOWN} {what}, not {count:,}")
+    agents, plain = len(scenario.agents), not scenario.overlaps
+    for what, count, most in (
+        ("agents", agents, MAX_SHOWN),
+        ("groups" if plain else "phases and limits", len(scenario.rows), MAX_SHOWN),
+        ("agents times kinds", agents * len(scenario.totals or ()), MAX_BY_KIND),
+    ):
+        if count > most:
+            raise InputError(f"--home-assistant: the limit is {most} {what}, not {count:,}")
 
 
 def values_of(orchestrator: Orchestrator, scenario: Scenario, *, controls: bool) -> Values | None:
@@ -46,44 +57,59 @@ def values_of(orchestrator: Orchestrator, scenario: Scenario, *, controls: bool)
     if status is None or not orchestrator.presence.live:
         return None
     result = orchestrator.monitor.result()
-    values: Values = {
-        Entity("state", "State", "state"): status.state,
-        Entity("total", "Total", "amount"): status.total,
-        Entity("allocated", "Allocated", "amount"): result.allocated if result else None,
-    }
+    values: Values = {Entity("state", "State", "state"): status.state}
+    if scenario.total is not None:
+        values[Entity("total", "Total", "amount")] = status.total
+    values[Entity("allocated", "Allocated", "amount")] = result.allocated if result else None
     if status.feed is not None:
         values[Entity("feed", "Meter", "problem")] = "ON" if status.feed.stale else "OFF"
-    elif controls:
+    elif controls and scenario.total is not None:
         values[Entity("set/total", "Set total", "control", topics.TOTAL_SET)] = status.total
-    for entity, value in (*_groups(scenario, result), *_agents(orchestrator, result)):
+    for entity, value in (*_rows(scenario, result), *_agents(orchestrator, scenario, result)):
         if controls or entity.kind != "control":
             values[entity] = value
     return values
 
 
-def _groups(scenario: Scenario, result: Result | None) -> Iterator[tuple[Entity, float | None]]:
-    for name, hard_max in ((group.id, group.hard_max) for group in scenario.groups):
-        key, group = key_of(name), result.groups.get(name) if result else None
-        allocated = Entity(topics.group(key, "allocated"), f"Group {name} allocated", "amount")
-        yield allocated, group.allocated if group else None
-        set_on = topics.group(key, topics.SET)
-        limit = Entity(topics.group(key, "max"), f"Group {name} max", "control", set_on, hard_max)
-        yield limit, group.max if group else None
+def _rows(scenario: Scenario, result: Result | None) -> Iterator[tuple[Entity, float | None]]:
+    """The scenario says which there are, so that none comes and goes with the result."""
+    known = {(row.sort == "kind", row.id): row for row in rows_of(result)} if result else {}
+    for kind in scenario.totals or ():
+        path, row = f"kind/{key_of(kind)}", known.get((True, kind))
+        set_on = topics.total(key_of(kind), topics.SET)
+        yield Entity(f"{path}/allocated", f"Kind {kind} allocated", "amount"), row and row.allocated
+        yield Entity(f"{path}/total", f"Kind {kind} total", "amount"), row and row.max
+        yield Entity(f"{path}/set/total", f"Set total {kind}", "control", set_on), row and row.max
+    hard = {each.id: each.hard_max for each in scenario.groups}
+    hard |= {each.id: each.hard_max for each in scenario.limits}
+    for key, written in scenario.rows.items():
+        word, topic = ("Limit", topics.limit) if written.weighted else ("Group", topics.group)
+        owner, row = written.owner, known.get((False, written.id))
+        name = " ".join(filter(None, (word, owner, written.phase)))
+        yield Entity(topic(key, "allocated"), f"{name} allocated", "amount"), row and row.allocated
+        request = topic(key_of(owner), topics.SET), hard[owner], written.phase
+        yield Entity(topic(key, "max"), f"{name} max", "control", *request), row and row.max
 
 
 def _agents(
-    orchestrator: Orchestrator, result: Result | None
+    orchestrator: Orchestrator, scenario: Scenario, result: Result | None
 ) -> Iterator[tuple[Entity, float | None]]:
     """Only a member that is heard vouches for its share. What is reserved for another is none."""
     expected = [record for record in orchestrator.membership.records.values() if record.expected]
     silent = set(result.silent if result else ())
-    for record in expected[:MAX_SHOWN]:
+    totals = list(scenario.totals or ())
+    does = {each.id: each.kinds for each in scenario.agents if isinstance(each, Agent)}
+    for record in expected[: min(MAX_SHOWN, MAX_BY_KIND // (len(totals) or 1))]:
         key, name, agent = record.key, record.name, None
         if result and record.state is MemberState.IN and name not in silent:
             told = key in orchestrator.monitor.shares or is_decided(result)
             agent = result.agents.get(name) if told else None
         share = Entity(topics.agent(key, "share"), f"{name} share", "amount")
         yield share, agent.share if agent else None
+        for kind in does.get(name) or totals:
+            path = topics.agent(key, f"kind/{key_of(kind)}/share")
+            value = (agent.shares or {}).get(kind, 0.0) if agent else None
+            yield Entity(path, f"{name} {kind} share", "amount"), value
         for field, hard_max in (("min", None), ("max", record.hard_max)):
             set_on = topics.agent(key, topics.SET)
             limit = Entity(topics.agent(key, field), f"{name} {field}", "control", set_on, hard_max)

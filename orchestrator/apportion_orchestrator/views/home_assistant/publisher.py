@@ -34,7 +34,7 @@ MAX_GONE = 1000
 
 _ONLINE, _OFFLINE = b"online", b"offline"
 _WILL = m.Publish(discovery.AVAILABLE, _OFFLINE, qos=1, retain=True)
-_Path = Annotated[str, Field(pattern=r"^[A-Za-z0-9_/-]{1,120}$")]
+_Path = Annotated[str, Field(pattern=r"^[A-Za-z0-9_/-]{1,220}$")]
 
 
 class KnownEntities(Memory):

@@ -1,4 +1,6 @@
-"""Sums against their limits over time: each group's, and where any is over."""
+"""Sums against their limits over time: each row's, and where any is over."""
+
+import re
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +15,7 @@ from apportion_orchestrator.views.plots.canvas import MUTED, short, with_unit
 MOST_DRAWN = 5
 
 _OVER = "#c4281c"
+_OVERLAPS = re.compile(r"^limit |/L[123]$")
 
 
 def mark_over(axes: Axes, x: Floats, sums: Floats, limits: Floats) -> bool:
@@ -24,7 +27,7 @@ def mark_over(axes: Axes, x: Floats, sums: Floats, limits: Floats) -> bool:
     return bool(over.any())
 
 
-def draw_groups(axes: Axes, x: Floats, recording: Recording) -> None:
+def draw_groups(axes: Axes, x: Floats, recording: Recording, *, kinds: bool = False) -> None:
     """Of many, those that were furthest over their max, and then those longest on it."""
     names = list(recording.groups)
     values = np.full((2 * len(names), len(recording.moments)), np.nan)
@@ -33,8 +36,12 @@ def draw_groups(axes: Axes, x: Floats, recording: Recording) -> None:
     sums, limits, lasting = values[::2], values[1::2], np.diff(x)[::2]
     highest = np.nan_to_num(sums - limits, nan=-np.inf).max(axis=1)
     full = (sums >= limits) @ lasting
-    known = [k for k in range(len(names)) if np.isfinite(highest[k])]
-    drawn = sorted(sorted(known, key=lambda k: (-highest[k], -full[k]))[:MOST_DRAWN])
+    asked = [k for k, name in enumerate(names) if (name in recording.kinds) == kinds]
+    known = [k for k in asked if np.isfinite(highest[k])]
+    plain = not any(_OVERLAPS.search(names[k]) for k in asked)
+    title = "Totals" if kinds else "Groups" if plain else "Limits"
+    most = MOST_DRAWN if plain else MOST_DRAWN + 1  # so that two groups fit with all their phases
+    drawn = sorted(sorted(known, key=lambda k: (-highest[k], -full[k]))[:most])
     labels = []
     for turn, place in enumerate(drawn):
         style = agents.pen_number(turn)
@@ -47,10 +54,10 @@ def draw_groups(axes: Axes, x: Floats, recording: Recording) -> None:
         if mark_over(axes, x, load, limit):
             name += ", over" if _over(load, limit)[end] else ", was over"
         labels.append((x[end], load[end], name, style))
-    axes.set(title="Groups", ylabel=with_unit("sum", recording.unit), ymargin=0.12)
-    note = "Dashed: the max."
-    if len(drawn) < len(names):
-        note += f" Drawn: {len(drawn)} of {len(names):,} groups."
+    axes.set(title=title, ylabel=with_unit("sum", recording.unit), ymargin=0.12)
+    note = f"Dashed: the {'total' if kinds else 'max'}."
+    if len(drawn) < len(asked):
+        note += f" Drawn: {len(drawn)} of {len(asked):,} {title.lower()}."
         note += _left_out([k for k in known if k not in drawn], sums, limits)
     axes.set_title(note, loc="right", size=9, weight="normal", color=MUTED)
     agents.label_ends(axes, labels, margin=0.015, gap=0.09)

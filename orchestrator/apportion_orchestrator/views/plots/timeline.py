@@ -26,7 +26,7 @@ _TIME_UNITS = ((86400, "days"), (3600, "hours"), (60, "minutes"))
 
 def plot_recording(path: Path, recording: Recording) -> None:
     width = width_inches([*recording.names, *recording.groups])
-    height = _OWN_INCHES + (_GROUPS_INCHES if recording.groups else 0)
+    height = _OWN_INCHES + _GROUPS_INCHES * (_has_limits(recording) + bool(recording.kinds))
     if recording.curves is None:
         with canvas(path, width, height) as figure:
             draw_timeline(figure, recording)
@@ -38,9 +38,13 @@ def plot_recording(path: Path, recording: Recording) -> None:
         draw_negotiation(below, recording.curves, recording.unit, recording.limits, styles)
 
 
+def _has_limits(recording: Recording) -> bool:
+    return len(recording.groups) > len(recording.kinds)
+
+
 def draw_timeline(figure: FigureBase, recording: Recording) -> dict[str, agents.LineStyle]:
     """Returns the pens of the agents that it named."""
-    heights = (1, 1.8, 2.6) if recording.groups else (1, 2.6)
+    heights = (1, *[1.8] * (_has_limits(recording) + bool(recording.kinds)), 2.6)
     panels = figure.subplots(len(heights), 1, sharex=True, height_ratios=heights)
     totals, shares = panels[0], panels[-1]
     moments, start = recording.moments, recording.moments[0].time
@@ -51,11 +55,14 @@ def draw_timeline(figure: FigureBase, recording: Recording) -> dict[str, agents.
     allocated = np.repeat([moment.allocated for moment in moments], 2)
     total = np.repeat([moment.total for moment in moments], 2)
     totals.plot(x, allocated, color="#8fbfdf", lw=4, solid_capstyle="butt", label="allocated")
-    totals.plot(x, total, color=INK, lw=1.2, linestyle="--", label="total")
-    totals.set(title="Total", ylabel=with_unit("total", recording.unit), ymargin=0.2)
+    word = "capacity used" if recording.kinds else "allocated"
+    if np.isfinite(total).any():
+        totals.plot(x, total, color=INK, lw=1.2, linestyle="--", label="total")
+        word = "total"
+    totals.set(title=word.capitalize(), ylabel=with_unit(word, recording.unit), ymargin=0.2)
     mark_over(totals, x, allocated, total)
     for axes in panels:
-        _mark_gaps(axes, x, np.isnan(total))
+        _mark_gaps(axes, x, np.isnan(allocated))
         for times, label, dashes in (
             (recording.losses, "agent lost", ":"),
             (recording.joins, "agent joined", "-."),
@@ -66,10 +73,13 @@ def draw_timeline(figure: FigureBase, recording: Recording) -> dict[str, agents.
                 axes.vlines(at, 0, 1, MUTED, dashes, label, transform=tall, lw=0.9, zorder=1)
     totals.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=7, borderaxespad=0)
     began = f"{datetime.fromtimestamp(start, UTC):%Y-%m-%d %H:%M:%S} UTC"
-    shares.set(title="Shares", ylabel=with_unit("share", recording.unit), xlim=(0, edges[-1]))
+    title, word = ("Capacity used, by agent", "used") if recording.kinds else ("Shares", "share")
+    shares.set(title=title, ylabel=with_unit(word, recording.unit), xlim=(0, edges[-1]))
     shares.set_xlabel(f"{unit} since {began}")
-    if recording.groups:
-        draw_groups(panels[1], x, recording)
+    if recording.kinds:
+        draw_groups(panels[1], x, recording, kinds=True)
+    if _has_limits(recording):
+        draw_groups(panels[-2], x, recording)
     styles = _draw_shares(shares, x, recording)
     title = f"Cluster {short(recording.cluster)} over time"
     figure.suptitle(title, x=0.008, ha="left", fontsize=13, fontweight="bold")

@@ -25,6 +25,14 @@ const ORDERS = {
 
 let rows = new Map();
 let mostRows = PAGE_ROWS;
+let kinds = [];
+
+/** With kinds, an agent's one figure is the capacity that they use. */
+export function showKinds(names) {
+  kinds = names;
+  setText(byId("share-title"), kinds.length ? "Used" : "Share");
+  setText(byId("past-title"), `${kinds.length ? "Capacity used" : "Shares"} over time`);
+}
 
 export function watchAgents(redraw, select) {
   for (const id of ["find", "show", "order"]) {
@@ -54,7 +62,7 @@ export function showAgents(agents, selected) {
   const shown = matching.slice(0, mostRows);
   if (matching.indexOf(agents.get(selected)) >= mostRows) shown.unshift(agents.get(selected));
   const formats = {
-    share: columnFormat(all.map((agent) => agent.share)),
+    share: columnFormat(all.flatMap(({ share, shares }) => [share, ...Object.values(shares ?? {})])),
     marginal: columnFormat(all.map((agent) => agent.marginal)),
   };
   rows = new Map(shown.map(({ name }) => [name, rows.get(name) ?? newRow(name)]));
@@ -87,7 +95,7 @@ function newRow(name) {
   return element(
     "tr",
     "",
-    element("td", "who", button, element("bdi", "home")),
+    element("td", "who", button, element("bdi", "home"), element("span", "parts")),
     element("td", "number share"),
     element("td", "range", newTrack()),
     element("td", "limits"),
@@ -102,7 +110,11 @@ function updateRow(row, agent, selected, formats) {
   const limited = agent.min !== null;
   row.dataset.condition = agent.condition;
   who.firstChild.setAttribute("aria-pressed", agent.name === selected);
-  setText(who.lastChild, agent.group ?? "");
+  setText(who.children[1], agent.group ?? "");
+  const byKind = kinds.filter((kind) => Object.hasOwn(agent.shares ?? {}, kind));
+  const parts = byKind.map((kind) => `${kind}\u00a0${formats.share(agent.shares[kind])}`);
+  setText(who.lastChild, agent.phases?.join("+") ?? parts.join(" · "));
+  who.classList.toggle("kinds", parts.length > 0);
   setText(share, formats.share(agent.share));
   range.firstChild.hidden = !limited;
   if (limited) showTrack(range.firstChild, { value: agent.share, min: agent.min, max: agent.max });

@@ -8,7 +8,7 @@ export const CONDITIONS = {
   free: "within limits",
   max: "at max",
   min: "at min",
-  held: "held by a group",
+  held: "held by a group or limit",
   off: "off",
   joining: "joining",
   silent: "silent",

@@ -1,31 +1,38 @@
-// The groups as gauges against their limits, each inside the group around it.
+// Kinds, groups, phases and limits as gauges. Each group lies inside the group around it.
 
 import { byId, element, setText } from "./dom.js";
 import { amount, counted, number } from "./format.js";
 import { newTrack, showTrack } from "./gauge.js";
 
-const CONDITIONS = ["over", "under", "at max", "at min"];
+const CONDITIONS = ["over", "under", "short", "at max", "at min"];
 
-let gauges = new Map();
+const NOUNS = { kind: "total", group: "group", phase: "phase", limit: "limit" };
+
+let gauges = [];
 let shape = "";
+let pressed = null;
 let chosen = null;
 let inside = new Set();
 let shown = [];
 
-export const chosenGroup = () => chosen;
+const isGroup = ({ sort }) => sort === "group" || sort === "phase";
 
-export const isInChosenGroup = ({ group }) => chosen === null || inside.has(group);
+export const chosenGroup = () => chosen?.name ?? null;
+
+export const isInChosenGroup = ({ group, phases }) =>
+  chosen === null || (inside.has(group) && (phases?.includes(chosen.phase) ?? true));
 
 export function watchGroups(onChoice) {
   byId("groups").addEventListener("click", ({ target }) => {
-    const name = target.closest(".gauge")?.firstChild.textContent;
-    if (name === undefined) return;
-    choose(name === chosen ? null : name);
-    onChoice(chosen);
+    const row = shown[gauges.indexOf(target.closest(".gauge"))];
+    if (!row) return;
+    const again = row.name === pressed;
+    choose(again ? null : row.name);
+    onChoice(again ? null : row);
   });
 }
 
-/** `groups` lists each group before those inside it. */
+/** `groups` lists each group, or its phases, before those inside it. */
 export function showGroups(groups, unit) {
   shown = groups;
   byId("site").hidden = !groups.length;
@@ -33,54 +40,75 @@ export function showGroups(groups, unit) {
   if (newShape !== shape) {
     shape = newShape;
     build(groups);
-    choose(gauges.has(chosen) ? chosen : null);
+    choose(pressed);
   }
-  for (const group of groups) update(gauges.get(group.name), group, unit);
-  const counts = CONDITIONS.flatMap((condition) => {
-    const count = groups.filter((group) => group.condition === condition).length;
-    return count ? [`${number(count)} ${condition}`] : [];
-  });
-  const tally = [counted(groups.length, "group"), ...counts].join(", ");
-  setText(byId("groups-note"), tally);
+  groups.forEach((group, k) => update(gauges[k], group, unit));
+  const sorts = Object.keys(NOUNS).filter((sort) => groups.some((row) => row.sort === sort));
+  const having = (key, value) => groups.filter((row) => row[key] === value).length;
+  const tally = [
+    ...sorts.map((sort) => counted(having("sort", sort), NOUNS[sort])),
+    ...CONDITIONS.filter((condition) => having("condition", condition)).map(
+      (condition) => `${number(having("condition", condition))} ${condition}`,
+    ),
+  ];
+  const plural = sorts.length > 1 ? "limits" : `${NOUNS[sorts[0] ?? "group"]}s`;
+  setText(byId("site-title"), plural[0].toUpperCase() + plural.slice(1));
+  setText(byId("groups-note"), tally.join(", "));
+  byId("groups-hint").hidden = !groups.some(isGroup);
 }
 
+/** Only a group, or one of its phases, narrows the list of agents. */
 function choose(name) {
-  chosen = name;
-  const first = shown.findIndex((group) => group.name === name);
-  const next = shown.findIndex(({ depth }, k) => k > first && depth <= shown[first]?.depth);
-  inside = new Set(shown.slice(first, next < 0 ? undefined : next).map((group) => group.name));
-  for (const [each, gauge] of gauges) gauge.setAttribute("aria-pressed", each === name);
+  const first = shown.findIndex((row) => row.name === name);
+  const row = shown[first];
+  pressed = row ? name : null;
+  chosen = row && isGroup(row) ? row : null;
+  const ends = ({ depth, owner }, k) => k > first && depth <= row?.depth && owner !== row.owner;
+  const next = shown.findIndex(ends);
+  inside = new Set(shown.slice(first, next < 0 ? undefined : next).map(({ owner }) => owner));
+  gauges.forEach((gauge, k) => gauge.setAttribute("aria-pressed", k === first));
 }
 
+/** The phases of a group share its box. */
 function build(groups) {
   const lists = [byId("groups")];
   lists[0].replaceChildren();
-  gauges = new Map();
-  for (const { name, depth } of groups) {
-    const parts = [element("bdi", "", name), element("span"), newTrack(), element("span", "note")];
-    const gauge = element("button", "gauge", ...parts);
+  gauges = groups.map(({ name, depth, owner, phase }, k) => {
+    const label = element("bdi", "", phase ?? name);
+    const gauge = element("button", "gauge", label, element("span"), newTrack(), element("span", "note"));
     gauge.title = name;
-    gauges.set(name, gauge);
-    lists[depth + 1] = element("ul", "groups");
-    lists[depth].append(element("li", "", gauge, lists[depth + 1]));
-  }
+    gauge.classList.toggle("phase", phase !== null);
+    if (phase === null || groups[k - 1]?.owner !== owner) {
+      const heading = phase === null ? [] : [element("h3", "", element("bdi", "", owner))];
+      lists[depth + 1] = element("ul", "groups");
+      lists[depth].append(element("li", "", ...heading, lists[depth + 1]));
+    }
+    lists[depth + 1].before(gauge);
+    return gauge;
+  });
 }
 
-function update(gauge, { condition, allocated, min, max, reserved, missing }, unit) {
+function update(gauge, row, unit) {
+  const { condition, allocated, min, max, reserved, missing, price } = row;
+  const most = row.sort === "kind" ? "its total" : "its max";
   const [, figures, track, note] = gauge.children;
   const states = {
-    over: `${amount(allocated - max, unit)} over its max`,
+    over: `${amount(allocated - max, unit)} over ${most}`,
+    short: `${amount(max - allocated, unit)} short`,
     under: `${amount(min - allocated, unit)} under its min`,
-    "": `${amount(max - allocated, unit)} below its max`,
+    "": `${amount(max - allocated, unit)} below ${most}`,
   };
   const absent = counted(missing, "missing agent");
   const notes = [
     states[condition] ?? condition,
     min !== null && `min ${amount(min, unit)}`,
+    price !== null && `price ${number(price)}`,
     missing && (reserved ? `${amount(reserved, unit)} reserved for ${absent}` : absent),
   ];
   gauge.dataset.condition = condition;
   showTrack(track, { value: allocated, min, max, reserved });
   setText(figures, `${number(allocated)} of ${amount(max, unit)}`);
   setText(note, notes.filter(Boolean).join(" · "));
+  // Three phases take little room as long as their figures say all.
+  note.hidden = row.phase !== null && !missing && condition !== "over";
 }

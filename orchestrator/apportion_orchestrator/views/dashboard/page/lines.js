@@ -55,7 +55,7 @@ export function endDots(traces) {
   return { x, y, mode: "markers", marker, hoverinfo: "skip", cliponaxis: false };
 }
 
-const dashOf = (dash) => (dash ? `${dash.replaceAll(" ", "px,")}px` : "solid");
+export const dashOf = (dash) => (dash ? `${dash.replaceAll(" ", "px,")}px` : "solid");
 
 /** Its outline keeps it in sight where all agents tie, and it has no height. */
 function band(x, low, high) {
@@ -92,7 +92,7 @@ export function showLegend(list, { names, agents }, selected) {
   list.replaceChildren(...entries);
 }
 
-function swatch({ tone, dash, width }) {
+export function swatch({ tone, dash, width }) {
   const picture = svgElement("svg", { width: 32, height: 8 });
   const line = picture.appendChild(svgElement("path", { d: "M0 4H32" }));
   line.style.stroke = `var(--${tone})`;

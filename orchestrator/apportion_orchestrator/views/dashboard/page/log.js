@@ -22,6 +22,7 @@ const SIGNS = {
   unreachable: ["!", "warning"],
   dead_link: ["!", "warning"],
   cost_error: ["!", "warning"],
+  unconverged: ["!", "warning"],
   unsaved: ["!", "warning"],
   kept_out: ["!", "warning"],
   feed_stale: ["!", "warning"],

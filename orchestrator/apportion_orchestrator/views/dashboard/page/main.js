@@ -1,11 +1,13 @@
 // Keeps the parts that the server has sent, and redraws what depends on those that changed.
 
-import { showAgents, watchAgents } from "./agents.js";
+import { showAgents, showKinds, watchAgents } from "./agents.js";
 import { loadCharts } from "./chart.js";
 import { disableControl, offerAgent, offerGroup, showControl, watchControl } from "./control.js";
+import { byId } from "./dom.js";
 import { showGraph } from "./graph.js";
 import { showGroups, watchGroups } from "./groups.js";
 import { showHistory, watchHistory } from "./history.js";
+import { showLoads } from "./loads.js";
 import { showLog } from "./log.js";
 import { showNegotiation, showNegotiationTitle } from "./negotiation.js";
 import { Poller } from "./poller.js";
@@ -22,7 +24,7 @@ let agents = new Map();
 let groups = [];
 let latest = null;
 let charts = "unasked";
-const drawnAt = { trend: 0, history: 0 };
+const drawnAt = { trend: 0, history: 0, loads: 0 };
 
 function select(name) {
   poller.selected = name === poller.selected ? null : name;
@@ -33,7 +35,7 @@ function select(name) {
 }
 
 function redrawCharts() {
-  for (const part of ["graph", "curves", "history", "trend"]) undrawn.add(part);
+  for (const part of ["graph", "curves", "history", "trend", "loads"]) undrawn.add(part);
   poller.hurry();
 }
 
@@ -46,10 +48,12 @@ async function onState(state) {
   if (state.parts.agents) {
     agents = new Map(parts.agents.map((row) => [row[0], agentOf(row)]));
     if (!agents.has(poller.selected)) poller.selected = null;
+    showKinds(state.summary?.kinds ?? []);
     showAgents(agents, poller.selected);
   }
   if (state.parts.log) showLog(parts.log);
   document.querySelector("main").classList.toggle("fleet", parts.graph.moving);
+  byId("burden").hidden = !state.tags.some((tag) => tag.startsWith("loads."));
   showSummary(state, agents);
   showControl(state, agents, groups);
   if (!state.summary || document.hidden) return;
@@ -58,17 +62,19 @@ async function onState(state) {
   if (charts === "unasked") startCharts();
 }
 
-function agentOf([name, condition, share, min, max, marginal, group, , why]) {
-  return { name, condition, share, min, max, marginal, group, why };
+function agentOf([name, condition, share, min, max, marginal, group, , why, phases, shares]) {
+  return { name, condition, share, min, max, marginal, group, why, phases, shares };
 }
 
-function groupOf([name, depth, condition, allocated, min, max, reserved, missing]) {
-  return { name, depth, condition, allocated, min, max, reserved, missing };
+function groupOf([name, depth, condition, allocated, min, max, reserved, missing, ...more]) {
+  const [sort, owner, phase, price] = more;
+  const figures = { allocated, min, max, reserved, missing, price };
+  return { name, depth, condition, sort, owner, phase, ...figures };
 }
 
 async function drawCharts(state) {
   const due = new Set(undrawn);
-  const { unit } = state.summary;
+  const { unit, total } = state.summary;
   const { selected } = poller;
   const { range } = poller;
   undrawn.clear();
@@ -76,7 +82,10 @@ async function drawCharts(state) {
     if (Math.abs(state.time - drawnAt[part]) > REDRAW_SECONDS) due.add(part);
     if (due.has(part)) drawnAt[part] = state.time;
   }
-  if (due.has("trend")) await showTrend(parts.trend, state.time, { unit, range });
+  if (due.has("trend") && total !== null) await showTrend(parts.trend, state.time, { unit, range });
+  if (due.has("loads") && !byId("burden").hidden) {
+    await showLoads(parts.loads, state.time, { unit, range, count: groups.length });
+  }
   if (due.has("history")) await showHistory(parts.history, state.time, { unit, range, selected });
   if (due.has("graph") || due.has("agents")) {
     await showGraph(parts.graph, agents, { unit, selected, select });
@@ -98,9 +107,9 @@ async function startCharts() {
 }
 
 watchAgents(() => showAgents(agents, poller.selected), select);
-watchGroups((name) => {
+watchGroups((row) => {
   showAgents(agents, poller.selected);
-  if (name !== null) offerGroup(name);
+  if (row) offerGroup(row);
 });
 watchRanges((range) => {
   poller.range = range;

@@ -61,19 +61,22 @@ function showHealth({ level, headline, details }, state) {
 }
 
 function showSum(summary) {
-  const { unit, total, allocated, reserved, spare, excess, lack, word } = summary;
+  const { unit, total, allocated, reserved, spare, excess, lack, word, kinds, phased } = summary;
   const notes = [
     excess && `${amount(excess, unit)} over`,
     lack && `${amount(lack, unit)} short`,
     spare && `${amount(spare, unit)} to spare`,
     reserved && `${amount(reserved, unit)} reserved for the ${summary.reserved_for}`,
+    phased && "a share counts once for each phase",
   ];
+  const without = kinds.length ? "of capacity is used" : "with no total";
   setText(byId("allocated"), amount(allocated, unit));
-  setText(byId("total"), `of a total of ${amount(total, unit)}`);
+  setText(byId("total"), total === null ? without : `of a total of ${amount(total, unit)}`);
+  byId("sum-gauge").hidden = byId("course").hidden = total === null;
   setText(byId("allocated-note"), notes.filter(Boolean).join(" · "));
   setText(byId("shares-unit"), unit ? `in ${unit}` : "");
   byId("now").dataset.condition = excess ? "over" : word;
-  showTrack(sumTrack, { value: allocated, min: null, max: total, reserved });
+  showTrack(sumTrack, { value: allocated, min: null, max: total ?? 0, reserved });
 }
 
 /** The age leads, since a feed that never expires is not stale however old its reading is. */
