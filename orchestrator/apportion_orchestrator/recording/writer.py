@@ -83,12 +83,7 @@ def _state_line(result: Result) -> r.StateLine:
         time=0.0,
         **{name: getattr(result, name) for name in _COPIED},
         agents={name: _entry(agent) for name, agent in result.agents.items()},
-        groups={
-            name: r.GroupEntry(
-                **_sums(group) | {"phases": {on: _sums(row) for on, row in group.phases.items()}}
-            )
-            for name, group in result.groups.items()
-        },
+        groups={name: r.GroupEntry(**_sums(group)) for name, group in result.groups.items()},
         limits={name: r.LimitEntry(**_sums(limit)) for name, limit in result.limits.items()},
         over=explain.is_over(result),
         feed=r.FeedEntry(age=None, stale=result.feed.stale) if result.feed else None,
@@ -97,7 +92,8 @@ def _state_line(result: Result) -> r.StateLine:
 
 
 def _sums(row: RowResult) -> dict[str, Any]:
-    return {**vars(row), "over": row.over, "under": row.under}
+    phases = {phase: _sums(each) for phase, each in vars(row).get("phases", {}).items()}
+    return {**vars(row), "over": row.over, "under": row.under, "phases": phases}
 
 
 def _links_line(roster: Roster) -> r.LinksLine:

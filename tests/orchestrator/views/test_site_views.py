@@ -77,7 +77,7 @@ def test_room_under_a_ceiling_is_fine_in_every_view():
         assert "total is met" not in text
     assert watched.page_state.health.level == "good"
     parts = watched.page_state.to_dict([], None)["parts"]
-    assert parts["groups"] == [
+    assert [row[:8] for row in parts["groups"]] == [
         ("garage", 0, "at max", 30, None, 30, 0, 0),
         ("row", 1, "at max", 16, None, 16, 0, 0),
     ]

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 from apportion.model.result import FeedResult, RedundancyResult, ReplicaState, Result, State
 from apportion.protocol.wire.control import Roster
@@ -28,7 +28,7 @@ class _Gauge(NamedTuple):
 
     name: str
     meaning: str
-    value: float | Mapping[str, float] | Mapping[tuple[str, ...], float] | None
+    value: float | Mapping[Any, float] | None
     label: str = ""
 
 

@@ -131,7 +131,7 @@ class PageState:
         total = math.nan if result.total is None else result.total
         self._trend.take(time, Level(result.allocated, total, explain.excess(result), unfed))
         if result.total is None or any(row.sort != "group" for row in self._groups):
-            loads = {}
+            loads: dict[str, float] = {}
             for row in sorted(self._groups, key=lambda row: row.depth)[:MAX_CHARTED_ROWS]:
                 loads |= {row.name: row.allocated, f"{row.name}\n": row.max}  # no name ends so
             self._loads.take(time, loads)

@@ -58,6 +58,7 @@ def feasible_corners(agents: Sequence[Agent], total: float) -> Floats:
 def plot_cost_map(
     path: Path, agents: Sequence[Agent], optimum: Result, best: BestSample | None
 ) -> None:
+    assert optimum.total is not None  # only a site can lack one, and a site has no map
     corners = feasible_corners(agents, optimum.total)
     names = [short(agent.id) for agent in agents]
     with canvas(path, 8.6, 7.6) as figure:
