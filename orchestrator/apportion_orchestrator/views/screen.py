@@ -130,7 +130,7 @@ def _sums(result: Result, columns: int, room: int) -> list[ScreenLine]:
         ["min", *format_column([row.min for row in rows])],
         ["max", *format_column([row.max for row in rows])],
     ]
-    if any(row.price is not None for row in rows):
+    if any(row.price for row in rows):
         table.insert(3, ["price", *format_column([row.price for row in rows])])
     spans = [(r.allocated, min(r.max, 0) if r.min is None else r.min, r.max) for r in rows]
     head, *texts = _with_bars(table, spans, columns, {0, 2})

@@ -134,7 +134,7 @@ def _row_table(rows: Sequence[Row], result: Result) -> str:
         ["max", *format_column([row.max for row in rows])],
         ["limit" if noun == "group" else "state", *(row.state for row in rows)],
     ]
-    if any(row.price is not None for row in rows):
+    if any(row.price for row in rows):
         columns.append(["price", *format_column([row.price for row in rows])])
     return format_table(list(zip(*columns, strict=True)), left={0, 4})
 
