@@ -47,6 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--seeds", type=values.positive, metavar="N", help="with --faults: try N seeds in a row")
     add("--redundant", action="store_true", help="with --faults: make up three orchestrators")
     add("--fleet", action="store_true", help="with --faults: links die and move, and costs raise")
+    add("--overlap", action="store_true", help="with --faults: make up phases, limits and kinds")
     add("--verbose", action="store_true", help="log what happens, with virtual times")
 
 
@@ -64,6 +65,8 @@ def main(args: argparse.Namespace) -> int:
         raise InputError(f"--{'seeds' if args.seeds else 'fleet'} needs --faults")
     if args.redundant and (args.file is not None or not args.faults):
         raise InputError("--redundant needs --faults and no FILE; a FILE says `orchestrators: 3`")
+    if args.overlap and (args.file is not None or not args.faults):
+        raise InputError("--overlap needs --faults and no FILE; a FILE has its own limits")
     if args.file is None and not args.faults:
         raise InputError("give a scenario FILE, or --faults to have the seed make one up")
     if args.faults and args.plot:
@@ -75,7 +78,7 @@ def main(args: argparse.Namespace) -> int:
         return _try_seeds(range(args.seed, args.seed + args.seeds), scenario, args)
     if scenario is None or args.faults:
         log = partial(_log, args)
-        passed = run_storm(args.seed, scenario, log, redundant=args.redundant, fleet=args.fleet)
+        passed = run_storm(args.seed, scenario, log, **_family(args))
         result, curves = passed.result, None
         for limit in sorted(limit.value for limit in passed.needed):
             log(f"it needed this limit of the guarantees: {limit}")
@@ -85,6 +88,10 @@ def main(args: argparse.Namespace) -> int:
     print_result(result, as_json=args.json)
     write_plot(args.plot, curves, result)
     return 0 if args.faults else trial_status(result)
+
+
+def _family(args: argparse.Namespace) -> dict[str, bool]:
+    return {name: getattr(args, name) for name in ("redundant", "fleet", "overlap")}
 
 
 def _log(args: argparse.Namespace, line: str) -> None:
@@ -124,12 +131,10 @@ def _try_seeds(seeds: range, scenario: "Scenario | None", args: argparse.Namespa
     failed, needed, timed = [], Counter[Limit](), Counter[str]()
     for seed in seeds:
         try:
-            passed = run_storm(
-                seed, scenario, partial(_log, args), redundant=args.redundant, fleet=args.fleet
-            )
+            passed = run_storm(seed, scenario, partial(_log, args), **_family(args))
         except Violation as violation:
             failed.append(seed)
-            kind = " --redundant" * args.redundant + " --fleet" * args.fleet
+            kind = "".join(f" --{name}" for name, given in _family(args).items() if given)
             flags = f"--faults{kind} --seed {seed} --verbose"
             print(f"{violation}\n  replay it with {flags}", file=sys.stderr)
         else:

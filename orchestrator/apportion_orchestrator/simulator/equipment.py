@@ -5,7 +5,6 @@ import random
 from collections.abc import Callable
 from functools import partial
 
-from apportion.protocol.wire import topics
 from apportion_orchestrator.simulator.calm import Calm
 from apportion_orchestrator.simulator.cluster import Cluster
 from apportion_orchestrator.simulator.deadlines import Deadlines
@@ -60,10 +59,8 @@ class Equipment:
         device = next(filter(None, (getattr(entry, "device", None) for entry in entries)), None)
         if device is None:
             return
-        mqtt = host.wire(device)
-        if self._cluster.scenario.on_loss == "redistribute":
-            assert device.repeat is not None
-            mqtt.watchdog = 2 * device.repeat
+        watched = self._cluster.scenario.on_loss == "redistribute"
+        mqtt = host.wire(device, 2 * device.repeat if watched and device.repeat else math.inf)
         if device.actual is not None:
             self._reporting.append(name)
             if self._rng.random() < 0.4:
@@ -128,7 +125,8 @@ class Equipment:
         if self._rng.random() < 0.4:
             self._cut(host)
         else:
-            self._cut_a_sum([*self._cluster.checker.devices.rows_of(host.key)][-1], 0.3)
+            rows = [*self._cluster.checker.devices.rows_of(host.subject.family[-1].key)]
+            self._cut_a_sum(rows[-1], 0.3)
         for change in (self._cut_a_sum, self._move_a_limit):
             if self._rng.random() < 0.7:
                 self._cluster.clock.after(self._rng.uniform(0, 0.3) * self._grace, change)
@@ -145,7 +143,7 @@ class Equipment:
         if row == EVERYBODY:
             requests.set_total(limit)
         else:
-            requests.request(topics.group(row, topics.SET), max=limit)
+            requests.set_row(row, limit)
 
     def _move_a_limit(self) -> None:
         """Past the share of an agent, and best of one whose fallback is no way down."""
@@ -182,9 +180,9 @@ class Equipment:
             self._raise_min(host)
 
     def _raise_min(self, host: AgentHost) -> None:
-        share, high = host.share or 0.0, host.subject.settings["max"].ever[0]
-        topic = topics.agent(host.key, topics.SET)
-        self._requests.request(topic, min=share + 1, max=max(share + 2, high))
+        agent = self._rng.choice(host.subject.family[1:]) if host.subject.kinds else host.subject
+        share, high = host.taken_by(agent) or 0.0, agent.settings["max"].ever[0]
+        self._requests.set_agent(agent, min=share + 1, max=max(share + 2, high))
 
     def _spoil_disk(self) -> None:
         """A share may fall meanwhile, and the part then restart where no broker tells it so."""
@@ -223,7 +221,7 @@ class Equipment:
     def _cut(self, host: AgentHost) -> None:
         low = host.subject.settings["min"].possible[-1]
         high = low + round(max(host.share or 0.0, low) - low, 3) * self._rng.uniform(-0.1, 1)
-        self._requests.request(topics.agent(host.key, topics.SET), max=high)
+        self._requests.set_agent(host.subject, max=high)
 
     def _waver(self) -> None:
         """The total rises a little, falls back between two readings, and then rises far."""

@@ -15,6 +15,7 @@ from apportion.model.groups import Group, Nesting
 from apportion.model.scenario import REPLICAS, ConsensusSettings, ReplicatorSettings, Scenario
 from apportion.model.steps import Steps
 from apportion.model.topology import Shape
+from apportion_orchestrator.simulator.mqtt_device import USED
 
 
 def random_cost(rng: random.Random, *, custom: bool = False) -> Cost:
@@ -122,7 +123,9 @@ def equip_agent(rng: random.Random, agent: Agent, scenario: Scenario, wired: flo
     fields: dict[str, object] = {}
     if rng.random() < 0.2:
         fields["hard_max"] = agent.max + rng.choice((0, 1))
-    if rng.random() < 0.03:  # a share that is negotiated may then equal the fallback
+    if (
+        rng.random() < 0.03 and not agent.kinds
+    ):  # a share that is negotiated may then equal the fallback
         agent = agent.model_copy(update={"fallback": scenario.steps.down(agent.max)})
     if rng.random() < wired:
         fields["device"] = _random_device(rng, agent, scenario)
@@ -132,7 +135,10 @@ def equip_agent(rng: random.Random, agent: Agent, scenario: Scenario, wired: flo
 def _random_device(rng: random.Random, agent: Agent, scenario: Scenario) -> Device:
     """Its watchdog takes two repeats. With a prompt move, that is half of `grace`."""
     topic, fields = agent.id.replace(" ", "-"), dict[str, Any]()
-    if rng.random() < 0.8:
+    if agent.kinds:
+        parts = (f'"{k}": {f"${k}" if k in agent.kinds else 0}' for k in scenario.totals or ())
+        fields["template"] = f'{{"{USED}": $share, {", ".join(parts)}}}'
+    elif rng.random() < 0.8:
         fields["actual"] = Actual(
             topic=f"{topic}/is",
             key=rng.choice((None, "amps")),
@@ -162,12 +168,14 @@ def equip(
             for entry in scenario.agents
         ),
         "groups": tuple(
-            group.model_copy(update={"hard_max": group.max}) if rng.random() < 0.3 else group
+            group.model_copy(update={"hard_max": group.max_on(None)})
+            if rng.random() < 0.3
+            else group
             for group in scenario.groups
         ),
     }
     expires = scenario.lease == "orchestrator"
-    if rng.random() < (0.35 if expires else 0.06):
+    if rng.random() < (0.35 if expires else 0.06) and scenario.total is not None:
         fields["feed"] = Feed(
             topic="meter",
             key=rng.choice((None, "amps")),

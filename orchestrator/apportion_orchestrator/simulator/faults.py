@@ -9,6 +9,7 @@ from apportion.model.agent import Agent
 from apportion.protocol import machine as m
 from apportion.protocol.wire import topics
 from apportion_orchestrator.simulator.cluster import Cluster
+from apportion_orchestrator.simulator.ledger import EVERYBODY
 from apportion_orchestrator.simulator.parts import AgentHost, OrchestratorHost, PartHost
 
 
@@ -188,9 +189,14 @@ class Faults:
                         host.crash()
                         self.for_a_while(partial(self.revive, host), graces=0.2)
 
-        total = cluster.scenario.numeric_total * self._rng.uniform(0.2, 0.8)
-        self._say(f"the total is set to {total}")
-        cluster.send(topics.TOTAL_SET, json.dumps({"total": total, "request": repr(total)}))
+        checker = cluster.checker
+        row = EVERYBODY if cluster.scenario.total is not None else [*checker.rows.bounds][-1]
+        high = (cluster.scenario.total or checker.limit_of(row).ever[0]) * self._rng.uniform(
+            0.2, 0.8
+        )
+        topic, fields = checker.rows.request(row, high)
+        self._say(f"{topic}: {fields}")
+        cluster.send(topic, json.dumps({**fields, "request": repr(high)}))
         self.for_a_while(crash, graces=0.5)
 
     def _break_device(self) -> None:
@@ -240,18 +246,22 @@ class Faults:
             return
         agents = list(scenario.agents)
         place = rng.randrange(len(agents))
-        edits: list[dict[str, object]] = [
-            {"unit": f"{scenario.unit or ''}x"},
-            {"total": scenario.numeric_total * rng.uniform(0.3, 1.3) + rng.uniform(-1, 1)},
-        ]
+        edits: list[dict[str, object]] = [{"unit": f"{scenario.unit or ''}x"}]
+        if scenario.total is not None:
+            edits.append({"total": scenario.total * rng.uniform(0.3, 1.3) + rng.uniform(-1, 1)})
+        elif totals := scenario.totals:
+            kind = rng.choice(list(totals))
+            edits.append({"totals": {**totals, kind: totals[kind] * rng.uniform(0.3, 1.3)}})
         if isinstance(entry := agents.pop(place), Agent):
             high = entry.min + (entry.max - entry.min + 1) * rng.uniform(0.3, 1.5)
-            high = max(high, scenario.steps.up(entry.min))
+            least = sum(kind.uses * kind.min for kind in (entry.kinds or {}).values())
+            high = max(high, scenario.steps.up(entry.min + least))
             changed = entry.model_copy(
                 update={"max": high if entry.hard_max is None else min(high, entry.hard_max)}
             )
             edits.append({"agents": (*agents[:place], changed, *agents[place:])})
-        if agents and isinstance(scenario.topology, str):
+        weighted = any(entry.id in limit.of for limit in scenario.limits)
+        if agents and isinstance(scenario.topology, str) and not weighted:
             edits.append({"agents": tuple(agents)})
         edit = rng.choice(edits)
         self._say(f"the scenario is edited: {edit}")

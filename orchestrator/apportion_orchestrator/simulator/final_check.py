@@ -14,6 +14,7 @@ from apportion.optimum.solver import solve
 from apportion_orchestrator.simulator.cluster import Cluster
 from apportion_orchestrator.simulator.ledger import EVERYBODY
 from apportion_orchestrator.simulator.mqtt_device import ROUNDING
+from apportion_orchestrator.simulator.overlap_check import overlap_complaint, rows_in
 from apportion_orchestrator.simulator.parts import AgentHost
 from apportion_orchestrator.simulator.reference import SmallSite, SumLimit
 
@@ -45,9 +46,9 @@ def complaint(cluster: Cluster, dead: Collection[AgentHost]) -> str | None:
         for name in ("min", "max"):
             if not settings[name].may_be(getattr(told, name)):
                 return f"{settings[name].possible} was taken on {host.label}, but it has {told}"
-    for name, group in result.groups.items():
-        if not checker.limit_of(key_of(name)).may_be(group.max):
-            return f"another max was taken on {name} than {group.max}"
+    for row, told_row in rows_in(result).items():
+        if not checker.limit_of(row).may_be(told_row.max):
+            return f"another max was taken on {row} than {told_row.max}"
     for name, share in result.reserved.items():
         host = cluster.agents[name]
         said = checker.topics.held.get(host.key, math.nan)
@@ -59,6 +60,10 @@ def complaint(cluster: Cluster, dead: Collection[AgentHost]) -> str | None:
         if name in result.stuck + result.overdrawn
     }
     result = replace(result, agents={**result.agents, **pinned})
+    if cluster.scenario.overlaps:
+        return overlap_complaint(
+            cluster, result, {h.label: list(_readings(h, result)) for h in living}
+        )
     readings = islice(product(*(_readings(host, result) for host in living)), _MOST_READINGS)
     found = "an agent's marginal cost is that of no cost that it should have"
     for agents in readings:
@@ -96,6 +101,8 @@ def _device_complaint(host: AgentHost, result: Result) -> str | None:
 def _readings(host: AgentHost, result: Result) -> Iterator[Agent]:
     """The agent under each cost that may be in force and fits its report. A stuck one is fixed."""
     told, subject, seen = result.agents[host.label], host.subject, []
+    if subject.kinds:
+        return
     for cost in reversed(subject.settings["cost"].possible):
         agent = Agent(
             id=host.label,

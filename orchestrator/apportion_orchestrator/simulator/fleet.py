@@ -61,7 +61,8 @@ class Fleet:
         self, cluster: Cluster, faults: Faults, requests: Requests, calm: Calm, rng: random.Random
     ) -> None:
         self.kinds: list[Callable[[], object]] = [self._kill_a_link] * 2
-        self.kinds += [self._kill_a_radio, self._spoil_a_cost]
+        self.kinds += [self._kill_a_radio]
+        self.kinds += [] if cluster.scenario.overlaps else [self._spoil_a_cost]
         self.timed: Counter[str] = Counter()
         self._cluster, self._faults, self._requests = cluster, faults, requests
         self._calm, self._rng, self._say = calm, rng, cluster.say
@@ -99,13 +100,15 @@ class Fleet:
         clock.run(self._grace)
         running = [host for host in cluster.agents.values() if host.machine]
         ailing = any(host.subject.sluggish or host.subject.is_ailing for host in running)
-        if len(running) < 2 or ailing or self._calm.since > clock.now or cluster.scenario.feed:
+        settable = cluster.scenario.total is not None and not cluster.scenario.feed
+        if len(running) < 2 or ailing or self._calm.since > clock.now or not settable:
             return
         (host, other), seconds = (
             rng.sample(running, 2),
             STALL_SECONDS + 2 * max(host.subject.move_seconds for host in running),
         )
         stall = rng.choice((self._kill_a_link, self._spoil_a_cost, self._freeze))
+        stall = stall if stall in self.kinds else self._freeze
         stall(host, other, seconds=seconds + 0.01)
         held = ledger.held_in(EVERYBODY)
         total = held - abs(held) * rng.uniform(0.1, 0.6)
@@ -184,7 +187,7 @@ class Fleet:
         self._kill([(one.key, peer), (peer, one.key)][: self._rng.randint(1, 2)], seconds)
 
     def _kill_a_radio(self) -> None:
-        key, keys = self._two()[0].key, self._cluster.checker.agents
+        key, keys = self._two()[0].key, [host.key for host in self._cluster.agents.values()]
         self._kill([arc for arc in permutations(keys, 2) if key in arc], None)
 
     def _freeze(self, host: AgentHost, *_: AgentHost, seconds: float | None = None) -> None:

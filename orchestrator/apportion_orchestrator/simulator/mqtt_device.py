@@ -15,6 +15,7 @@ from apportion_orchestrator.simulator.clock import Clock
 from apportion_orchestrator.simulator.limits import Limit
 
 ROUNDING = 1e-9  # of a share in a command
+USED = "used"  # the field of a robot's commands that has $share. Each kind has one of its name
 RATING = 40.0  # what a device with `off` takes when its limit is 0, or it has none yet
 
 
@@ -31,6 +32,7 @@ class SimulatedMqttDevice:
     def __init__(
         self, device: Device, fallback: float, clock: Clock, broker: VirtualBroker, server: int
     ) -> None:
+        self.field: str | None = None  # of a robot's commands: the one that it stands for
         self.device, self.server = device, server
         self.watchdog = math.inf  # without a command for so long, it takes the fallback
         self.patience = math.inf  # its node takes a raise for done after so long
@@ -82,7 +84,7 @@ class SimulatedMqttDevice:
         if message.topic != topics.outside(self.device.topic):
             off = self.device.off
             return 0.0 if off and message.payload.decode() == off.payload else None
-        share = float(message.payload)
+        share = float(json.loads(message.payload)[self.field] if self.field else message.payload)
         return self._fallback if abs(share - self._fallback) <= ROUNDING else share
 
     def hear(self, message: m.Publish, lag: float, *, slow: bool, late: bool) -> None:

@@ -22,7 +22,7 @@ from apportion_orchestrator.simulator.checker import Origin, SafetyChecker
 from apportion_orchestrator.simulator.clock import Clock
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.ledger import Violation
-from apportion_orchestrator.simulator.mqtt_device import ROUNDING, SimulatedMqttDevice
+from apportion_orchestrator.simulator.mqtt_device import ROUNDING, USED, SimulatedMqttDevice
 from apportion_orchestrator.simulator.subjects import AgentSubject, SimulatedDevice, Subject
 
 # Two calls in a row, one under way and one for the fallback, must fit into a lease's margin.
@@ -163,21 +163,25 @@ class AgentHost(PartHost):
     def taken_by(self, agent: AgentSubject) -> float | None:
         return agent.mqtt.takes if agent.mqtt else agent.devices[self].share
 
-    def wire(self, device: Device) -> SimulatedMqttDevice:
+    def wire(self, device: Device, watchdog: float = math.inf) -> SimulatedMqttDevice:
         """Put an MQTT device in the place of the program. It is as slow and as broken as that."""
-        agent, commands = self.subject, set(map(topics.outside, device.topics))
-        mqtt = SimulatedMqttDevice(device, agent.fallback, self._clock, self._broker, self.server)
-        agent.mqtt, network = mqtt, self._broker.network
-        mqtt.patience = self._world.scenario.grace - (network.delay + network.jitter)
-        self._checker.devices.rounding += ROUNDING
+        commands, broker = set(map(topics.outside, device.topics)), self._broker
 
         def tap(message: m.Publish, origin: object) -> None:
             if message.topic in commands and isinstance(origin, Origin):
-                self._first._on_command(mqtt, message, origin)
+                self._first._on_command(message, origin)
 
-        mqtt.works = lambda: self._first.device_works
-        mqtt.on_change = lambda: self._first._on_mqtt_change(mqtt)
-        self._broker.taps.append(tap)
+        def on_change(agent: AgentSubject) -> None:
+            self._first._on_mqtt_change(agent)
+
+        for agent in reversed(self.subject.family):
+            mqtt = SimulatedMqttDevice(device, agent.fallback, self._clock, broker, self.server)
+            agent.mqtt, mqtt.field = mqtt, USED if agent.kinds else agent.kind
+            lag = broker.network.delay + broker.network.jitter
+            mqtt.patience, mqtt.watchdog = self._world.scenario.grace - lag, watchdog
+            mqtt.works, mqtt.on_change = lambda: self._first.device_works, partial(on_change, agent)
+            self._checker.devices.rounding += ROUNDING
+        broker.taps.append(tap)
         return mqtt
 
     def start(self) -> None:
@@ -240,31 +244,34 @@ class AgentHost(PartHost):
                 agent.sluggish_at = agent.ailed_at = self._clock.now
             self._checker.excuses.reconsider(agent)
 
-    def _on_mqtt_change(self, mqtt: SimulatedMqttDevice) -> None:
-        agent, now = self.subject, self._clock.now
-        if mqtt.mute:
+    def _on_mqtt_change(self, agent: AgentSubject) -> None:
+        mqtt, now = agent.mqtt, self._clock.now
+        if mqtt is not None and mqtt.mute:
             agent.mute_at, mqtt.noticed = now, False
         if agent.is_ailing or self._device.sluggish:
             agent.sluggish_at = agent.ailed_at = now
             self._check_device()
         self._checker.recount(agent)
 
-    def _on_command(self, mqtt: SimulatedMqttDevice, message: m.Publish, origin: Origin) -> None:
-        agent, network, now = self.subject, self._broker.network, self._clock.now
+    def _on_command(self, message: m.Publish, origin: Origin) -> None:
+        mqtt, network, now = self.subject.mqtt, self._broker.network, self._clock.now
+        assert mqtt is not None
         if self._world.roaming:  # the device moves between the servers too
             mqtt.server = origin.host.server
         elif frozenset((origin.host.server, mqtt.server)) in self._broker.severed:
             return
         self._check_device()
-        told, before = agent.least if mqtt.told is None else mqtt.told, mqtt.obedient
-        if (share := mqtt.share_in(message)) is not None or mqtt.told is None:
-            mqtt.told = told if share is None else share
-        if share is not None and origin.time >= mqtt.newest[0]:
-            mqtt.newest = origin.time, share
         lag = self.device_seconds * self._rng.random()
         late = now - origin.time > network.delay + network.jitter
-        mqtt.hear(message, lag, slow=self._device.sluggish, late=late)
-        self._checker.on_command(agent, told, before, late=late)
+        for agent in self.subject.family:
+            mqtt = agent.mqtt or mqtt
+            told, before = agent.least if mqtt.told is None else mqtt.told, mqtt.obedient
+            if (share := mqtt.share_in(message)) is not None or mqtt.told is None:
+                mqtt.told = told if share is None else share
+            if share is not None and origin.time >= mqtt.newest[0]:
+                mqtt.newest = origin.time, share
+            mqtt.hear(message, lag, slow=self._device.sluggish, late=late)
+            self._checker.on_command(agent, told, before, late=late)
 
     def _carry_out(self, machine: m.Machine, effect: m.Effect) -> None:
         if isinstance(effect, m.Stop) and effect.error and self._commanded_in == self._events:
@@ -339,11 +346,12 @@ class AgentHost(PartHost):
                 self._checker.on_report(agent, device, message.payload)
         elif message.topic == self.subject.topic and self.disk is not None:
             self._check_file(decode_number(message.payload), self.disk)
-        elif (mqtt := self.subject.mqtt) is not None and topics.is_outside(message.topic):
+        elif self.subject.mqtt is not None and topics.is_outside(message.topic):
             self._commanded_in = self._events
-            if (share := mqtt.share_in(message)) is not None:
-                self._checker.on_call(self.subject, self._device, share)
-                self._device.share, self._device.target = share, None
+            for agent, device in self._parts:
+                if agent.mqtt and (share := agent.mqtt.share_in(message)) is not None:
+                    self._checker.on_call(agent, device, share)
+                    device.share, device.target = share, None
         return super()._note(message)
 
     def _after(self) -> None:

@@ -78,11 +78,12 @@ class ReplicaFaults(Faults):
     def _give_another_scenario(self) -> None:
         host, scenario = self._orchestrator(), self._cluster.scenario
 
-        def restart(total: float | None) -> None:
-            self._say(f"{host.label} restarts with {'the right' if total is None else 'a'} total")
+        def restart(edit: dict[str, object] | None) -> None:
+            self._say(f"{host.label} restarts with {edit or 'the right scenario'}")
             host.crash()
-            host.scenario = None if total is None else scenario.model_copy(update={"total": total})
+            host.scenario = None if edit is None else scenario.model_copy(update=edit)
             host.start()
 
-        restart(scenario.numeric_total + 1000 * host.number)
+        total, more = scenario.total, 1000 * host.number
+        restart({"unit": f"{more} W"} if total is None else {"total": total + more})
         self.for_a_while(partial(restart, None), graces=2)

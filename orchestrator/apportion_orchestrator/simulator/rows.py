@@ -29,7 +29,7 @@ class Rows:
         for group in scenario.groups:
             for phase in PHASES if self._phased else (None,):
                 high = group.max[phase or "L1"] if isinstance(group.max, dict) else group.max
-                self._add(_on(key_of(group.id), phase), group.min, high, group.hard_max)
+                self._add(on_phase(key_of(group.id), phase), group.min, high, group.hard_max)
         for limit in scenario.limits:
             self._add(key_of(limit.id), limit.min, limit.max, limit.hard_max)
         for kind, total in (scenario.totals or {}).items():
@@ -48,7 +48,7 @@ class Rows:
         while group is not None and key_of(group) in self._outer:
             around.append(key_of(group))
             group = self._outer[key_of(group)]
-        fuses = {_on(name, phase) for name in around for phase in on}
+        fuses = {on_phase(name, phase) for name in around for phase in on}
         weights = {row: 1.0 for row in self.bounds if row in fuses}
         weights |= {row: of[key] for row, of in self._weights.items() if key in of}
         return {EVERYBODY: float(len(on)), **weights}
@@ -59,7 +59,7 @@ class Rows:
         if branch == "total":
             keys = [f"/{key}"] if rest else []
         elif branch == "group" and key in self._outer:
-            keys = [key, *(_on(key, phase) for phase in PHASES)]
+            keys = [key, *(on_phase(key, phase) for phase in PHASES)]
         else:
             keys = [key] if branch == "limit" and key in self._weights else []
         return [row for row in keys if row in self.bounds]
@@ -76,13 +76,13 @@ class Rows:
         """The topic and the fields that give one row a new max, and leave the other phases be."""
         key, _, rest = row.partition("/")
         if not key:
-            return topics.total(rest, topics.SET), {"total": high}
+            return topics.total(rest, topics.SET) if rest else topics.TOTAL_SET, {"total": high}
         if key in self._weights:
             return topics.limit(key, topics.SET), {"max": high}
         return topics.group(key, topics.SET), {"max": {rest: high} if rest else high}
 
 
-def _on(group: str, phase: str | None) -> str:
+def on_phase(group: str, phase: str | None) -> str:
     return group if phase is None else f"{group}/{phase}"
 
 

@@ -26,6 +26,7 @@ from apportion_orchestrator.simulator.final_check import complaint
 from apportion_orchestrator.simulator.fleet import Fleet, as_fleet
 from apportion_orchestrator.simulator.ledger import Violation
 from apportion_orchestrator.simulator.limits import Limit
+from apportion_orchestrator.simulator.overlapping import as_overlapping, guest_at
 from apportion_orchestrator.simulator.parts import PROMPT_GRACES, PartHost
 from apportion_orchestrator.simulator.replica_faults import ReplicaFaults
 from apportion_orchestrator.simulator.replicated import ReplicatedCluster
@@ -52,17 +53,25 @@ def run_storm(
     redundant: bool = False,
     equipped: bool = True,
     fleet: bool = False,
+    overlap: bool = False,
 ) -> Passed:
     """Raises Violation, with the seed in its message, if any guarantee is broken.
 
     A scenario that is made up has three orchestrators if it is to be `redundant`. All that
     makes a storm `equipped` has random numbers of its own, so the rest is the same without it.
     So has all that makes it one of a `fleet`, whose links fail or move. A given scenario with
-    one-way or reported links, or with trades, always has such a storm.
+    one-way or reported links, or with trades, always has such a storm. With `overlap`, a scenario
+    that is made up has phases, weighted limits or several kinds of work.
     """
     try:
         return Storm(
-            seed, scenario, on_log, redundant=redundant, equipped=equipped, fleet=fleet
+            seed,
+            scenario,
+            on_log,
+            redundant=redundant,
+            equipped=equipped,
+            fleet=fleet,
+            overlap=overlap,
         ).run()
     except Violation as violation:
         raise Violation(f"seed {seed}: {violation}") from None
@@ -81,6 +90,7 @@ class Storm:
         redundant: bool = False,
         equipped: bool = True,
         fleet: bool = False,
+        overlap: bool = False,
     ) -> None:
         self._rng = rng = random.Random(f"storm {seed}")
         extra = random.Random(f"equipment {seed}")
@@ -89,6 +99,8 @@ class Storm:
         own: list[Agent] = []
         if scenario is None:
             scenario, own = random_scenario(rng, redundant=redundant)
+            if overlap:
+                scenario, own = as_overlapping(rng, scenario)
             if equipped:
                 scenario, own = equip(extra, scenario, own, wired)
             if fleet:
@@ -111,8 +123,10 @@ class Storm:
             cluster = Cluster(scenario, seed, network, on_log, servers=servers)
         self.cluster = cluster
         guests = [random_agent(rng, f"guest {k}") for k in range(rng.randrange(3))]
+        if scenario.overlaps:
+            guests = [guest_at(rng, guest.id, scenario, own) for guest in guests]
         # A guest alone can make a site of a cluster.
-        if (scenario.is_site or rng.random() < 0.05) and not trading:
+        elif (scenario.is_site or rng.random() < 0.05) and not trading:
             groups = [group.id for group in scenario.groups]
             guests = [at_site(rng, guest, groups, scenario.steps, False) for guest in guests]
         if equipped:
