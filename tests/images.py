@@ -9,21 +9,19 @@ Their names start with `test-`, so that a user's own images are left alone. They
 the next run's cache. Where their base cannot be pulled, they are built on a stand-in for it.
 """
 
-import fcntl
 import functools
 import hashlib
 import os
 import re
 import shutil
 import subprocess
-import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
 from tests.conftest import need
+from tests.engine import checked, docker, succeeds, turn_to_build
 from tests.tiers import only_in
 
 ROOT = Path(__file__).parents[1]
@@ -49,31 +47,9 @@ class Images(NamedTuple):
 def output_of(*command, **options):
     """Run a command that must succeed, and return its standard output."""
     command = [str(word) for word in command]
-    done = subprocess.run(
-        command, stdin=subprocess.DEVNULL, capture_output=True, text=True, **options
+    return checked(
+        subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, **options)
     )
-    assert done.returncode == 0, f"{command} failed:\n{done.stdout[-6000:]}\n{done.stderr[-6000:]}"
-    return done.stdout
-
-
-def docker(*arguments):
-    return output_of("docker", *arguments, cwd=ROOT)
-
-
-def succeeds(*command):
-    return (
-        shutil.which(command[0]) is not None
-        and subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True).returncode == 0
-    )
-
-
-@functools.cache
-def compose_command():
-    """The words that start Compose: the plugin where there is one, else `docker-compose`."""
-    for command in (("docker", "compose"), ("docker-compose",)):
-        if succeeds(*command, "version"):
-            return command
-    return need(False, "Docker Compose")
 
 
 def public_base():
@@ -93,22 +69,21 @@ def built_images():
 def _built_images():
     need(succeeds("docker", "info"), "a Docker engine that this user can reach")
     this_run = os.environ.get("PYTEST_XDIST_TESTRUNUID")
-    with Path(tempfile.gettempdir(), f"apportion-images-{os.getuid()}.lock").open("a+") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        lock.seek(0)
-        last_run, _, base = lock.read().partition(" ")
+    with turn_to_build() as note:
+        note.seek(0)
+        last_run, _, base = note.read().partition(" ")
         if last_run != this_run:
             base = _base()
-            with ThreadPoolExecutor() as pool:
-                list(pool.map(functools.partial(_build, base), DOCKERFILES))
-            lock.truncate(0)
-            lock.write(f"{this_run} {base}")
+            for name in DOCKERFILES:
+                _build(base, name)
+            note.truncate(0)
+            note.write(f"{this_run} {base}")
     return Images(base)
 
 
 def _build(base, name):
     arguments = ("--force-rm", "--build-arg", f"BASE={base}", "--file", DOCKERFILES[name])
-    docker("build", *arguments, "--tag", name, ".")
+    docker("build", *arguments, "--tag", name, ".", cwd=ROOT)
 
 
 def _base():

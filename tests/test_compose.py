@@ -12,17 +12,8 @@ import yaml
 
 import apportion
 from tests.browser import Served
-from tests.images import (
-    PREFIX,
-    ROOT,
-    TIME_TO_BUILD,
-    built_images,
-    compose_command,
-    docker,
-    output_of,
-    public_base,
-    succeeds,
-)
+from tests.engine import Compose, docker, succeeds
+from tests.images import PREFIX, ROOT, TIME_TO_BUILD, built_images, public_base
 from tests.live import PATIENCE_S, Recorder, shares_of, wait_for
 from tests.ports import reserved_port
 
@@ -49,15 +40,15 @@ class Project:
         override.write_text(json.dumps({"services": renamed}))
         self.name = f"apportion-test-{secrets.token_hex(4)}"
         self.port, self.dashboard_port = reserved_port(), reserved_port()
-        self._environment = {
+        environment = {
             **{key: value for key, value in os.environ.items() if not key.startswith("COMPOSE_")},
             "APPORTION_BASE": built_images().base,
             "APPORTION_BROKER_PORT": str(self.port),
             "APPORTION_DASHBOARD_PORT": str(self.dashboard_port),
-            "COMPOSE_HTTP_TIMEOUT": "300",
         }
         files = ("--file", file, "--file", override)
-        self._command = (*compose_command(), "--project-name", self.name, *files)
+        self.compose = Compose("--project-name", self.name, *files, cwd=ROOT, env=environment)
+        self.containers = self.compose.containers
 
     def __enter__(self):
         return self
@@ -67,19 +58,10 @@ class Project:
             if error_type is not None:
                 print(self.compose("logs", "--no-color", "--tail", 40))
         finally:
-            self.compose("down", "--volumes", "--timeout", 1)
-
-    def compose(self, *arguments):
-        return output_of(*self._command, *arguments, cwd=ROOT, env=self._environment)
+            self.compose("down", "--volumes")
 
     def apportion(self, *arguments):
         return self.compose("exec", "-T", "orchestrator", "apportion", *arguments)
-
-    def containers(self):
-        """What the engine knows of each service's container."""
-        label = f"label=com.docker.compose.project={self.name}"
-        found = json.loads(docker("inspect", *docker("ps", "-aq", "--filter", label).split()))
-        return {each["Config"]["Labels"]["com.docker.compose.service"]: each for each in found}
 
     def health(self):
         return {name: each["State"]["Health"]["Status"] for name, each in self.containers().items()}
@@ -141,7 +123,7 @@ def test_the_walk_through_and_what_outlasts_it(tmp_path):
             recorder.publish("note", "kept", retain=True)
 
         # After the timeout the engine would send SIGKILL, and the status would be 137.
-        project.compose("stop", "--timeout", 10)
+        project.compose.stop_all()
         statuses = {name: each["State"]["ExitCode"] for name, each in project.containers().items()}
         assert statuses == dict.fromkeys(SERVICES, 0)
         assert "Traceback" not in project.compose("logs", "--no-color")
@@ -236,7 +218,7 @@ def test_the_swarm(tmp_path):
     with Project(tmp_path, file=SWARM) as project:
         project.compose("up", "-d", *names[:5])
         wait_for(carrying, "five robots to carry the total")
-        project.compose("stop", "--timeout", PATIENCE_S, "r1")
+        project.compose("stop", f"--timeout={PATIENCE_S}", "r1")
         assert project.containers()["r1"]["State"]["ExitCode"] == 0
 
 

@@ -24,16 +24,8 @@ from tests.deployments import (
     ports_for_three,
     shares_with_nobody_missing,
 )
-from tests.images import (
-    PREFIX,
-    ROOT,
-    TIME_TO_BUILD,
-    built_images,
-    compose_command,
-    docker,
-    output_of,
-    succeeds,
-)
+from tests.engine import Compose, attempt, docker, kill_together, succeeds
+from tests.images import PREFIX, ROOT, TIME_TO_BUILD, built_images
 from tests.live import equal_agents, scenario, shares_of, wait_for
 from tests.ports import reserved_port
 
@@ -50,20 +42,18 @@ def running(*up, cwd, **variables):
         "APPORTION_IMAGE": images.apportion,
         "APPORTION_BROKER_IMAGE": images.broker,
         "APPORTION_NATS_IMAGE": images.nats,
-        "COMPOSE_HTTP_TIMEOUT": "300",
         **variables,
     }
     file = up[: up.index("up")]
-
-    def compose(*arguments):
-        return output_of(*compose_command(), *file, *arguments, cwd=cwd, env=env)
-
+    compose = Compose(*file, cwd=cwd, env=env)
     try:
         compose(*up[len(file) :])
         yield compose
     finally:
-        print(compose("logs", "--no-color", "--tail", "40"))
-        compose("down", "--volumes", "--timeout", "5")
+        try:
+            print(compose("logs", "--no-color", "--tail", "40"))
+        finally:
+            compose("down", "--volumes")
 
 
 def hand_over(out):
@@ -159,8 +149,7 @@ def test_three_hosts_in_containers_settle_and_outlast_the_acting_one(tmp_path, f
 
         def ctl(inside, *words):
             """The output, or nothing if it fails, as it may while the servers hold an election."""
-            command = ["docker", "exec", inside, "/part/ctl", *map(str, words)]
-            done = subprocess.run(command, capture_output=True, text=True)
+            done = attempt("docker", "exec", inside, "/part/ctl", *words)
             return done.stdout if done.returncode == 0 else ""
 
         def acting(inside, *, intact, **shares):
@@ -179,7 +168,7 @@ def test_three_hosts_in_containers_settle_and_outlast_the_acting_one(tmp_path, f
         assert docker("port", killed[0]).split()[2:] == [f"127.0.0.1:{ports['port'] + lost - 1}"]
 
         if kill:
-            compose("kill", *host)
+            kill_together(*killed)
             wait_for(partial(ctl, other, "set", "total", 30), "a new total to be acknowledged")
             assert acting(other, intact=False, a=15, b=15) != lost
             compose("start", *host)
