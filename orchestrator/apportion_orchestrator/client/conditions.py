@@ -12,7 +12,7 @@ from apportion.model.result import Result
 from apportion.model.wording import some
 from apportion.optimum.decimals import tidy
 from apportion_orchestrator.client import explain, replicas
-from apportion_orchestrator.client.rows import Row, constraints_in, noun_for, rows_of
+from apportion_orchestrator.client.rows import ShownRow, constraints_in, noun_for, rows_of
 
 NAMED = 4  # of more agents, groups or reasons than this, the rest are counted
 STOP_ADVICE = "give `can_stop: true` to agents that may be switched off"
@@ -157,7 +157,7 @@ def _rows(result: Result, amount: Amount) -> list[Condition]:
     return [Condition("limits", severity, "limits", text, text, [text]) for text in texts]
 
 
-def _missed(row: Row, amount: Amount) -> str:
+def _missed(row: ShownRow, amount: Amount) -> str:
     """Each starts with a word of ours, since the page gives it a capital."""
     limit = row.min if row.state == "under" and row.min is not None else row.max
     by = amount(tidy(abs(row.allocated - limit), abs(limit)))

@@ -16,7 +16,7 @@ Sort = Literal["kind", "group", "phase", "limit"]
 _MET = 1e-8  # of a kind's total: what the solver may leave unplaced
 
 
-class Row(NamedTuple):
+class ShownRow(NamedTuple):
     """A kind's total, a group, a group on one `phase`, or a weighted limit.
 
     `owner` is the id of the kind, group or limit. A kind's `max` is its total. `state` is `over`,
@@ -53,19 +53,19 @@ class Row(NamedTuple):
         return self.state in ("over", "under", "short")
 
 
-def rows_of(result: Result) -> list[Row]:
+def rows_of(result: Result) -> list[ShownRow]:
     """The kinds, then each group followed by those inside it, and then the limits."""
     limits = (_row("limit", name, each, each.price) for name, each in result.limits.items())
     return [*_kinds(result), *_groups(result), *limits]
 
 
-def noun_for(rows: Sequence[Row]) -> str:
+def noun_for(rows: Sequence[ShownRow]) -> str:
     """What to call one of these."""
     sorts = {row.sort for row in rows}
     return "group" if sorts <= {"group", "phase"} else "kind" if sorts == {"kind"} else "limit"
 
 
-def find_row(result: Result, name: str) -> Row | None:
+def find_row(result: Result, name: str) -> ShownRow | None:
     """The row that a `bound_by` or `blocking` names."""
     if limit := result.limits.get(name):
         return _row("limit", name, limit)
@@ -102,34 +102,34 @@ def constraints_in(
     return {row.id: row for row in rows.values()}
 
 
-def _row(sort: Sort, owner: str, sums: RowResult, price: float | None = None) -> Row:
+def _row(sort: Sort, owner: str, sums: RowResult, price: float | None = None) -> ShownRow:
     state = "over" if sums.over else "under" if sums.under else sums.limit and f"at {sums.limit}"
-    return Row(sort, owner, state or "", sums.allocated, sums.min, sums.max, price)
+    return ShownRow(sort, owner, state or "", sums.allocated, sums.min, sums.max, price)
 
 
-def _kinds(result: Result) -> Iterator[Row]:
+def _kinds(result: Result) -> Iterator[ShownRow]:
     for kind, total in result.totals.items():
         placed = result.placed.get(kind, 0.0)
         full = placed >= total * (1 - _MET) and kind not in result.unmet
         states = ("", "at max") if result.ceiling else ("short", "met")
         state = "over" if exceeds(placed, total) else states[full]
-        yield Row("kind", kind, state, placed, None, total, result.prices.get(kind))
+        yield ShownRow("kind", kind, state, placed, None, total, result.prices.get(kind))
 
 
-def _own_rows(result: Result, name: str) -> list[Row]:
+def _own_rows(result: Result, name: str) -> list[ShownRow]:
     group = result.groups[name]
     rows = [_row("phase", name, sums)._replace(phase=on) for on, sums in group.phases.items()]
     return rows or [_row("group", name, group)]
 
 
-def _groups(result: Result) -> Iterator[Row]:
+def _groups(result: Result) -> Iterator[ShownRow]:
     known = set(map(key_of, result.groups))
     inside: dict[str | None, list[str]] = defaultdict(list)
     for name, group in result.groups.items():
         outer = group.group and key_of(group.group)
         inside[outer if outer in known else None].append(name)
 
-    def walk(outer: str | None, depth: int) -> Iterator[Row]:
+    def walk(outer: str | None, depth: int) -> Iterator[ShownRow]:
         for name in inside.pop(outer, []):
             yield from (row._replace(depth=depth) for row in _own_rows(result, name))
             if depth < MAX_NESTING:

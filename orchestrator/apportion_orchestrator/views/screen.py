@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from apportion.model.result import Result
 from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.conditions import Condition, Severity, by_agent, conditions
-from apportion_orchestrator.client.rows import Row, noun_for, rows_of
+from apportion_orchestrator.client.rows import ShownRow, noun_for, rows_of
 from apportion_orchestrator.client.snapshot import Snapshot
 from apportion_orchestrator.views.text import (
     allocated_word,
@@ -118,7 +118,7 @@ def _sums(result: Result, columns: int, room: int) -> list[ScreenLine]:
         return count[: max(room, 0)]
     chars = min(_NAME_CHARS, columns // 4)
 
-    def name(row: Row) -> str:
+    def name(row: ShownRow) -> str:
         """The phase is never what is cut off."""
         tail = f"/{row.phase}" if row.phase else ""
         return _shorten("  " * row.depth + row.name.removesuffix(tail), chars - len(tail)) + tail

@@ -10,7 +10,7 @@ from apportion.model.result import Allocation, Result
 from apportion.model.wording import some
 from apportion_orchestrator.client import explain, replicas
 from apportion_orchestrator.client.conditions import MISSED_LIMITS, conditions
-from apportion_orchestrator.client.rows import Row, noun_for, rows_of
+from apportion_orchestrator.client.rows import ShownRow, noun_for, rows_of
 
 _MAX_NAMED = 20
 _DIGITS = 6
@@ -125,7 +125,7 @@ def _titled(title: str, unit: str | None) -> str:
     return f"{title} ({unit})" if unit else title
 
 
-def _row_table(rows: Sequence[Row], result: Result) -> str:
+def _row_table(rows: Sequence[ShownRow], result: Result) -> str:
     noun = noun_for(rows)
     columns = [
         [noun, *("  " * row.depth + row.name for row in rows)],

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, get_args
 from apportion.model.result import FeedResult, RedundancyResult, ReplicaState, Result, State
 from apportion.protocol.wire.control import Roster
 from apportion_orchestrator.client import explain
-from apportion_orchestrator.client.rows import Row, Sort, rows_of
+from apportion_orchestrator.client.rows import ShownRow, Sort, rows_of
 from apportion_orchestrator.client.snapshot import Snapshot
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
-_OF_A_ROW: dict[str, tuple[str, Callable[[Row], float | None]]] = {
+_OF_A_ROW: dict[str, tuple[str, Callable[[ShownRow], float | None]]] = {
     "allocated": ("The sum that counts in a {}.", lambda row: row.allocated),
     "min": ("The least that a {} must have.", lambda row: row.min),
     "max": ("The most that a {} may have.", lambda row: row.max),

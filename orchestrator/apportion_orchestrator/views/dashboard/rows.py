@@ -32,7 +32,7 @@ class PageAgent(NamedTuple):
 
 
 class PageGroup(NamedTuple):
-    """A `Row`. It lies in the last row above it that has a lesser `depth`.
+    """A `ShownRow`. It lies in the last row above it that has a lesser `depth`.
 
     `allocated` includes what is `reserved` for the agents that it is `missing`, at any depth.
     """

@@ -8,7 +8,7 @@ export const CONDITIONS = {
   free: "within limits",
   max: "at max",
   min: "at min",
-  held: "held by a group or limit",
+  held: "held by a group",
   off: "off",
   joining: "joining",
   silent: "silent",

@@ -1,7 +1,7 @@
 // Kinds, groups, phases and limits as gauges. Each group lies inside the group around it.
 
 import { byId, element, setText } from "./dom.js";
-import { amount, counted, number } from "./format.js";
+import { CONDITIONS as WORDS, amount, counted, number } from "./format.js";
 import { newTrack, showTrack } from "./gauge.js";
 
 const CONDITIONS = ["over", "under", "short", "at max", "at min"];
@@ -54,6 +54,8 @@ export function showGroups(groups, unit) {
   const plural = sorts.length > 1 ? "limits" : `${NOUNS[sorts[0] ?? "group"]}s`;
   setText(byId("site-title"), plural[0].toUpperCase() + plural.slice(1));
   setText(byId("groups-note"), tally.join(", "));
+  WORDS.held = `held by a ${sorts.includes("limit") ? "limit" : "group"}`;
+  setText(byId("held-word"), WORDS.held);
   byId("groups-hint").hidden = !groups.some(isGroup);
 }
 

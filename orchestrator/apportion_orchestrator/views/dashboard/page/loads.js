@@ -20,7 +20,7 @@ export async function showLoads(loads, now, { unit, range, count }) {
     const hovertext = sum.map((_, at) => `${plain(name)}<br>${plain(told(at))}`);
     const common = { x: steps.x, mode: "lines", hoverinfo: "text", hovertext };
     const color = colour(`line-${k}`);
-    const width = 2 + 1.5 * ((names.length - 1 - k) % 3); // so that phases that tie all show
+    const width = 4 - 1.25 * (k % 3); // so that phases that tie all show
     return [
       { ...common, y: max, line: { color, width: 1, dash: dashOf(MAX_DASH) } },
       { ...common, y: sum, name: plain(name), line: { color, width } },

@@ -54,6 +54,8 @@ async function onState(state) {
   if (state.parts.log) showLog(parts.log);
   document.querySelector("main").classList.toggle("fleet", parts.graph.moving);
   byId("burden").hidden = !state.tags.some((tag) => tag.startsWith("loads."));
+  // Where limits overlap no replicator runs, so no curves will come.
+  byId("negotiation").hidden = !parts.curves && groups.some(({ sort }) => sort !== "group");
   showSummary(state, agents);
   showControl(state, agents, groups);
   if (!state.summary || document.hidden) return;
