@@ -11,8 +11,9 @@ from apportion_broker import Broker
 from tests.browser import MARKUP, Tab, chromium, page_of, serve
 from tests.live import APPORTION, LiveCluster, agent, equal_agents, scenario
 from tests.orchestrator.control.test_redundancy import Hosts
+from tests.orchestrator.views.test_overlap_views import garage, robots, showing
 from tests.ports import reserved_port
-from tests.watched import stalled_ring, watched_swarm, watched_trio
+from tests.watched import Watched, stalled_ring, watched_swarm, watched_trio
 
 pytestmark = pytest.mark.browser
 
@@ -294,4 +295,35 @@ def test_links_come_and_go_and_load_is_traded_while_the_agents_stay_put(browser)
         tab.reads("#graph-legend li:visible:has(.dead)", "dead link")
         tab.plots("#graph", "traces.find(({name}) => name === 'dead').x.length >= 2")
         tab.plots("#graph", "traces.find(({name}) => name === 'unreachable').customdata == 'r3'")
+        assert tab.complaints == []
+
+
+def test_phases_limits_and_kinds_have_gauges_and_can_be_set(browser):
+    def controlled(watched):
+        state = watched.page_state.to_dict
+        watched.page_state.to_dict = lambda *asked: state(*asked) | {"control": True}
+        return watched
+
+    def posted(page, gauge, form, field):
+        page.route("**/set", lambda route: route.fulfill(json={"ok": True}))
+        page.locator(".gauge").nth(gauge).click()
+        page.fill(f"{form} [name={field}]", "7")
+        with page.expect_request("**/set") as sent:
+            page.click(f"{form} button")
+        return sent.value.post_data_json
+
+    with page_of(controlled(Watched(garage(MARKUP))), browser, charts=False, **PHONE) as tab:
+        tab.reads("#groups h3", MARKUP)
+        tab.reads(".gauge.phase >> nth=1", "24 of 24 A")
+        expect(tab.page.locator("#set-total")).to_be_hidden()
+        assert posted(tab.page, 1, "#set-group", "max") == {"group": MARKUP, "max": {"L2": 7}}
+        tab.lists(
+            ("car", "14", f"the max of {MARKUP}/L2"), ("van", "10", f"the max of {MARKUP}/L3")
+        )
+        assert posted(tab.page, 3, "#set-group", "max") == {"limit": "aisle", "max": 7}
+        assert tab.complaints == []
+    with page_of(controlled(showing(robots())[0]), browser, charts=True) as tab:
+        tab.reads("#agents tr >> nth=0", "haul 5 · scan 40")
+        tab.plots("#loads", "traces.some(({ name, y }) => name == 'total scan' && y.at(-1) == 40)")
+        assert posted(tab.page, 1, "#set-total", "total") == {"kind": "scan", "total": 7}
         assert tab.complaints == []
