@@ -46,6 +46,8 @@ def solve(scenario: Scenario, *, total: float | None = None) -> Result:
     by the same fraction. Where agents can stop, a total may fall between the sums that they can
     take: the state is then `short`, unless the total is a ceiling.
     """
+    if total is not None and scenario.totals:
+        raise InputError("total: the scenario has `totals` by kind, so give it other `totals`")
     total = scenario.numeric_total if total is None else float(total)
     if not abs(total) <= MAX_MAGNITUDE:
         raise InputError(f"total: must be a finite number within ±{MAX_MAGNITUDE:g}, not {total}")

@@ -15,6 +15,7 @@ from apportion_node.participant import Offer
 from apportion_node.round.allocator import Allocator, Task
 from apportion_node.round.channel import Links
 from apportion_node.round.handover import HandOver
+from apportion_node.round.interior import InteriorAllocator
 from apportion_node.round.lots import LotAllocator
 from apportion_node.round.mailbox import Mailbox
 from apportion_node.round.replicator import HalfExchange, Lockstep, SelfTuning, floor_of
@@ -29,7 +30,11 @@ PATIENCE_SECONDS_PER_MEMBER = 0.02
 PATIENCE_SECONDS_PER_RELAY = 0.002  # on every level of the tree
 
 _NO_REPLICATOR = ReplicatorSettings(rounds=0)
-_ALLOCATORS: dict[Method, type[Allocator]] = {"tables": TableAllocator, "lots": LotAllocator}
+_ALLOCATORS: dict[Method, type[Allocator]] = {
+    "tables": TableAllocator,
+    "lots": LotAllocator,
+    "interior": InteriorAllocator,
+}
 
 
 class Round:

@@ -17,6 +17,7 @@ def centre(system: System, mu: float) -> None:
         for p in line.free:
             p.x, p.s, p.t, p.dx = p.start, p.start - p.low, p.high - p.start, p.width
             p.z, p.v = mu / p.s, mu / p.t
+            p.second_z = p.second_v = 0.0
 
 
 def linearise(system: System, prices: Mapping[str, float], unit: float) -> Sums:

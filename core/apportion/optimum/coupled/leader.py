@@ -15,7 +15,7 @@ from apportion.optimum.coupled.cholesky import Cholesky
 from apportion.optimum.coupled.messages import COST, FILL, MINIMUMS, Order, Sums, Usage, add_sums
 from apportion.optimum.coupled.part import Memory, Part
 from apportion.optimum.coupled.problem import Outcome, Owner, Row, Stretch, Variable
-from apportion.optimum.coupled.values import cut_for
+from apportion.optimum.coupled.values import cuts_for
 from apportion.optimum.decimals import tidy
 
 _T = TypeVar("_T")
@@ -243,10 +243,7 @@ class Leader:
         return loads, unmet, over
 
     def _last_order(self, binds: dict[str, float], *, converged: bool) -> Order:
-        rows = (
-            (key, self.usage[key], row.max) for key, row in self._rows.items() if key in self.usage
-        )
-        cuts = {k: c for k, used, high in rows if (c := cut_for(used, high, evenly=not converged))}
+        cuts = cuts_for(self.usage, self._rows, evenly=not converged)
         return Order("end", binds, [float(converged)], cuts=cuts)
 
 

@@ -1,7 +1,7 @@
 """What parent and child say to each other where rows overlap: orders go down, and sums come up."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Annotated, Literal, NamedTuple, TypeVar
 
@@ -22,6 +22,16 @@ ByRow = Annotated[dict[RowKey, _T], Field(max_length=_MAX_ROWS)]
 Numbers = Annotated[list[Real], Field(max_length=4)]
 Size = Annotated[Real, Field(ge=0)]
 Task = Literal["begin", "predict", "correct", "move", "guess", "recall", "settle", "resume", "end"]
+Basis = Literal["early", "held", "solved"]
+
+# By task: how many numbers its sums have for each row, and how many others.
+_SHAPES = {
+    "survey": (3, 2),
+    "predict": (1, 1),
+    "correct": (0, 0),
+    **dict.fromkeys(("begin", "move", "resume"), (2, 3)),
+    **dict.fromkeys(("guess", "recall", "settle"), (3, 1)),
+}
 
 
 class Cut(NamedTuple):
@@ -76,8 +86,28 @@ class Sums:
     step: Literal["sums"] = "sums"
 
 
+@dataclass(frozen=True)
+class Scaling:
+    """A trim. Its cuts are of the `solved` values, or of those `held` where solving has failed.
+
+    An `early` one is of those held while solving goes on, and means nothing after that.
+    """
+
+    cuts: ByRow[Cut]
+    basis: Basis
+    step: Literal["scaling"] = "scaling"
+
+
+def check_shape(sums: Sums, task: str, rows: Set[str]) -> None:
+    """Raises ProtocolError unless these can be the sums that a task gives for these rows."""
+    by_row, numbers = _SHAPES[task]
+    fits = len(sums.numbers) == numbers and sums.rows.keys() == (rows if by_row else set())
+    fits = fits and all(len(terms) == by_row for terms in sums.rows.values())
+    if not (fits or sums.broken):
+        raise ProtocolError(f"a child's sums are no answer to {task}")
+
+
 def add_sums(parts: Sequence[Sums]) -> Sums:
-    """Raises ProtocolError unless all have one shape."""
     if len(parts) == 1:
         return parts[0]
     if any(part.broken for part in parts):
@@ -114,7 +144,4 @@ def add_usage(parts: Sequence[Usage]) -> Usage:
 
 
 def _add(lists: Iterable[Sequence[float]]) -> list[float]:
-    try:
-        return list(map(math.fsum, zip(*lists, strict=True)))
-    except ValueError as error:
-        raise ProtocolError("a child's sums answer another order") from error
+    return list(map(math.fsum, zip(*lists, strict=True)))

@@ -16,7 +16,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from apportion.model.errors import ProtocolError
+from apportion.model.errors import CostError, ProtocolError
 from apportion.optimum.coupled import barrier, settling
 from apportion.optimum.coupled.messages import COST, FILL, Order, Sums
 from apportion.optimum.coupled.problem import Owner, Row
@@ -42,8 +42,8 @@ class Part:
         """The root keeps the rows' own slacks in a part too. Those have no values to hand out."""
         self.owners, self.memory = owners, dict(memory or {})
         self.system = System(owners, rows, 0 if is_slack else FILL + 1)
-        self.held = [fitted(owner, (v.held for v in owner.variables)) for owner in owners]
-        self.values = self.held
+        self.held = [_held(owner) for owner in owners]
+        self.found = self.values = self.held  # before the last order's cuts, and after them
         self.bound_by: list[str | None] = [None] * len(owners)
         self._is_slack, self._stage, self._unit = is_slack, COST, 1.0
         self._prices: dict[str, float] = {}
@@ -72,7 +72,9 @@ class Part:
         """Whatever the order says, the values stay within their limits and capacities."""
         try:
             sums = self._do(order)
-        except ArithmeticError:
+        except (CostError, ProtocolError):
+            raise
+        except (ArithmeticError, ValueError):  # the second is for a sum of infinities
             return Sums(broken=True)
         size = sum(map(abs, sums.numbers)) + abs(sums.peak)
         size += sum([sum(map(abs, terms)) for terms in sums.rows.values()])
@@ -176,19 +178,25 @@ class Part:
         if self._is_slack:
             return replace(sums, peak=peak)
         found = iter(map(_value, self.system.variables, self.system.reaches))
-        self.values = [fitted(o, [next(found) for _ in o.variables]) for o in self.owners]
-        return replace(sums, peak=peak, usage=usage_of(self.owners, self.values))
+        self.found = [fitted(o, [next(found) for _ in o.variables]) for o in self.owners]
+        return replace(sums, peak=peak, usage=usage_of(self.owners, self.found))
 
     def _end(self, order: Order, *, converged: bool) -> None:
         """`rows` says how hard each row binds."""
         if converged:
             self._remember()
-        pairs = zip(self.owners, self.values if converged else self.held, strict=True)
+        pairs = zip(self.owners, self.found if converged else self.held, strict=True)
         self.values = [after_cuts(owner, values, order.cuts) for owner, values in pairs]
         for k, owner in enumerate(self.owners):
             columns = (owner.column_of(variable).items() for variable in owner.variables)
             binds = [(a * order.rows[r], r) for each in columns for r, a in each if r in order.rows]
             self.bound_by[k] = max(binds)[1] if binds else None
+
+
+def _held(owner: Owner) -> list[float]:
+    """One that holds less than its min counts as it is, since it rises only with an answer."""
+    held = [variable.held for variable in owner.variables]
+    return list(map(min, held, fitted(owner, held)))
 
 
 def _value(pieces: Sequence[Piece], reach: float) -> float:

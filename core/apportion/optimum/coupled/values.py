@@ -5,12 +5,19 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 
 from apportion.optimum.coupled.messages import Cut, Usage, add_usage
-from apportion.optimum.coupled.problem import Owner, Variable
+from apportion.optimum.coupled.problem import Owner, Row, Variable
 
 ALL = 2  # the last tier
 
 
-def cut_for(usage: Usage, limit: float, *, evenly: bool = False) -> Cut | None:
+def cuts_for(
+    usage: Mapping[str, Usage], rows: Mapping[str, Row], *, evenly: bool
+) -> dict[str, Cut]:
+    cuts = {k: _cut(usage[k], row.max, evenly=evenly) for k, row in rows.items() if k in usage}
+    return {key: cut for key, cut in cuts.items() if cut}
+
+
+def _cut(usage: Usage, limit: float, *, evenly: bool = False) -> Cut | None:
     """What brings a row within its limit, whichever way the products and differences round.
 
     Unless it is to fall `evenly` on all, it spares values that are on a limit or short decimals.
@@ -42,7 +49,7 @@ def fitted(owner: Owner, values: Iterable[float]) -> list[float]:
     """The values within their own limits and the owner's capacity."""
     pairs = zip(owner.variables, values, strict=True)
     found = [min(x, v.high) if x > v.low else v.low for v, x in pairs]
-    if owner.capacity is not None and (cut := cut_for(_used(owner, found), owner.capacity)):
+    if owner.capacity is not None and (cut := _cut(_used(owner, found), owner.capacity)):
         return [_lowered(v, x, [cut]) for v, x in zip(owner.variables, found, strict=True)]
     return found
 
@@ -56,8 +63,8 @@ def after_cuts(owner: Owner, values: Sequence[float], cuts: Mapping[str, Cut]) -
 
 def _lowered(variable: Variable, x: float, cuts: Iterable[Cut]) -> float:
     part = max((cut.part for cut in cuts if cut.tier >= _tier(variable, x)), default=0.0)
-    if not part:
-        return x
+    if not part or x <= variable.low:
+        return max(x, variable.low)
     lower = math.nextafter(x - part * (x - variable.low), -math.inf)
     return max(lower, variable.low) if part < 1 else variable.low
 
@@ -67,7 +74,7 @@ def _tier(variable: Variable, x: float) -> int:
 
 
 def _usage(variable: Variable, x: float) -> Usage:
-    tier, spare = _tier(variable, x), x - variable.low
+    tier, spare = _tier(variable, x), max(x - variable.low, 0.0)
     return Usage(x, 0.0, abs(x), (spare * (tier == 0), spare * (tier <= 1), spare))
 
 

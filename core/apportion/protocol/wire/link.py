@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field, TypeAdapter
 
 from apportion.model.fields import Fraction, Key, Real, is_empty, is_unset
+from apportion.optimum.coupled.messages import Order, Scaling, Sums
 from apportion.optimum.curves.ladder import Rows
 from apportion.optimum.curves.supply import Point
 from apportion.optimum.messages import Direction, TreeMessage, Trim
@@ -97,7 +98,7 @@ class Verdict(Fields):
     only_lowers: bool = Field(default=False, exclude_if=is_unset)
 
 
-AnyTrim = Trim | Cutback
+AnyTrim = Trim | Cutback | Scaling
 """Each allocator's form of a trim. It uses up no `seq`, and may come at any time."""
 
 Step = (
@@ -110,6 +111,9 @@ Step = (
     | Lots
     | Awards
     | Cutback
+    | Order
+    | Sums
+    | Scaling
     | Average
     | Tally
     | Switch
