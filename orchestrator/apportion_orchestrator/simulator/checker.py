@@ -137,8 +137,6 @@ class SafetyChecker:
             for each, fields in agent.asked(asked):
                 if "min" in _ask(each.settings, fields, asked.get("request")):
                     each.min_asked_at = agent.min_asked_at = self._clock.now
-            if agent.kinds:
-                self._place(agent)
 
     def agent_at(self, topic: str) -> AgentSubject | None:
         """The agent whose topic it is, or the kind whose share."""
@@ -152,8 +150,6 @@ class SafetyChecker:
                 if (setting := each.settings.get(name)) is not None:
                     setting.allow(setting.ever[0])
                     setting.allow(value)
-        if agent.kinds:
-            self._place(agent)
 
     def on_delivery(self, subject: Subject, message: m.Received) -> None:
         try:

@@ -1,7 +1,7 @@
 """The last check of a storm whose rows overlap: it sets the result before the judge."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice, product
 
@@ -24,8 +24,8 @@ def rows_in(result: Result) -> dict[str, RowResult]:
     """What a result says of each row, by the checker's keys."""
     rows: dict[str, RowResult] = {key_of(name): row for name, row in result.limits.items()}
     for name, group in result.groups.items():
-        on: Mapping[str | None, RowResult] = {**group.phases} or {None: group}  # type: ignore[dict-item]
-        rows |= {on_phase(key_of(name), phase): row for phase, row in on.items()}
+        phases = {on_phase(key_of(name), phase): row for phase, row in group.phases.items()}
+        rows |= phases or {key_of(name): group}
     for kind, total in result.totals.items():
         low = None if result.ceiling else total
         rows[of_kind(EVERYBODY, kind)] = RowResult(result.placed.get(kind, 0.0), low, total, None)
@@ -84,8 +84,8 @@ def overlap_complaint(
 def _reserved(cluster: Cluster, result: Result) -> Mapping[str, float]:
     """By row. An agent whose phases nobody remembers may be counted on more than its own."""
     checker = cluster.checker
-    roster = cluster.orchestrator and cluster.orchestrator.monitor.roster
-    reserved: dict[str, float] = Counter()  # type: ignore[assignment]
+    roster = cluster.orchestrator.monitor.roster if cluster.orchestrator else None
+    reserved: dict[str, float] = defaultdict(float)
     for name, share in result.reserved.items():
         agent = cluster.agents[name].subject
         assert roster is not None

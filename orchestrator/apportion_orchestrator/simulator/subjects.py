@@ -16,7 +16,7 @@ from apportion_orchestrator.simulator.mqtt_device import SimulatedMqttDevice
 from apportion_orchestrator.simulator.settings import Setting
 
 UNABLE = Kind(max=0, cost=Polynomial())  # stands for a kind that a robot cannot do
-_OF_A_KIND = ("min", "max", "cost", "uses")
+_SETTINGS = ("min", "max", "cost")
 
 
 @dataclass
@@ -84,6 +84,7 @@ class AgentSubject(Subject):
     key: str = ""
     kinds: dict[str, "AgentSubject"] = field(default_factory=dict)
     kind: str | None = None  # the one that it stands for
+    uses: float = 1.0
     phases: Sequence[str] | None = None
     fallback: float = 0.0
     listed: bool = False
@@ -109,12 +110,12 @@ class AgentSubject(Subject):
 
     def describe(self, agent: Agent) -> None:
         self.can_stop = agent.can_stop
-        self.settings = {name: Setting(getattr(agent, name)) for name in ("min", "max", "cost")}
+        self.settings = {name: Setting(getattr(agent, name)) for name in _SETTINGS}
         self.settings["max"].highest = agent.hard_max
         for name, part in self.kinds.items():
             kind = (agent.kinds or {}).get(name, UNABLE)
-            part.fallback = kind.fallback
-            part.settings = {field: Setting(getattr(kind, field)) for field in _OF_A_KIND}
+            part.fallback, part.uses = kind.fallback, kind.uses
+            part.settings = {field: Setting(getattr(kind, field)) for field in _SETTINGS}
             self.settings |= {f"{name}/{field}": each for field, each in part.settings.items()}
         if self.kinds:
             self.fallback = self.amount_in({name: k.fallback for name, k in self.kinds.items()})
@@ -132,11 +133,6 @@ class AgentSubject(Subject):
         """That of its share."""
         return topics.agent(self.node, topics.SHARE) + self.key.removeprefix(self.node)
 
-    @property
-    def uses(self) -> float:
-        """Of a robot's capacity, by one unit. While that changes, it is the lower."""
-        return float(min(self.settings["uses"].possible)) if "uses" in self.settings else 1.0
-
     def amount_in(self, share: Share | Mapping[str, float]) -> float:
         """Its part of its node's share. A robot's own is the capacity used."""
         if not isinstance(share, Mapping):
@@ -147,10 +143,10 @@ class AgentSubject(Subject):
 
     def asked(self, fields: Mapping[str, Any]) -> Iterator[tuple["AgentSubject", dict[str, Any]]]:
         """What a request or a change asks of it, and of each of its kinds."""
-        yield self, {name: value for name, value in fields.items() if "/" not in name}
+        yield self, dict(fields)
         for name, kind in kinds.items() if isinstance(kinds := fields.get("kinds"), dict) else ():
-            if name in self.kinds and isinstance(kind, dict | Kind):
-                yield self.kinds[name], dict(kind)
+            if name in self.kinds and isinstance(kind, dict):
+                yield self.kinds[name], kind
 
     @property
     def sluggish(self) -> bool:
