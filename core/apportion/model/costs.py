@@ -10,7 +10,7 @@ from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from apportion.model.derivative import check_derivative
 from apportion.model.errors import CostError
@@ -108,6 +108,14 @@ class Piecewise(Model):
 
     kind: Literal["piecewise"] = "piecewise"
     points: tuple[tuple[Number, Number], ...] = Field(min_length=2, max_length=MAX_POINTS)
+
+    @field_validator("points", mode="before")
+    @classmethod
+    def _take_lists(cls, points: object) -> object:
+        """Within an agent, a message's arrays come as lists, which a strict reader would refuse."""
+        if not isinstance(points, list):
+            return points
+        return tuple(tuple(point) if isinstance(point, list) else point for point in points)
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
