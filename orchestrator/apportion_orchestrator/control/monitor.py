@@ -219,7 +219,7 @@ class Monitor:
         """The orchestrator may know a `state` and totals that no plan shows yet."""
         outcome, allocated = self.final_outcome(state), self.allocated
         sums, prices = self._sums() if totals else {}, outcome.prices if outcome else {}
-        shortfall = 0.0
+        shortfall, blocking = 0.0, outcome.blocking if outcome and state == "short" else ()
         if state == "short" and total is not None:
             shortfall = tidy(total - allocated, abs(total))
         reports = [(name, r) for key, name in self.members.items() if (r := self.reports.get(key))]
@@ -242,7 +242,7 @@ class Monitor:
             placed={kind: sums.get(kind_row(kind), 0.0) for kind in totals},
             prices={kind: prices.get(kind_row(kind)) for kind in totals},
             unmet=[name for key in outcome.unmet if (name := self._id(key))] if outcome else [],
-            blocking=[n for key in outcome.blocking if (n := self._id(key))] if outcome else [],
+            blocking=[name for key in blocking if (name := self._id(key))],
             converged=outcome is None or outcome.converged,
         )
 
@@ -363,7 +363,8 @@ class Monitor:
         marginal = report.marginal if report and key in self._confirmed else None
         assert self.plan is not None and self.roster is not None
         can_stop = report is not None and report.can_stop
-        limit = binding_limit(share, *self.plan.steps.within(low, high), can_stop=can_stop)
+        seen = tidy(share) if self.kinds else share  # a sum, which rounding may keep off its limit
+        limit = binding_limit(seen, *self.plan.steps.within(low, high), can_stop=can_stop)
         bound_by = self._id(report.bound_by) if report and report.bound_by else None
         name, phases = self.members[key], self.roster.phases or {}
         return Allocation(share, limit, low, high, marginal).placed(
