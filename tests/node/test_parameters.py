@@ -20,21 +20,24 @@ def test_a_cost_that_raises_refuses_wider_limits_but_no_cut():
             changed(own, wider)
 
 
-def test_limits_that_a_cut_or_an_edit_widens_are_tried_all_the_same():
+@pytest.mark.parametrize("by", ["cut", "edit"])
+def test_limits_that_cannot_be_refused_are_tried_all_the_same(by):
     """The cost is right from 4 to 12 alone. Elsewhere its derivative is not its slope."""
     cost = Custom(cost=lambda w: w * w, derivative=lambda w: 2 * w + 9 * (w - min(max(w, 4), 12)))
-    cluster = Observed(Scenario(total=16, grace=2, agents=[{"id": "a"}, agent("b")]))
-    cluster.add("a", Agent(id="a", min=4, max=12, cost=cost))
+
+    def scenario(hard_max):
+        return Scenario(total=16, grace=2, agents=[{"id": "a", "hard_max": hard_max}, agent("b")])
+
+    cluster = Observed(scenario(12))
+    cluster.add("a", agent("a", 4, 20))
     cluster.start(one_off=False)
     cluster.settle(60)
-    host = cluster.agents["a"]
-    parameters = host.machine.parameters
-    host.post(Change({"min": 0.0, "max": 6.0}))
-    assert list(cluster.after(0.5).cost_errors) == ["a"]
-    assert cluster.shares == {"a": 6, "b": 10}
-
-    host.post(Change({"min": 4.0}))
-    assert not cluster.after(3).cost_errors
-    parameters._from_program["min"] = 0.0  # as if the last seat had kept that from holding
-    parameters.seed(host.machine.seat)
-    assert parameters.try_costs() is not None
+    cluster.agents["a"].post(Change({"cost": cost}))
+    assert not cluster.after(1).cost_errors
+    if by == "cut":
+        cluster.agents["a"].post(Change({"min": 0.0, "max": 6.0}))
+    else:
+        cluster.edit(scenario(20))
+        cluster.restart(cluster.orchestrator_host)
+    assert list(cluster.after(5).cost_errors) == ["a"]
+    assert cluster.shares["a"] == pytest.approx(6 if by == "cut" else 8)
