@@ -405,13 +405,14 @@ class Node:
         if (
             self.stage is not Stage.STARTING
             and self.presence.live
+            and (agent := self.parameters.agent)
             and (seated := self.sharing.seated)
         ):
             self.stage = Stage.MEMBER
             if self._share_topic is Writer.ORCHESTRATOR:  # it wrote before this seat, so we follow
                 self._share_topic = Writer.NODE
                 self.actuator.set_online(True)
-            if (agent := self.parameters.agent) and needs_upgrade(agent, seated[0]):
+            if needs_upgrade(agent, seated[0]):
                 self.out.warn_rarely("old", f"holds its fallback: {abilities.SITE_NEEDED}", now)
         self._catch_up(now)
         self.sharing.take_up(now, news)
