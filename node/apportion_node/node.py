@@ -467,7 +467,8 @@ class Node:
         form = self.parameters.fallback
         seen = self._found.look(form, now) and self.presence.live
         ready = (seen and self._plans.plan is not None) or self._start_by == math.inf
-        if ready and self._policy.start(self._found.share(form), blind=not seen):
+        blind = not seen or self.presence.follows_crash
+        if ready and self._policy.start(self._found.share(form), blind=blind):
             self.stage = Stage.ALONE
             self._found.close()
 

@@ -35,7 +35,7 @@ def terms_of(
         kinds = {kind: (uses, fallback[kind]) for kind, uses in fallback.uses.items()}
     return Terms(
         name=name,
-        own=parameters.own,
+        own=parameters.own and agent is not None,
         limits=(agent.min, agent.max) if agent else None,
         hard_max=agent.hard_max if agent else None,
         start=agent.start if agent else None,

@@ -69,6 +69,7 @@ class Presence:
         self._longest_interval = longest_interval
         self._claiming = True
         self._contested = False  # the retained presence, or a beat, is another's
+        self.follows_crash = False  # the last one of this name did not leave in good order
         self.rivalled = False  # our owner knows of another by other means, so a claim must wait
         self._announced = False
         self._connected_at: float | None = None
@@ -194,6 +195,7 @@ class Presence:
         mine = beat.incarnation == self.incarnation
         if message.topic == self._presence_topic:
             self._contested = not mine and beat.state == "online"
+            self.follows_crash |= not mine and beat.state != "left"
             if not mine or beat.state != "online":  # such as the late will of an old connection
                 self._announced = False
             if self.live and not mine and beat.state == "offline":

@@ -106,15 +106,16 @@ class FallbackPolicy:
     def start(self, found: Share | None, *, blind: bool = False) -> bool:
         """A new process takes its fallback, or under `hold` keeps what the last one held.
 
-        `found` is the share that the broker has, unless we are `blind` to that. Returns False if
-        nobody has said what is safe.
+        `found` is the share that the broker has. We are `blind` if it may lack the last process's
+        last word. Returns False if nobody has said what is safe.
         """
         actuator, agent, fallback = self._actuator, self._parameters.agent, self.fallback
         saved = self._store.latest.held_share if self.on_loss == "hold" else None
         if self._parameters.fallback is None and saved is None:
             return False
         known = [share for share in (saved, found) if share is not None]
-        actuator.presume(reduce(higher, known or [fallback]), blind=blind and not known)
+        blind = blind and not (known and self.on_loss == "hold")  # or it is only the reserve
+        actuator.presume(reduce(higher, known or [fallback]), blind=blind)
         if saved is not None:
             # The others leave room for the file's share: see `note`. The broker can only lower it.
             share = reduce(lower, known)
