@@ -9,7 +9,6 @@ import numpy as np
 from scipy.optimize import linprog
 
 from apportion import Custom, Piecewise, Scenario
-from apportion.model.costs import Fair
 from apportion.model.names import key_of
 
 COSTS = ("quadratic", "linear", "ties", "mixed", "wide")
@@ -17,7 +16,7 @@ _EXACT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1
 
 
 def cost(rng, costs, low, high):
-    """`mixed` draws every kind that a file can hold, and `wide` spreads them over six decades."""
+    """`mixed` draws every kind of cost in money, and `wide` spreads them over six decades."""
     if costs == "ties":
         return {"kind": "polynomial", "c1": rng.choice([1, 2, 3])}
     scale = 10 ** rng.uniform(-3, 3) if costs == "wide" else 1
@@ -33,7 +32,6 @@ def cost(rng, costs, low, high):
         "paper": {"kind": "quadratic", "a": bend, "b": slope},
         "exponential": {"kind": "exponential", "a": slope * (high - low)},
         "piecewise": {"kind": "piecewise", "points": points},
-        "fair": {"kind": "fair", "weight": 1 / bend},
     }
     return forms.get(costs) or rng.choice(list(forms.values()))
 
@@ -163,10 +161,9 @@ class Program:
             rows.append((aim, ours + 1e-13 * size))
         costs = []
         for k, (c, w) in enumerate(zip(self.columns, x, strict=True)):
-            times = len(c.agent.phases or "1") if isinstance(c.terms.cost, Fair) else 1
-            costs.append(times * c.terms.value(w))
+            costs.append(c.terms.value(w))
             for at in _tangents(c.terms, w):
-                slope, height = times * c.terms.marginal(at), times * c.terms.value(at)
+                slope, height = c.terms.marginal(at), c.terms.value(at)
                 rows.append((slope * unit[k] - unit[k - n], slope * at - height))
         scale = sum(map(abs, costs)) + 1e-3
         assert abs(result.cost - sum(costs)) <= 1e-12 * scale

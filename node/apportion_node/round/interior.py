@@ -15,7 +15,7 @@ from apportion.model.shares import Share, Shares, lower, used
 from apportion.optimum.coupled.agents import decision_of, owner_of, rows_of, share_of
 from apportion.optimum.coupled.leader import Leader, Recollection
 from apportion.optimum.coupled.messages import Basis, Order, Scaling, Sums, add_sums, check_shape
-from apportion.optimum.coupled.part import Memory, Part
+from apportion.optimum.coupled.portion import Memory, Portion
 from apportion.optimum.coupled.values import after_cuts, cuts_for
 from apportion.optimum.messages import Decision, Limits, Waits
 from apportion.protocol.wire.link import AnyTrim
@@ -31,7 +31,7 @@ class InteriorAllocator(Allocator):
         before = last if isinstance(last, InteriorAllocator) else None
         self._memory: Memory | None = before._part.memory if before else None
         self._recollection: Recollection | None = before._recollection if before else None
-        self._part = Part([], {})
+        self._part = Portion([], {})
         self._below: dict[str, frozenset[str]] = {}  # by child, the rows of its subtree
         self._leader: Leader | None = None
         self._basis: Basis | None = None
@@ -41,7 +41,7 @@ class InteriorAllocator(Allocator):
         agent, seat = self._task.agent, self._task.seat
         column = seat.rows if agent.kinds else {TOTAL_ROW: 1.0, **seat.rows}
         owner = owner_of(agent, column, self._task.held)
-        self._part = part = Part([owner], self._rows, self._memory)
+        self._part = part = Portion([owner], self._rows, self._memory)
         survey, decision = (yield from self._add_up(part.survey(), "survey")), None
         if seat.parent is None:
             order, decision = yield from self._lead(survey)

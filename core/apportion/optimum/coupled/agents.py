@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from apportion.model.agent import Agent
 from apportion.model.constraints import TOTAL_ROW, kind_row
 from apportion.model.shares import Share, Shares, amount_of, used
-from apportion.optimum.coupled.problem import Outcome, Owner, Row, Variable
+from apportion.optimum.coupled.problem import Owner, SharedRow, Standing, Variable
 from apportion.optimum.coupled.stretches import stretches_of
 from apportion.optimum.messages import Decision, Limits
 
@@ -34,18 +34,18 @@ def share_of(agent: Agent, values: Sequence[float]) -> Share:
     return Shares.of(agent.kinds, dict(zip(agent.kinds, values, strict=True)))
 
 
-def rows_of(limits: Limits) -> dict[str, Row]:
+def rows_of(limits: Limits) -> dict[str, SharedRow]:
     """Totals are filled, whether they are exact or ceilings. With kinds, there is no one total."""
     rows = {
-        key: Row(None, high, fill=True) if key.startswith(TOTAL_ROW) else Row(low, high)
+        key: SharedRow(None, high, fill=True) if key.startswith(TOTAL_ROW) else SharedRow(low, high)
         for key, (low, high) in limits.groups.items()
     }
     if not any(row.fill for row in rows.values()):
-        rows[TOTAL_ROW] = Row(None, limits.total, fill=True)
+        rows[TOTAL_ROW] = SharedRow(None, limits.total, fill=True)
     return rows
 
 
-def decision_of(outcome: Outcome, limits: Limits) -> Decision:
+def decision_of(outcome: Standing, limits: Limits) -> Decision:
     """A total's price is given as its marginal cost. A ceiling that is not reached is not unmet."""
     prices = {k: 0.0 - p if k.startswith(TOTAL_ROW) else p for k, p in outcome.prices.items()}
     unmet = [k for k in outcome.unmet if k != TOTAL_ROW and limits.groups[k][0] is not None]

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from apportion.optimum.coupled.leader import Leader, Recollection
-from apportion.optimum.coupled.part import Memory, Part
-from apportion.optimum.coupled.problem import Outcome, Owner, Row
+from apportion.optimum.coupled.portion import Memory, Portion
+from apportion.optimum.coupled.problem import Owner, SharedRow, Standing
 
 
 class Solution(NamedTuple):
@@ -16,17 +16,17 @@ class Solution(NamedTuple):
 
     values: Sequence[Sequence[float]]
     bound_by: Sequence[str | None]
-    outcome: Outcome
+    outcome: Standing
     waves: int
     memory: tuple[Memory, Recollection]
 
 
 def solve_rows(
-    owners: Sequence[Owner], rows: Mapping[str, Row], last: Solution | None = None
+    owners: Sequence[Owner], rows: Mapping[str, SharedRow], last: Solution | None = None
 ) -> Solution:
     """The `last` solution, of a problem much like this one, is tried as a start."""
     memory, recollection = last.memory if last else (None, None)
-    part, waves = Part(owners, rows, memory), 1
+    part, waves = Portion(owners, rows, memory), 1
     leader = Leader(rows, part.survey(), recollection)
     orders = leader.lead()
     try:

@@ -13,8 +13,8 @@ from typing import TypeVar
 from apportion.model.result import exceeds
 from apportion.optimum.coupled.cholesky import Cholesky
 from apportion.optimum.coupled.messages import COST, FILL, MINIMUMS, Order, Sums, Usage, add_sums
-from apportion.optimum.coupled.part import Memory, Part
-from apportion.optimum.coupled.problem import Outcome, Owner, Row, Stretch, Variable
+from apportion.optimum.coupled.portion import Memory, Portion
+from apportion.optimum.coupled.problem import Owner, SharedRow, Standing, Stretch, Variable
 from apportion.optimum.coupled.values import cuts_for
 from apportion.optimum.decimals import tidy
 
@@ -45,7 +45,9 @@ class Recollection:
 
 
 class Leader:
-    def __init__(self, rows: Mapping[str, Row], survey: Sums, last: Recollection | None) -> None:
+    def __init__(
+        self, rows: Mapping[str, SharedRow], survey: Sums, last: Recollection | None
+    ) -> None:
         self.usage: Mapping[str, Usage] = survey.usage  # of the values that stand
         self._rows, self._survey = rows, survey
         self._spans = {key: survey.rows.get(key, [0.0, 0.0, 0.0]) for key in rows}
@@ -60,9 +62,9 @@ class Leader:
         self._last = last or Recollection()
         self.recollection = Recollection(keys=tuple(self._slacks))
         self._prices: dict[str, float] = {}
-        self._part, self._sums = Part([], {}), survey
+        self._part, self._sums = Portion([], {}), survey
 
-    def lead(self) -> Asks[tuple[Order, Outcome]]:
+    def lead(self) -> Asks[tuple[Order, Standing]]:
         """Returns the last order, which nobody answers."""
         rows = [(self._rows[key], *self._spans[key][:2]) for key in self._slacks]
         aims = [MINIMUMS] * any(map(self._lacks, self._slacks))
@@ -107,9 +109,9 @@ class Leader:
                 variables = [v._replace(cost=top) for v, top in zip(variables, tops, strict=True)]
             owners.append(Owner(variables))
             span = self._spans[key][2]
-            sizes[key] = Row(None, min(span, abs(self._rows[key].max) or span))
+            sizes[key] = SharedRow(None, min(span, abs(self._rows[key].max) or span))
         same = self._last.keys == self.recollection.keys
-        self._part = Part(owners, sizes, self._last.slacks if same else None, is_slack=True)
+        self._part = Portion(owners, sizes, self._last.slacks if same else None, is_slack=True)
 
     def _ask(self, order: Order) -> Asks[Sums]:
         own = self._part.answer(order)
@@ -200,7 +202,7 @@ class Leader:
         for key, change in changes.items():
             self._prices[key] += length * change
 
-    def _conclude(self) -> tuple[Order, Outcome]:
+    def _conclude(self) -> tuple[Order, Standing]:
         self.usage, stages = self._sums.usage, self.recollection.stages
         self._part.answer(Order("end", {}, [1.0]))
         reward = self._sums.peak if self._sums.peak > -1e150 else 0.0
@@ -221,13 +223,13 @@ class Leader:
             if (blocks or prices[key]) and not row.fill:
                 binds[key] = abs(prices[key]) or 1e-100
         self.recollection.slacks, self.recollection.was_short = self._part.memory, bool(unmet)
-        outcome = Outcome(True, prices, loads, unmet, sorted({*blocking, *over}), over)
+        outcome = Standing(True, prices, loads, unmet, sorted({*blocking, *over}), over)
         return self._last_order(binds, converged=True), outcome
 
-    def _give_up(self) -> tuple[Order, Outcome]:
+    def _give_up(self) -> tuple[Order, Standing]:
         self.recollection = Recollection()
         loads, unmet, over = self._loads()
-        return self._last_order({}, converged=False), Outcome(False, {}, loads, unmet, over, over)
+        return self._last_order({}, converged=False), Standing(False, {}, loads, unmet, over, over)
 
     def _loads(self) -> tuple[dict[str, float], list[str], list[str]]:
         loads, unmet, over = {}, [], []

@@ -56,7 +56,7 @@ class Usage(NamedTuple):
 
 @dataclass(frozen=True)
 class Order:
-    """Goes down, and sums answer it unless it is the `end`. `Part` says what each task is.
+    """Goes down, and sums answer it unless it is the `end`. `Portion` says what each task is.
 
     `rows` has prices, or changes to them. `full` rows have no room above the minimums.
     """

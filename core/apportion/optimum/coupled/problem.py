@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 
-class Row(NamedTuple):
+class SharedRow(NamedTuple):
     """min ≤ Σ weight · value ≤ max. A total is a row to `fill`."""
 
     min: float | None
@@ -60,7 +60,7 @@ class Owner(NamedTuple):
         return {**variable.column, **{key: a * variable.use for key, a in self.column.items()}}
 
 
-class Outcome(NamedTuple):
+class Standing(NamedTuple):
     """What is known of the rows, by key.
 
     `prices` are the multipliers of the least cost for the load that is placed: above 0 where a max

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 from operator import mul
 
-from apportion.optimum.coupled.problem import Owner, Row, Stretch, Variable
+from apportion.optimum.coupled.problem import Owner, SharedRow, Stretch, Variable
 
 # A min beyond this stands for "no limit", and says nothing of how large the values are.
 FAR = 1e9
@@ -77,7 +77,9 @@ class Capacity:
 
 
 class System:
-    def __init__(self, owners: Sequence[Owner], rows: Mapping[str, Row], first_gain: int) -> None:
+    def __init__(
+        self, owners: Sequence[Owner], rows: Mapping[str, SharedRow], first_gain: int
+    ) -> None:
         """The variables' gains count in the stages from `first_gain` on."""
         self.lines: list[Line] = []
         self.capacities: list[Capacity] = []

@@ -5,13 +5,13 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 
 from apportion.optimum.coupled.messages import Cut, Usage, add_usage
-from apportion.optimum.coupled.problem import Owner, Row, Variable
+from apportion.optimum.coupled.problem import Owner, SharedRow, Variable
 
 ALL = 2  # the last tier
 
 
 def cuts_for(
-    usage: Mapping[str, Usage], rows: Mapping[str, Row], *, evenly: bool
+    usage: Mapping[str, Usage], rows: Mapping[str, SharedRow], *, evenly: bool
 ) -> dict[str, Cut]:
     cuts = {k: _cut(usage[k], row.max, evenly=evenly) for k, row in rows.items() if k in usage}
     return {key: cut for key, cut in cuts.items() if cut}

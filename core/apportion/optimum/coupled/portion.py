@@ -19,7 +19,7 @@ from dataclasses import replace
 from apportion.model.errors import CostError, ProtocolError
 from apportion.optimum.coupled import barrier, settling
 from apportion.optimum.coupled.messages import COST, FILL, Order, Sums
-from apportion.optimum.coupled.problem import Owner, Row
+from apportion.optimum.coupled.problem import Owner, SharedRow
 from apportion.optimum.coupled.system import Piece, System
 from apportion.optimum.coupled.values import after_cuts, fitted, usage_of
 from apportion.optimum.decimals import TOLERANCE, tidy_share
@@ -30,11 +30,11 @@ Memory = dict[int, tuple[list[float], list[float]]]
 _HUGE = 1e190
 
 
-class Part:
+class Portion:
     def __init__(
         self,
         owners: Sequence[Owner],
-        rows: Mapping[str, Row],
+        rows: Mapping[str, SharedRow],
         memory: Memory | None = None,
         *,
         is_slack: bool = False,
