@@ -147,7 +147,7 @@ class LiveChanges:
             holding = [record for record in out if record.holds_on]
             self.store.update(
                 held={r.name: r.reserved for r in holding},
-                held_kinds={r.name: r.reserved_kinds for r in holding if r.reserved_kinds},
+                held_kinds={r.name: r.sure_kinds for r in holding if r.sure_kinds},
             )
 
     def _take(self, message: Received, now: float) -> list[str]:

@@ -269,11 +269,8 @@ class Membership:
                 record.aside = False
                 self.unseat(record, fence, now)
                 fenced.append(record)
-                if self._scenario.on_loss == "hold" and record.share is None:
-                    # Some brokers keep it from a wildcard. It comes ahead of the barrier.
-                    self._out.add(Subscribe(topics.agent(record.key, topics.SHARE)))
-                    for kind in self._kinds_of(record):
-                        self._out.add(Subscribe(topics.kind_share(record.key, key_of(kind))))
+                if self._scenario.on_loss == "hold":
+                    self._ask_for_shares(record)
             elif state is MemberState.FENCED and self._is_clear(record, gone):
                 self._out.warn(self._why_out(record, gone))
                 self._go_out(record)
@@ -400,14 +397,19 @@ class Membership:
     def _publish_reserved(self, record: AgentRecord) -> None:
         record.share = record.reserved
         shares = {topics.agent(record.key, topics.SHARE): record.reserved}
-        for kind in self._kinds_of(record):
-            share = record.shares[key_of(kind)] = record.reserved_kinds.get(kind, 0.0)
-            shares[topics.kind_share(record.key, key_of(kind))] = share
+        for kind, share in record.sure_kinds.items():
+            if kind in self.choice.kinds:
+                record.shares[key_of(kind)] = share
+                shares[topics.kind_share(record.key, key_of(kind))] = share
         for topic, share in shares.items():
             self._out.add(Publish(topic, encode_number(share), qos=1, retain=True))
 
-    def _kinds_of(self, record: AgentRecord) -> list[str]:
-        return [kind for kind in self.choice.kinds if kind in record.kinds]
+    def _ask_for_shares(self, record: AgentRecord) -> None:
+        """Some brokers keep them from a wildcard. They come ahead of the barrier."""
+        if record.share is None:
+            self._out.add(Subscribe(topics.agent(record.key, topics.SHARE)))
+        for kind in record.untold_kinds if self.choice.kinds else ():
+            self._out.add(Subscribe(topics.kind_share(record.key, key_of(kind))))
 
     def _learn(self, record: AgentRecord, terms: Terms) -> None:
         """What is to be reserved for it, and where. A node that has no agent yet cannot say."""

@@ -52,6 +52,7 @@ class AgentRecord:
     shares: dict[str, float] = field(default_factory=dict)  # by the kind's key
     stuck_at: dict[str, float] = field(default_factory=dict)
     reserved_kinds: dict[str, float] = field(default_factory=dict)
+    guessed: frozenset[str] = frozenset()  # the kinds whose reserve is only an upper bound
 
     def __post_init__(self) -> None:
         if isinstance(self.entry, Agent) and self.entry.kinds:
@@ -72,6 +73,7 @@ class AgentRecord:
         self.reserved, self.reserved_kinds = self.fallback if held is None else held, {}
         if self.stuck is not None:
             self.reserved = max(self.reserved, self.stuck)
+        self.guessed = frozenset(self.untold_kinds if held is not None else ())
         for kind, (uses, fallback) in self.kinds.items():
             share = fallback if held is None else held / uses
             if holding:
@@ -132,6 +134,15 @@ class AgentRecord:
         if self.stuck is not None:
             return self.group
         return self.own_group if self.expected else None
+
+    @property
+    def untold_kinds(self) -> list[str]:
+        return [kind for kind in self.kinds if key_of(kind) not in self.shares]
+
+    @property
+    def sure_kinds(self) -> dict[str, float]:
+        """A guess is neither published nor remembered: a device might take it for its share."""
+        return {k: share for k, share in self.reserved_kinds.items() if k not in self.guessed}
 
     @property
     def kinds_to_remember(self) -> bool:
