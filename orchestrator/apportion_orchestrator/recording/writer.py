@@ -58,6 +58,8 @@ class RecordingWriter:
     def _news(self, time: float, result: Result) -> Iterator[r.RecordingLine]:
         if result.total is None and self._version == 1:
             self._version = 2
+            if self._state is not None:  # to a reader, all since the line before a header is a gap
+                yield r.AliveLine(time=time)
             yield r.HeaderLine(time=time, cluster=self._snapshot.cluster, version=2)
         if result is not self._result and (state := _state_line(result)) != self._state:
             self._state = state

@@ -145,7 +145,7 @@ def test_each_view_of_robots_has_their_kinds(tmp_path):
     assert all(f">{name}<" in picture for name in ("total haul", "total scan", "limit aisle"))
 
 
-def test_a_recording_is_of_version_2_only_from_where_it_has_no_total():
+def test_a_recording_is_of_version_2_only_from_where_it_has_no_total(tmp_path):
     _, lines = showing(robots(), robots(revision=3))
     marks = [
         getattr(line, "version", None) or line.total
@@ -153,6 +153,8 @@ def test_a_recording_is_of_version_2_only_from_where_it_has_no_total():
         if line.type in ("header", "state")
     ]
     assert marks == [1, 10, 2, None, None]
+    first, gap, second, _ = recorded(lines, tmp_path).moments
+    assert first.time < gap.time == second.time
 
 
 def test_short_says_which_kind_and_which_limit_is_why():

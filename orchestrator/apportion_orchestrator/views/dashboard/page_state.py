@@ -130,11 +130,11 @@ class PageState:
         unfed = result.feed is not None and result.feed.stale
         total = math.nan if result.total is None else result.total
         self._trend.take(time, Level(result.allocated, total, explain.excess(result), unfed))
+        loads: dict[str, float] = {}
         if result.total is None or any(row.sort != "group" for row in self._groups):
-            loads: dict[str, float] = {}
             for row in sorted(self._groups, key=lambda row: row.depth)[:MAX_CHARTED_ROWS]:
                 loads |= {row.name: row.allocated, f"{row.name}\n": row.max}  # no name ends so
-            self._loads.take(time, loads)
+        self._loads.take(time, loads)
 
     def _lose_sight(self, time: float) -> None:
         self._history.lose_sight(time)
