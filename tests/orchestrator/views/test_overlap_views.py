@@ -211,3 +211,18 @@ def test_home_assistant_shows_and_sets_each_phase_and_limit():
     shown = home.after(2)
     assert (shown["car share"], shown["bike share"]) == ("10.0", "6.0")
     assert [shown[f"Group {{{{ g }}}} {phase} max"] for phase in ALL] == ["32.0", "20.0", "10.0"]
+
+
+def test_home_assistant_shows_and_sets_each_kind():
+    work = {"max": 20, "cost": {"kind": "polynomial", "c2": 1}}
+    agents = [
+        {"id": "r1", "max": 30, "kinds": {"haul": work, "available": work}},
+        {"id": "r2", "max": 30, "kinds": {"haul": work}},
+    ]
+    home = Home(Scenario(totals={"haul": 20, "available": 5}, grace=2, agents=agents), True)
+    assert "r2 available share" not in home.after(2)
+    topic, payload = home.assistant.command("Set total haul", 12)
+    home.cluster.send(topic.removeprefix(PREFIX), payload)
+    shown = home.after(2)
+    names = "Kind haul total", "Kind haul allocated", "r2 haul share", "r1 available share"
+    assert [float(shown[name]) for name in names] == pytest.approx([12, 12, 6, 5])

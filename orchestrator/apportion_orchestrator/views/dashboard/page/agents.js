@@ -62,7 +62,7 @@ export function showAgents(agents, selected) {
   const shown = matching.slice(0, mostRows);
   if (matching.indexOf(agents.get(selected)) >= mostRows) shown.unshift(agents.get(selected));
   const formats = {
-    share: columnFormat(all.flatMap(({ share, shares }) => [share, ...Object.values(shares ?? {})])),
+    share: columnFormat(all.flatMap((each) => [each.share, ...Object.values(each.shares ?? {})])),
     marginal: columnFormat(all.map((agent) => agent.marginal)),
   };
   rows = new Map(shown.map(({ name }) => [name, rows.get(name) ?? newRow(name)]));

@@ -77,7 +77,8 @@ function build(groups) {
   lists[0].replaceChildren();
   gauges = groups.map(({ name, depth, owner, phase }, k) => {
     const label = element("bdi", "", phase ?? name);
-    const gauge = element("button", "gauge", label, element("span"), newTrack(), element("span", "note"));
+    const parts = [element("span"), newTrack(), element("span", "note")];
+    const gauge = element("button", "gauge", label, ...parts);
     gauge.title = name;
     gauge.classList.toggle("phase", phase !== null);
     if (phase === null || groups[k - 1]?.owner !== owner) {
