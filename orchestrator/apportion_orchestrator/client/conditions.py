@@ -168,12 +168,19 @@ def _missed(row: ShownRow, amount: Amount) -> str:
 
 
 def _blocking(result: Result) -> Iterator[Condition]:
-    if result.state != "short" or not (result.blocking or result.unmet):
+    """Why something is short. A row that is over speaks for itself."""
+    if result.state != "short":
         return
-    what = f"more of {some(result.unmet, NAMED)}" if result.unmet else "more"
-    text = f"no room for {what} in {explain.in_the_way(result)}"
-    if not result.blocking:
+    rows, blocking = rows_of(result), set(result.blocking)
+    kinds = [row.id for row in rows if row.state == "short"]
+    full = [r.label for r in rows if r.sort != "kind" and r.id in blocking and not r.missed]
+    what = f"more of {some(kinds, NAMED)}" if kinds else "more"
+    if full:
+        text = f"no room for {what} in {some(full, NAMED)}"
+    elif kinds and not blocking:
         text = f"the agents' own limits and capacities allow no {what}"
+    else:
+        return
     yield Condition("blocking", "critical", "why", text, "The limits cannot be met", [text])
 
 

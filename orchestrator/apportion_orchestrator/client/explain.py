@@ -4,7 +4,6 @@ from collections.abc import Callable
 from decimal import ROUND_UP, Context
 
 from apportion.model.result import Allocation, FeedResult, Result
-from apportion.model.wording import some
 from apportion.optimum.decimals import tidy
 from apportion_orchestrator.client.rows import find_row, label_of, rows_of
 
@@ -132,8 +131,3 @@ def total_missed(result: Result, amount: Callable[[float], str]) -> str:
     if over := excess(result):
         return f"{amount(over)} over the total"
     return f"{amount(short)} short of the total" if (short := lack(result)) else ""
-
-
-def in_the_way(result: Result) -> str:
-    """The rows that are why it is short, if it names any."""
-    return some((label_of(result, name) for name in result.blocking), 4)

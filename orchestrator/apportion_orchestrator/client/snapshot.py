@@ -93,6 +93,8 @@ class Snapshot:
             self.log.extend((time, incident) for incident in self.news)
         monitor = watcher.monitor
         self.seen, self.roster, self.curves = time, monitor.roster, watcher.curves
+        if result.total is None:  # the replicator had nothing to split
+            self.curves = None
         self.members, self.confirmed = list(monitor.members.values()), monitor.confirmed
         self.on_loss = monitor.plan.on_loss if monitor.plan else None
 

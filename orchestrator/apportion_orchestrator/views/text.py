@@ -4,6 +4,7 @@ import json
 import sys
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 from apportion.model.result import Allocation, Result
@@ -34,6 +35,8 @@ def print_json(document: Mapping[str, object]) -> None:
 def format_result(result: Result, beside: Mapping[str, Mapping[str, float]] | None = None) -> str:
     """The agents, the rows and the summary. `beside` adds columns of other shares, by title."""
     columns = dict(beside or {})
+    if result.total is None:  # the replicator had nothing to split
+        result = replace(result, replicator=None)
     if result.replicator:
         columns["replicator"] = result.replicator.shares
     blocks = [_agent_table(result, columns)] if result.agents else []

@@ -17,6 +17,7 @@ from apportion_orchestrator.views.dashboard.metrics import metrics_of
 from apportion_orchestrator.views.plots.timeline import plot_recording
 from apportion_orchestrator.views.text import format_result
 from tests.orchestrator.views.test_home_assistant import PREFIX, Home
+from tests.orchestrator.views.test_site_views import garage as nested_garage
 from tests.orchestrator.views.test_site_views import squeezed
 from tests.simulated import equals
 from tests.watched import Watched
@@ -173,6 +174,17 @@ def test_short_says_which_kind_and_which_limit_is_why():
     for text in (told, *views):
         assert "kind haul is 6 short of its total" in text.lower()
         assert "no room for more of haul in limit aisle" in text.lower()
+
+
+def test_a_kind_that_is_over_is_not_said_to_lack_room():
+    text = format_result(robots(state="short", totals={"haul": 15, "scan": 40}, unmet=["haul"]))
+    assert "kind haul is 5 over its total" in text and "no more" not in text
+
+
+def test_groups_without_a_total_show_no_far_one():
+    watched = Watched(nested_garage(total=None))
+    assert "replicator" not in format_result(watched.snapshot.result)
+    assert watched.snapshot.curves is None and "total" not in " ".join(watched.screen())
 
 
 def test_a_limit_that_is_over_and_a_solver_that_gave_up_are_told():

@@ -54,6 +54,12 @@ def write_plot(path: Path | None, curves: "Curves | None", result: "Result") -> 
             f"--plot: {path} was not written: it draws a negotiation, and these agents only trade. "
             "Record a live cluster with `apportion watch --record`, and draw that"
         )
+    if result.total is None or result.limits or any(a.phases for a in result.agents.values()):
+        raise ClusterError(
+            f"--plot: {path} was not written: it draws the replicator, which needs one total, and "
+            "no phases or `limits`. Record a live cluster with `apportion watch --record`, and "
+            "draw that"
+        )
     if curves is None:
         raise ClusterError(f"--plot: {path} was not written: not every agent's trace arrived")
 

@@ -53,9 +53,10 @@ async function onState(state) {
   }
   if (state.parts.log) showLog(parts.log);
   document.querySelector("main").classList.toggle("fleet", parts.graph.moving);
-  byId("burden").hidden = !state.tags.some((tag) => tag.startsWith("loads."));
-  // Where limits overlap no replicator runs, so no curves will come.
-  byId("negotiation").hidden = !parts.curves && groups.some(({ sort }) => sort !== "group");
+  const charted = state.tags.some((tag) => tag.startsWith("loads."));
+  byId("burden").hidden = !charted;
+  // Where limits overlap, or there is no total, no curves will come.
+  byId("negotiation").hidden = charted && !parts.curves;
   showSummary(state, agents);
   showControl(state, agents, groups);
   if (!state.summary || document.hidden) return;
