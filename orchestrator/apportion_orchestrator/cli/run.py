@@ -14,6 +14,7 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from apportion.model.errors import InputError
 from apportion_orchestrator.cli.dashboard import add_dashboard_options, beside_run, check_dashboard
 from apportion_orchestrator.cli.options import values
 from apportion_orchestrator.cli.options.connection import (
@@ -63,6 +64,10 @@ def main(args: argparse.Namespace) -> int:
     check_plot(args.plot)
     check_dashboard(args)
     scenario = with_longer_grace(solvable_scenario_from(args))
+    if args.plot and scenario.overlaps:
+        raise InputError(
+            "--plot draws the replicator, which does not run with phases, `limits` or `totals`"
+        )
     if any(entry.device for entry in scenario.agents):
         scenario = without_devices(scenario)
         print(
