@@ -158,7 +158,7 @@ APART = {
         for name in ("round", "trade", "device")
     },
     "apportion_node.round.handover": [
-        *(f"apportion_node.round.{name}" for name in ("tables", "lots")),
+        *(f"apportion_node.round.{name}" for name in ("tables", "lots", "interior")),
         *(f"apportion.optimum.{name}" for name in ("curves", "commitment", "tree")),
     ],
     "apportion.optimum.curves": ["apportion.optimum.commitment", "apportion.optimum.tree"],

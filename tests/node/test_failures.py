@@ -73,6 +73,8 @@ def random_agents(rng):
     cubic = Custom(cost=lambda w: w**3 / 3, derivative=lambda w: w * w)
     costs = [cubic, Fair(), Fair(priority=1), {"kind": "exponential", "a": 9}]
     site = rng.random() < 0.6
+    if site and rng.random() < 0.3:  # and so takes lots
+        costs = costs[1:3]
     return [
         Agent(
             id=f"a{k}",

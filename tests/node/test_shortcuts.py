@@ -61,6 +61,7 @@ def test_a_site_with_groups_takes_the_same_pass():
 
 
 @pytest.mark.parametrize("resolution", [None, 1])
+@pytest.mark.usefixtures("searching")
 def test_chargers_take_one_pass_while_nobody_would_switch(resolution):
     scenario = Scenario(total=30, total_is="ceiling", resolution=resolution, agents=chargers(3))
     cluster = settled(scenario)
@@ -74,6 +75,7 @@ def test_chargers_take_one_pass_while_nobody_would_switch(resolution):
         assert result.cost == pytest.approx(solve(scenario, total=total).cost)
 
 
+@pytest.mark.usefixtures("either_method")
 def test_a_cut_reaches_a_site_that_must_search_in_one_pass():
     cluster = settled(sites.charger_site(3), network=Network(delay=0.01))
     total, began = cluster.result().allocated / 4, cluster.clock.now
@@ -82,6 +84,7 @@ def test_a_cut_reaches_a_site_that_must_search_in_one_pass():
     assert cluster.clock.now - began < (cluster.orchestrator.monitor.plan.radius + 1.6) * 0.01
 
 
+@pytest.mark.usefixtures("searching")
 def test_a_search_after_a_pass_greets_each_neighbour_at_most_once():
     cluster = settled(Scenario(total=200, topology="path", agents=chargers(20)))
     change(cluster, "total/set", "121")

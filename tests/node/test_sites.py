@@ -69,6 +69,7 @@ def test_groups_of_every_written_cost_take_no_more_messages():
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 12))]
 )
+@pytest.mark.usefixtures("either_method")
 def test_the_nodes_and_solve_agree_on_a_charger_site(seed):
     scenario = sites.charger_site(seed)
     told, central = settled(scenario).result(), solve(scenario)
@@ -82,6 +83,7 @@ def test_the_nodes_and_solve_agree_on_a_charger_site(seed):
     }
 
 
+@pytest.mark.usefixtures("searching")
 def test_as_much_is_placed_as_can_be_along_any_tree():
     for seed in (9, 27):
         scenario = sites.charger_site(seed, awkward=True).model_copy(update={"topology": "ring"})
@@ -123,6 +125,7 @@ def test_a_change_that_makes_no_sense_is_refused(topic, text, cause):
     assert cause in cluster.sent(topic.removesuffix("set") + "reply")[0]["error"]
 
 
+@pytest.mark.usefixtures("either_method")
 def test_a_lower_group_limit_does_not_wait_behind_a_slow_device():
     cluster = settled(garage(grace=30))
     slow = cluster.agents["c4"]
@@ -138,6 +141,7 @@ def test_a_lower_group_limit_does_not_wait_behind_a_slow_device():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("searching")
 def test_a_cut_does_not_wait_for_the_search():
     scenario = sites.charger_site(3).model_copy(update={"grace": 60})
     cluster = settled(scenario, network=Network(delay=0.01))
@@ -152,6 +156,7 @@ def test_a_cut_does_not_wait_for_the_search():
     assert trials() > 3 * links
 
 
+@pytest.mark.usefixtures("either_method")
 def test_nobody_is_stopped_on_the_way_to_a_total_that_all_fit_into():
     agents = [*chargers(1, cost=Fair(weight=4)), *chargers(1, 2)]
     cluster = settled(Scenario(total=24, agents=agents))
@@ -160,6 +165,7 @@ def test_nobody_is_stopped_on_the_way_to_a_total_that_all_fit_into():
     assert (cluster.moves("c1")[1:], cluster.moves("c2")[1:]) == ([16, 11], [8, 6])
 
 
+@pytest.mark.usefixtures("either_method")
 def test_nobody_is_stopped_by_a_cut_that_overtakes_either():
     agents = [*chargers(1, cost=Fair(weight=4)), *chargers(1, 2)]
     cluster = settled(
@@ -173,6 +179,7 @@ def test_nobody_is_stopped_by_a_cut_that_overtakes_either():
     assert (cluster.shares["c1"], cluster.moves("c2")[1:]) == (11, [8, 6])
 
 
+@pytest.mark.usefixtures("either_method")
 def test_those_who_run_keep_running_as_the_total_falls():
     cluster = Observed(
         Scenario(total=13, total_is="ceiling", grace=2, resolution=1, agents=chargers(4))
@@ -292,6 +299,7 @@ def test_fair_beside_money_in_a_live_cluster_is_a_warning():
     assert "some costs are `fair`" in cluster.after(1).warnings[0]
 
 
+@pytest.mark.usefixtures("either_method")
 def test_a_groups_min_gives_way_to_a_lower_total_and_comes_back():
     groups = [Group(id="g", min=2, max=16)]
     cluster = settled(
@@ -359,6 +367,7 @@ def five_behind_a_fuse(*others, **more):
 @pytest.mark.parametrize(
     ("topic", "cut"), [("total/set", "95"), ("total/set", "38"), ("group/yard/set", "16")]
 )
+@pytest.mark.usefixtures("either_method")
 def test_a_cut_that_does_not_bind_moves_nobody(topic, cut, pause, topology):
     cluster = five_behind_a_fuse(*chargers(1, 6, group="yard"), topology=topology)
     assert sorted(cluster.shares.values()) == [0, 0, 7, 7, 8, 16]
@@ -372,6 +381,7 @@ def test_a_cut_that_does_not_bind_moves_nobody(topic, cut, pause, topology):
 
 @pytest.mark.parametrize("pause", [0.001, 0.01, 0.03, 0.06, 0.1, 1])
 @pytest.mark.parametrize(("topic", "cut"), [("total/set", "37"), ("group/yard/set", "15")])
+@pytest.mark.usefixtures("either_method")
 def test_a_cut_binds_at_once_and_moves_no_group_that_still_fits(topic, cut, pause):
     cluster = five_behind_a_fuse(*chargers(1, 6, group="yard"), topology="star")
     since = cluster.clock.now
@@ -404,6 +414,7 @@ def test_all_fill_a_priority_from_its_min_unless_all_can_count_from_zero(monkeyp
     assert cluster.shares == {"b0": 5000, "b1": -4000}
 
 
+@pytest.mark.usefixtures("either_method")
 def test_a_far_max_that_is_set_live_moves_nobody():
     cluster = settled(Scenario(total=30, total_is="ceiling", agents=chargers(3)))
     cluster.send("agent/c1/set", '{"max": 1e13}')
