@@ -135,11 +135,11 @@ def fair_cost(site, shares, add=math.fsum):
     return add(lot.rows["/"] / (2 * lot.weight) * share * share for lot, share in pairs)
 
 
-def scip_aims(site, count=None, *, cost=False):
-    """The best of the first `count` aims, or of all. With `cost`, the least cost comes last."""
+def _stated(site):
     model, step, least = Model(), site.steps.size, least_shares(site)
     model.hideOutput()
-    model.setParam("numerics/feastol", 1e-9)
+    model.setParam("numerics/feastol", 1e-8)
+    model.setParam("limits/nodes", 200_000)
     shares, parts, running, shortfalls = [], [], [], []
     for lot in site.lots:
         running.append(on := model.addVar(vtype="B") if lot.can_stop else 1)
@@ -156,7 +156,25 @@ def scip_aims(site, count=None, *, cost=False):
         if (low := site.limits.groups.get(row, (None,))[0]) is not None:
             shortfalls.append(model.addVar())
             model.addCons(load + shortfalls[-1] >= low)
-    aims, best = _aims(site, shares, parts, running, shortfalls, quicksum)[:count], []
+    return model, shares, _aims(site, shares, parts, running, shortfalls, quicksum)
+
+
+def saving(site, given):
+    """A convex cost is above its tangent, so the best move along that bounds what can be saved."""
+    model, shares, aims = _stated(site)
+    for aim, reached in zip(aims, aims_of(site, given), strict=True):
+        model.addCons(aim + model.addVar(ub=0) >= reached - 1e-10)
+    moves = zip(site.lots, given, shares, strict=True)
+    model.setObjective(quicksum(lot.rows["/"] * w / lot.weight * (x - w) for lot, w, x in moves))
+    model.optimize()
+    assert model.getStatus() == "optimal"
+    return -model.getObjVal()
+
+
+def scip_aims(site, count=None, *, cost=False):
+    """The best of the first `count` aims, or of all. With `cost`, the least cost comes last."""
+    model, shares, aims = _stated(site)
+    aims, best = aims[:count], []
     for aim in [*aims, None] if cost else aims:
         goal = model.addVar(lb=None)
         model.addCons(goal <= (-fair_cost(site, shares, quicksum) if aim is None else aim))

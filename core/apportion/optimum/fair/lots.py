@@ -28,3 +28,13 @@ class Allotment(NamedTuple):
     shares: Sequence[float]
     bound_by: Sequence[str | None]
     decision: Decision
+
+
+def rungs_of(lots: Sequence[Lot]) -> list[tuple[int, int]]:
+    """Each priority's load above 0 (side 1) or below (-1), from the last to be raised to the first.
+
+    The lowest priority takes what is left, and so has no rung above 0.
+    """
+    ranks = sorted({lot.priority for lot in lots})
+    signed = sorted({lot.priority for lot in lots if lot.min < 0}, reverse=True)
+    return [*((rank, 1) for rank in ranks[1:]), *((rank, -1) for rank in signed)]

@@ -10,19 +10,20 @@ from typing import NamedTuple
 from apportion.model.constraints import TOTAL_ROW
 from apportion.model.steps import Steps
 from apportion.optimum.decimals import tidy
-from apportion.optimum.fair.cuts import lower, rows_of, shave
-from apportion.optimum.fair.lots import Allotment, Lot
+from apportion.optimum.fair.cuts import rows_of, shave
+from apportion.optimum.fair.lots import Allotment, Lot, rungs_of
 from apportion.optimum.fair.pools import Exact, Member, Pool
 from apportion.optimum.fair.reasons import explain
 from apportion.optimum.fair.search import NOISE, Search, Sum
-from apportion.optimum.fair.simplex import worth_at
-from apportion.optimum.messages import Decision, Limits
+from apportion.optimum.fair.simplex import Pieces, worth_at
+from apportion.optimum.fair.tangled import allot_tangled
+from apportion.optimum.messages import Limits
 
 _UNIT_DIGITS = 18  # with no steps, a unit lies so far below the smallest limit
 _FINEST, _ROUGH = 10**3, 10**18  # widths in such units: for the shares, and for who runs
 _RATE = 1 << 100  # of the cheapest agent
 _RUNG_BITS = 4000  # for all priorities together
-_STEPS, _ALL_STEPS = 32, 40_000  # of one agent and of all: up to either, each step is listed
+_STEPS, _ALL_STEPS = 32, 4000  # of one agent and of all: up to either, each step is listed
 _PASSES = 3
 
 
@@ -49,8 +50,7 @@ def allot_overlapping(lots: Sequence[Lot], limits: Limits, steps: Steps) -> Allo
     """
     first = site = _Site(lots, limits, steps)
     if (answer := first.solve()) is None:
-        failed = Decision(None, -1, None, converged=False)
-        return Allotment(lower(lots, limits, steps), [None] * len(lots), failed)
+        return allot_tangled(lots, limits, steps)
     bound = answer.bound
     for _ in range(_PASSES):
         if first.gap(answer.shares, bound) == 0 or site.is_held(answer.shares):
@@ -73,7 +73,7 @@ class _Site:
         self._rows = self._whole_rows(least)
         for row in self._rows.values():
             for k, weight in row.weights.items():
-                highs[k] = min(highs[k], least[k] + (row.high - row.least) // weight)
+                highs[k] = min(highs[k], least[k] + self._room(row.high - row.least, weight))
         ranges = [
             (low, high) if low <= high else (base, base)
             for low, high, base in zip(lows, highs, least, strict=True)
@@ -132,7 +132,12 @@ class _Site:
     def _count(self, value: float, scale: Fraction = Fraction(1)) -> int:
         """How many units fit. As in `Steps`, rounding alone does not cost a whole step."""
         count = _exact(value) / (scale * self._unit)
-        return math.floor(count + Fraction(min(max(abs(count), 10), 10**11) * self._whole, 10**14))
+        slack = Fraction(min(max(abs(int(count)), 10), 10**11), 10**14) if self._whole else 0
+        return math.floor(count + slack)
+
+    def _room(self, left: int, weight: int) -> int:
+        """With no steps it is a unit too much, so that the row binds, and has a price."""
+        return left // weight + (left > 0 and not self._whole)
 
     def _whole_rows(self, least: Sequence[int]) -> dict[str, _Row]:
         """A row that the minimums overfill leaves no room above them."""
@@ -163,9 +168,7 @@ class _Site:
         self._most_price = max(rate * size for rate, size in zip(rates, sizes, strict=True)) << 20
         bits = sum(counts[k] * size for k, size in enumerate(sizes)).bit_length() + 32
         keep = self._most_cost << 32
-        ranks = sorted({lot.priority for lot in lots})
-        signed = sorted({lot.priority for lot in lots if lot.min < 0}, reverse=True)
-        rungs = [*((rank, 1) for rank in ranks[1:]), *((rank, -1) for rank in signed)]
+        rungs = rungs_of(lots)
         self._in_order = bits * len(rungs) <= _RUNG_BITS
         gain, gains = keep << bits, {}
         for rung in rungs:
@@ -190,11 +193,11 @@ class _Site:
     def _worth(self, shares: Sequence[Exact]) -> Exact:
         worth = sum(map(Member.worth, self._members, shares))
         for key, row in self._rows.items():
-            worth += worth_at(self._pieces(key, row.least, row.high), _load(row, shares))
+            worth += worth_at(self._pieces(key, row.least), _load(row, shares))
         return worth
 
-    def _pieces(self, key: str, least: int, most: int) -> tuple[list[int], list[int]]:
-        row = self._rows[key]
+    def _pieces(self, key: str, least: int) -> Pieces:
+        row, most = self._rows[key], self._rows[key].high
         need = least if row.low is None else min(max(row.low, least), most)
         gains = {need: int(self._need_gain * row.scale)}
         gains.setdefault(most, self._load_gain if key == TOTAL_ROW else 0)
@@ -221,58 +224,58 @@ class _Site:
         pools, columns = [], defaultdict[str, dict[int, int]](dict)
         for j, ks in enumerate(pooled):
             column = {key: rows[key].weights[ks[0]] for key in {TOTAL_ROW: 1, **lots[ks[0]].rows}}
-            room = min((rows[key].high - bases[key]) // weight for key, weight in column.items())
+            room = min(self._room(rows[key].high - bases[key], a) for key, a in column.items())
             room += sum(least[k] for k in ks)
             its = [members[k] for k in ks]
             pools.append(Pool(its, room, whole=self._whole, stepwise=self._stepwise))
             for key, weight in column.items():
                 columns[key][j] = weight
 
-        def summed(weights: dict[int, int], end: int) -> int:
-            return sum(weight * pools[j].reach[end][end] for j, weight in weights.items())
-
         sums, offset = {}, 0
         for key, weights in columns.items():
-            if (
-                key == TOTAL_ROW
-                or rows[key].low is not None
-                or summed(weights, -1) > rows[key].high
-            ):
-                sums[key] = Sum(
-                    weights, self._pieces(key, bases[key], rows[key].high), key == TOTAL_ROW
-                )
-                offset += int(
-                    worth_at(self._pieces(key, rows[key].least, rows[key].high), bases[key])
-                )
-        aims = []
-        for rank in sorted({lot.priority for lot in lots})[:0:-1][: 3 * self._whole]:
-            weights = {
-                j: a for j, a in columns[TOTAL_ROW].items() if lots[pooled[j][0]].priority == rank
-            }
-            aims.append(
-                Sum(weights, ([summed(weights, 0), summed(weights, -1) + 1], [0]), aim=True)
-            )
+            row = rows[key]
+            if key == TOTAL_ROW or row.low is not None or _span(pools, weights)[1] > row.high:
+                sums[key] = Sum(weights, self._pieces(key, bases[key]), aim=key == TOTAL_ROW)
+                offset += int(worth_at(self._pieces(key, row.least), bases[key]))
+        aims = self._priorities(pools, columns[TOTAL_ROW]) if self._whole else []
         search = Search(pools, [*sums.values(), *aims], whole=self._whole)
         if not search.relax(1 if self._whole else _ROUGH if rough else _FINEST):
             return None
         search.run(None if best is None else self._worth(best.shares) - offset)
         bound = search.bound + offset if all(pool.complete for pool in pools) else None
-        # A price that an earlier aim has a part in is no cost.
-        prices = {
-            key: tidy(float(f"{float(-price * self._cost / self._unit / rows[key].scale):.12g}"))
-            if abs(price) > NOISE
-            else 0.0
-            for key, price in zip(sums, search.prices, strict=False)
-            if abs(price) < self._most_price and key != TOTAL_ROW
-        }
-        prices |= {key: 0.0 for key in rows if key not in sums}
         if search.best is None:
-            return best and _Answer(best.shares, bound, best.prices or prices)
+            return best and _Answer(best.shares, bound, best.prices)
         shares: list[Exact] = [0] * len(lots)
         for ks, pool, load in zip(pooled, pools, search.best, strict=True):
             for k, share in zip(ks, pool.split(load).shares, strict=True):
                 shares[k] = share
-        return _Answer(shares, bound, prices)
+        return _Answer(shares, bound, self._prices(dict(zip(sums, search.prices, strict=False))))
+
+    def _priorities(self, pools: Sequence[Pool], counts: dict[int, int]) -> list[Sum]:
+        """The loads of the first few priorities. To know that they are whole tightens the bound."""
+        ranks: dict[int, dict[int, int]] = defaultdict(dict)
+        for j, count in counts.items():
+            ranks[self._lots[self._pooled[j][0]].priority][j] = count
+        first = [ranks[rank] for rank in sorted(ranks)[:0:-1][:3]]
+        spans = [_span(pools, weights) for weights in first]
+        return [
+            Sum(weights, ([low, high + 1], [0]), aim=True)
+            for weights, (low, high) in zip(first, spans, strict=True)
+        ]
+
+    def _prices(self, gains: dict[str, int]) -> dict[str, float] | None:
+        """Steps have no marginal cost, and nor has a row that an earlier aim presses on."""
+        prices = {}
+        for key, row in self._rows.items():
+            if key != TOTAL_ROW and abs(gain := gains.get(key, 0)) < self._most_price:
+                price = float(-gain * self._cost / self._unit / row.scale)
+                prices[key] = float(f"{price:.12g}") if abs(gain) > NOISE else 0.0
+        return None if self._whole else prices
+
+
+def _span(pools: Sequence[Pool], weights: dict[int, int]) -> tuple[int, int]:
+    ends = [(a * pools[j].reach[0][0], a * pools[j].reach[-1][1]) for j, a in weights.items()]
+    return sum(low for low, _ in ends), sum(high for _, high in ends)
 
 
 def _load(row: _Row, shares: Sequence[Exact]) -> Exact:

@@ -65,7 +65,7 @@ class Member(NamedTuple):
 
 
 class Table:
-    """What members gain together: `bends` are loads, and `gains` those at both ends of a stretch."""
+    """What members gain together: `bends` are loads, and `gains` the ends of each stretch."""
 
     def __init__(self, least: Sequence[int], ramps: Sequence[Ramp]) -> None:
         self._least, self._ramps = least, ramps
@@ -205,7 +205,7 @@ class Pool:
         return self._valued(Table(least, ramps).split(load))
 
     def _off(self, load: Exact, wished: set[int]) -> frozenset[int]:
-        """Each runs or stops as wished, the best first, unless the rest could then not make it up."""
+        """Each runs or stops as wished, the best first, unless the rest cannot then make it up."""
         off, low, high = set(), load, load
         for k, rest in zip(self._stoppers, reversed(self._reaches), strict=True):
             left = {

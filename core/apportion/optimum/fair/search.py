@@ -12,9 +12,10 @@ from apportion.optimum.fair.simplex import Pieces, Simplex, between, worth_at
 NOISE = 1 << 80
 """Worths that differ by less are equal: what breaks ties stays below it, and costs far above."""
 
-_SOLVE_WORK = 20_000_000  # a unit of work takes about a quarter of a microsecond
-_DIVE_WORK = 3_000_000  # to reach a first answer
-_SEARCH_WORK = 250_000  # to better it
+# A unit of work takes about a third of a microsecond.
+_SOLVE_WORK = 3_000_000  # for one solve, and for the first dive
+_RELAX_WORK = 20_000_000  # for all the solves with ever finer pieces
+_SEARCH_WORK = 250_000  # for the dives after the first
 _AROUND = (-64, -16, -8, -4, -3, -2, -1, 0, 1, 2, 3, 4, 8, 16, 64)
 
 _Bounds = dict[int, tuple[int, int]]
@@ -53,14 +54,14 @@ class Search:
         self.prices: Sequence[int] = ()
 
     def relax(self, finest: int) -> bool:
-        """Solve with ever finer pieces around the answer, down to a width. False if work ran out."""
+        """Solve with ever finer pieces around the answer. False if the work runs out."""
         simplex, every = self._simplex, range(len(self._pools))
         sloped = [j for j in every if any(a > b for a, b in self._pools[j].table.gains)]
         width = (
             max((self._pieces[j][0][-1] - self._pieces[j][0][0] for j in sloped), default=0) // 8
         )
         centres: dict[int, int] = {}
-        while simplex.solve(_SOLVE_WORK):
+        while simplex.solve(min(simplex.work + _SOLVE_WORK, _RELAX_WORK)):
             moved = max((abs(int(simplex.load(j)) - at) for j, at in centres.items()), default=0)
             if not sloped or (centres and width <= finest and moved < 4 * width):
                 self.prices = simplex.prices[len(self._pools) :]
@@ -74,13 +75,13 @@ class Search:
         return False
 
     def run(self, floor: Exact | None) -> None:
-        """Dive from the open problem with the best bound, until none is left or the work is spent."""
+        """Dive from the open problem with the best bound, while there is one, and work left."""
         start, order = self._work(), count(1)
         loads = self._filled([self._simplex.load(j) for j in range(len(self._pools))])
         self.bound = self.worth = self._value(loads) - 2 * NOISE if floor is None else floor
         self._offer(loads)
         problems: list[tuple[Exact, int, _Bounds]] = [(-self._look(), 0, {})]
-        end = start + _DIVE_WORK
+        end = start + _SOLVE_WORK
         while problems and self._work() < end and -problems[0][0] > self.worth + NOISE:
             before, _, bounds = heapq.heappop(problems)
             while self._work() < end and self._solve(bounds):
@@ -123,7 +124,7 @@ class Search:
             self._simplex.offer(j, between(self._pieces[j], *self._range(j, bounds)))
             self._simplex.work += 20
         self._bounds = bounds
-        return self._simplex.solve(self._work() + _DIVE_WORK)
+        return self._simplex.solve(self._work() + _SOLVE_WORK)
 
     def _look(self) -> Exact:
         """Note which loads are out of reach, and return what all are worth."""
@@ -174,7 +175,7 @@ class Search:
         return worth
 
     def _filled(self, wished: Sequence[Exact]) -> list[Exact]:
-        """An answer in case no dive gives a better: round down, and hand out what is left in turn."""
+        """In case no dive does better: round down, and hand out what is left in turn."""
         pools = self._pools
         loads = [pool.below(load) for pool, load in zip(pools, wished, strict=True)]
         rooms = [

@@ -147,7 +147,7 @@ class Simplex:
                 rows[basic] = {j: weight // common for j, weight in other.items()}
                 divisors[basic] //= common
                 sums[basic] //= common
-            self.work += (len(row) + 3) * (1 + divisors[basic].bit_length() // 100)
+            self.work += (len(row) + 3) * (1 + divisors[basic].bit_length() // 64)
         rows[entering], divisors[entering], sums[entering] = row, divisor, total
         for j in row:
             users[j].add(entering)
