@@ -12,7 +12,7 @@ from apportion.model.steps import Steps
 from apportion.optimum.decimals import tidy
 from apportion.optimum.fair.cuts import rows_of, shave
 from apportion.optimum.fair.lots import Allotment, Lot, rungs_of
-from apportion.optimum.fair.pools import Exact, Member, Pool
+from apportion.optimum.fair.pools import Exact, Pool, Taker
 from apportion.optimum.fair.reasons import explain
 from apportion.optimum.fair.search import NOISE, Search, Sum
 from apportion.optimum.fair.simplex import Pieces, worth_at
@@ -156,7 +156,7 @@ class _Site:
             rows[key] = _Row(whole, scale, low, max(self._count(high, scale), base), base)
         return rows
 
-    def _weigh(self, ranges: Sequence[tuple[int, int]]) -> list[Member]:
+    def _weigh(self, ranges: Sequence[tuple[int, int]]) -> list[Taker]:
         """From the last aim to the first, each gets a gain that outweighs all so far."""
         lots, counts = self._lots, self._rows[TOTAL_ROW].weights
         heaviest = Fraction(max(lot.weight for lot in lots))
@@ -181,7 +181,7 @@ class _Site:
             below, above = (counts[k] * gains.get((lot.priority, side), 0) for side in (-1, 1))
             stops, held = lot.can_stop and high > 0, self._units(lot.held)
             kept = keep if stops and held > 0 else 0
-            members.append(Member(low, high, stops, held, rates[k], below, above, kept))
+            members.append(Taker(low, high, stops, held, rates[k], below, above, kept))
         return members
 
     def _fits(self, shares: Sequence[int]) -> bool:
@@ -191,7 +191,7 @@ class _Site:
         ) and all(_load(row, shares) <= row.high for row in self._rows.values())
 
     def _worth(self, shares: Sequence[Exact]) -> Exact:
-        worth = sum(map(Member.worth, self._members, shares))
+        worth = sum(map(Taker.worth, self._members, shares))
         for key, row in self._rows.items():
             worth += worth_at(self._pieces(key, row.least), _load(row, shares))
         return worth
@@ -216,7 +216,7 @@ class _Site:
         return (fits and self._search(members, best, rough=False)) or best
 
     def _search(
-        self, members: Sequence[Member], best: _Answer | None, *, rough: bool
+        self, members: Sequence[Taker], best: _Answer | None, *, rough: bool
     ) -> _Answer | None:
         lots, rows, pooled = self._lots, self._rows, self._pooled
         least = [0 if member.may_stop else member.low for member in members]

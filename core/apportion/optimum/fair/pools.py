@@ -29,7 +29,7 @@ class Ramp(NamedTuple):
     member: int
 
 
-class Member(NamedTuple):
+class Taker(NamedTuple):
     """Its cost is `rate`·share². A unit gains `below` under 0, and `above` over it.
 
     It `may_stop`, and `keep` is the worth of not doing so.
@@ -131,7 +131,7 @@ class Table:
         return shares
 
 
-class Split(NamedTuple):
+class Division(NamedTuple):
     """`caught` has the loads either side at which the pool's table would be true, if it is not."""
 
     worth: Exact
@@ -145,9 +145,7 @@ class Pool:
     Its `reach` has the loads that the members can really take, up to the `room` in their rows.
     """
 
-    def __init__(
-        self, members: Sequence[Member], room: int, *, whole: bool, stepwise: bool
-    ) -> None:
+    def __init__(self, members: Sequence[Taker], room: int, *, whole: bool, stepwise: bool) -> None:
         self.members, self._whole = members, whole
         self._ramps = [member.ramps(k, stepwise=stepwise) for k, member in enumerate(members)]
         starts = []
@@ -158,7 +156,7 @@ class Pool:
         starts.sort(key=lambda ramp: -ramp.first)
         self._stoppers = [ramp.member for ramp in starts]
         least = [0 if member.may_stop else member.low for member in members]
-        self.least_worth = sum(map(Member.worth, members, least))
+        self.least_worth = sum(map(Taker.worth, members, least))
         self.table = Table(least, [*starts, *(ramp for ramps in self._ramps for ramp in ramps)])
         self.size = len(members) + sum(map(len, self._ramps))
         self.work, self.complete = 0, True
@@ -167,7 +165,7 @@ class Pool:
         for k in reversed(self._stoppers):
             self._reaches.append(self._with(self._reaches[-1], members[k], room))
         self.reach = self._reaches.pop()
-        self._splits: dict[Exact, Split] = {}
+        self._splits: dict[Exact, Division] = {}
 
     def below(self, load: Exact) -> Exact:
         """The most that it can take of a load."""
@@ -179,7 +177,7 @@ class Pool:
         load = min(-(-load // 1) if self._whole else load, self.reach[-1][1])
         return max(load, self.reach[bisect_left(self.reach, load, key=lambda ends: ends[1])][0])
 
-    def split(self, load: Exact) -> Split:
+    def split(self, load: Exact) -> Division:
         """Shares of a load within its reach."""
         if load not in self._splits:
             self.work += self.size
@@ -195,10 +193,10 @@ class Pool:
                 self._splits[load] = best._replace(caught=(start, start + members[caught].low))
         return self._splits[load]
 
-    def _valued(self, shares: list[Exact]) -> Split:
-        return Split(sum(map(Member.worth, self.members, shares)), shares)
+    def _valued(self, shares: list[Exact]) -> Division:
+        return Division(sum(map(Taker.worth, self.members, shares)), shares)
 
-    def _without(self, off: frozenset[int], load: Exact) -> Split:
+    def _without(self, off: frozenset[int], load: Exact) -> Division:
         self.work += 2 * self.size
         least = [0 if k in off else member.low for k, member in enumerate(self.members)]
         ramps = [ramp for k, ramps in enumerate(self._ramps) if k not in off for ramp in ramps]
@@ -219,7 +217,7 @@ class Pool:
                 off.add(k)
         return frozenset(off)
 
-    def _with(self, reach: _Ranges, member: Member, room: int) -> _Ranges:
+    def _with(self, reach: _Ranges, member: Taker, room: int) -> _Ranges:
         running = [(low + member.low, min(high + member.high, room)) for low, high in reach]
         joined = [reach[0]]
         for low, high in sorted(reach + running):

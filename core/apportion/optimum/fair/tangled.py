@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from apportion.model.constraints import TOTAL_ROW
 from apportion.model.steps import Steps
 from apportion.optimum.coupled.central import solve_rows
-from apportion.optimum.coupled.problem import Owner, Row, Stretch, Variable
+from apportion.optimum.coupled.problem import Owner, SharedRow, Stretch, Variable
 from apportion.optimum.decimals import tidy
 from apportion.optimum.fair.cuts import load_of, lower, rows_of
 from apportion.optimum.fair.lots import Allotment, Lot, rungs_of
@@ -22,8 +22,8 @@ _ROUNDING = 1e-7
 
 def allot_tangled(lots: Sequence[Lot], limits: Limits, steps: Steps) -> Allotment:
     rungs = rungs_of(lots)[::-1]
-    rows = {key: Row(low, high) for key, (low, high) in limits.groups.items()}
-    rows[TOTAL_ROW] = Row(None, limits.total, fill=True)
+    rows = {key: SharedRow(low, high) for key, (low, high) in limits.groups.items()}
+    rows[TOTAL_ROW] = SharedRow(None, limits.total, fill=True)
     solution = solve_rows([_owner(lot, steps, rungs[:_MOST_RUNGS]) for lot in lots], rows)
     if not solution.outcome.converged:
         failed = Decision(None, -1, None, converged=False)
