@@ -15,6 +15,7 @@ from apportion.protocol.wire.stored import NodeMemory, stored_share
 from apportion.runtime.state_file import StateFile
 from apportion_node import join
 from apportion_node.device.callback import CallbackThread
+from apportion_orchestrator.simulator.broker import Network
 from tests.live import PATIENCE_S, LiveCluster, wait_for
 from tests.simulated import Observed, settled
 
@@ -110,6 +111,14 @@ def test_a_lower_capacity_or_max_binds_at_once():
     cluster.agents["b"].thaw()
     cluster.after(2)
     assert cluster.agents["b"].shares == near(10.5, 7)
+
+
+def test_a_cut_of_a_fallback_below_a_min_does_not_end_a_slow_round():
+    a = robot("a", {"min": 2}, {"fallback": 6})
+    cluster = Observed(fleet(a, robot("b"), totals={"haul": 16, "scan": 1}), 0, Network(delay=0.2))
+    cluster.start(one_off=False)
+    cluster.after(60)
+    assert cluster.agents["a"].shares == near(8, 0.5)
 
 
 def test_a_stuck_robot_counts_at_the_most_of_each_kind():

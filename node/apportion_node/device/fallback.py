@@ -182,7 +182,10 @@ class FallbackPolicy:
             return Upshot()
         least = 0.0 if agent.can_stop else min(agent.min, agent.highest(steps))
         wanted = least_of(agent)
-        if within(wanted, share) or share == least or self._actuator.cause is Cause.FALLBACK:
+        # A cut may have lowered one kind of a fallback. To undo that would only bring it again.
+        resting = isinstance(share, Shares) and within(share, self.fallback)
+        resting = resting or self._actuator.cause is Cause.FALLBACK
+        if within(wanted, share) or share == least or resting:
             return Upshot(void=not within(wanted, negotiated_min))
         if agent.can_stop:
             self._actuator.force(Setpoint(0.0, Cause.MINIMUM))
