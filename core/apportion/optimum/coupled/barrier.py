@@ -1,4 +1,4 @@
-"""A part's side of Mehrotra's interior point. Each function answers one order."""
+"""A portion's side of the primal-dual interior point."""
 
 from collections.abc import Mapping
 
@@ -83,16 +83,20 @@ def correct(system: System, changes: Mapping[str, float], mu: float, second: flo
     return Sums(peak=peak)
 
 
-def move(system: System, length: float) -> None:
-    """A piece whose distance to a bound shrinks faster than the multiplier will end on it."""
+def move(system: System, length: float, most: float) -> None:
+    """No distance or multiplier gives up more than `most` of itself.
+
+    A piece whose distance to a bound shrinks fast, and faster than the multiplier, will end on it.
+    """
     for own in system.capacities:
         own.toll += length * own.change
     for line in system.lines:
         for p in line.free:
-            dx = length * p.dx
-            if p.s < p.t:
-                p.side = -(p.dx * p.z < p.dz * p.s and dx < -0.3 * p.s)
+            s, t, z, v = p.s, p.t, p.z, p.v
+            dx = min(max(length * p.dx, -most * s), most * t)
+            if s < t:
+                p.side = -(p.dx * z < p.dz * s and dx < -0.3 * s)
             else:
-                p.side = int(-p.dx * p.v < p.dv * p.t and dx > 0.3 * p.t)
-            p.x, p.s, p.t = p.x + dx, p.s + dx, p.t - dx
-            p.z, p.v = p.z + length * p.dz, p.v + length * p.dv
+                p.side = int(-p.dx * v < p.dv * t and dx > 0.3 * t)
+            p.x, p.s, p.t = p.x + dx, s + dx, t - dx
+            p.z, p.v = z + max(length * p.dz, -most * z), v + max(length * p.dv, -most * v)

@@ -1,4 +1,4 @@
-"""Solves a problem with rows that overlap in one place, as a single part."""
+"""Solves a problem with rows that overlap in one place, as a single portion."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The root's side: it solves for the rows' prices, and says what all parts do next.
+"""The root's side: it solves for the rows' prices, and says what all portions do next.
 
 Each row is an equation with a slack, which the root keeps. Most problems can meet their minimums
 and totals, so it first takes that for granted, and seeks only the least cost. If that leads
@@ -7,6 +7,7 @@ nowhere, it takes the aims one stage at a time.
 
 import math
 from collections.abc import Generator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -20,10 +21,10 @@ from apportion.optimum.decimals import tidy
 
 _T = TypeVar("_T")
 Asks = Generator[Order, Sums, _T]
-"""Yields orders, and is sent the sums of all parts' answers."""
+"""Yields orders, and is sent the sums of all portions' answers."""
 
 MAX_STEPS = 80
-_MAX_SETTLING = 8
+_MAX_SETTLING, _MAX_STALLS = 9, 5
 # The finish is first tried when the gap is this part of the worth, and then whenever it is so much
 # smaller again.
 _FIRST_TRY, _NEXT_TRY = 1e-4, 1e-2
@@ -127,13 +128,16 @@ class Leader:
             order = Order("recall", dict(self._prices), [unit, _TIGHT], stage, self._full)
             if (yield from self._settle(order, stage)):
                 return True
-        try:
-            return (yield from self._descend(stage, patient=patient))
-        except (_Broken, ArithmeticError):
-            return False
+        for leaping in (True, False) if patient else (True,):
+            with suppress(_Broken, ArithmeticError):
+                if (yield from self._descend(stage, leaping=leaping)):
+                    return True
+        return False
 
-    def _descend(self, stage: int, *, patient: bool) -> Asks[bool]:
-        """Mehrotra's method. `left` is the part of the first residuals that is still there."""
+    def _descend(self, stage: int, *, leaping: bool) -> Asks[bool]:
+        """Leaps take one wave each, since no step length is agreed: each piece stops short of its
+        own bounds. Nothing says that they converge, so they are given up once the gap stalls.
+        """
         worth, count = self._survey.numbers
         if stage != COST:
             worth = sum(p.width for p in self._part.system.pieces if p.gains.get(stage))
@@ -141,11 +145,11 @@ class Leader:
         first = worth / max(count, 1) or 1.0
         self._prices = dict.fromkeys(self._slacks, 0.0)
         sums = yield from self._ask(Order("begin", {}, [first], stage, self._full))
-        left, lowest, goal, creeping = 1.0, math.inf, _FIRST_TRY, 0
+        lowest, goal, stalls, peak = math.inf, _FIRST_TRY, 0, 2.0
         for _ in range(MAX_STEPS):
             gap, bounds, worth = sums.numbers
             worth += 1e-7 * first * max(bounds, 1)
-            if not bounds or (gap <= goal * worth and left <= 1e-3):
+            if gap <= goal * worth:
                 unit, prices = worth / max(bounds, 1), dict(self._prices)
                 if (yield from self._settle(Order("guess", {}, [unit, _TIGHT]), stage)):
                     return True
@@ -153,16 +157,22 @@ class Leader:
                     return False
                 self._prices, goal = prices, _NEXT_TRY * gap / worth
                 sums = yield from self._ask(Order("resume"))
-            # Without the corrector where the gap has stopped falling, or the rule can cycle.
-            length = yield from self._step(sums, plain=gap > 0.9 * lowest)
-            sums = yield from self._ask(Order("move", {}, [length]))
-            left, lowest = left * (1 - length), min(gap, lowest)
-            creeping = creeping + 1 if length < 0.1 else 0
-            if not patient and (creeping >= 3 or gap > 1e3 * lowest):
+            stalls, lowest = stalls + 1 if gap > 0.9 * lowest else 0, min(gap, lowest)
+            if not leaping:
+                sums = yield from self._step(sums, plain=stalls > 0)
+            elif stalls > _MAX_STALLS or gap > 1e3 * lowest:
                 return False
+            else:
+                mu = gap / bounds * (0.3 if peak > 3 else 0.1 if peak > 1.3 else 0.02)
+                sides = {key: sums.rows[key][0] + mu * sums.rows[key][1] for key in self._slacks}
+                changes = _finite(Cholesky(sums.matrix, self._slacks).solve(sides))
+                self._shift(changes, 1.0)
+                sums = yield from self._ask(Order("leap", changes, [mu]))
+                peak = sums.peak
         return False
 
-    def _step(self, sums: Sums, *, plain: bool) -> Asks[float]:
+    def _step(self, sums: Sums, *, plain: bool) -> Asks[Sums]:
+        """Mehrotra's step. A `plain` one has no corrector, with which the rule can cycle."""
         (gap, bounds, _), terms = sums.numbers, sums.rows
         factors = Cholesky(sums.matrix, self._slacks)
         sides = {key: terms[key][0] for key in self._slacks}
@@ -177,11 +187,12 @@ class Leader:
         found = yield from self._ask(Order("correct", changes, [mu, float(not plain)]))
         length = 0.995 / max(found.peak, 0.995)
         self._shift(changes, length)
-        return length
+        return (yield from self._ask(Order("move", {}, [length])))
 
     def _settle(self, order: Order, stage: int) -> Asks[bool]:
         unit, tolerance = order.numbers
-        try:
+        fewest = math.inf
+        with suppress(_Broken):
             for attempt in range(_MAX_SETTLING):
                 sums = yield from self._ask(order)
                 terms = [(key, *sums.rows[key]) for key in self._slacks]
@@ -189,13 +200,14 @@ class Leader:
                 if not (off or sums.numbers[0]):
                     self.recollection.stages[stage] = dict(self._prices), unit
                     return True
+                if (switched := sums.numbers[1]) > fewest + 1:  # it is going astray
+                    return False
+                fewest = min(fewest, switched) if attempt and switched else fewest
                 sides = {key: load + flow for key, load, flow, _ in terms}
                 changes = _finite(Cholesky(sums.matrix, self._slacks).solve(sides))
                 self._shift(changes, 1.0)
                 tolerance = _TIGHT if attempt < _MAX_SETTLING - 3 else _LOOSE
                 order = Order("settle", changes, [unit, tolerance])
-        except _Broken:
-            pass
         return False
 
     def _shift(self, changes: Mapping[str, float], length: float) -> None:

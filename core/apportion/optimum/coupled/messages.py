@@ -21,7 +21,9 @@ _MAX_ROWS = MAX_OVERLAPPING_ROWS + MAX_KINDS + 1
 ByRow = Annotated[dict[RowKey, _T], Field(max_length=_MAX_ROWS)]
 Numbers = Annotated[list[Real], Field(max_length=4)]
 Size = Annotated[Real, Field(ge=0)]
-Task = Literal["begin", "predict", "correct", "move", "guess", "recall", "settle", "resume", "end"]
+Task = Literal[
+    "begin", "leap", "predict", "correct", "move", "guess", "recall", "settle", "resume", "end"
+]
 Basis = Literal["early", "held", "solved"]
 
 # By task: how many numbers its sums have for each row, and how many others.
@@ -29,8 +31,8 @@ _SHAPES = {
     "survey": (3, 2),
     "predict": (1, 1),
     "correct": (0, 0),
-    **dict.fromkeys(("begin", "move", "resume"), (2, 3)),
-    **dict.fromkeys(("guess", "recall", "settle"), (3, 1)),
+    **dict.fromkeys(("begin", "leap", "move", "resume"), (2, 3)),
+    **dict.fromkeys(("guess", "recall", "settle"), (3, 2)),
 }
 
 

@@ -1,14 +1,15 @@
 """Some owners' variables, and how they answer the root's orders.
 
-In one place a part has all owners, and in a cluster each node has one part. A stage goes:
+In one place a portion has all owners, and in a cluster each node has one. A stage goes:
 
     begin                    start in the middle
-    predict, correct, move   one step of the interior point, repeated (barrier.py)
+    leap                     one step of the interior point, repeated (barrier.py)
+    predict, correct, move   or, if leaps fail, one of Mehrotra's steps
     guess                    put pieces on the bounds that they tend to
     settle                   one step of the finish, repeated (settling.py)
     resume                   if that fails, go back to the interior point
 
-With `recall` it starts to settle from the last answer instead. A part that has none starts
+With `recall` it starts to settle from the last answer instead. A portion that has none starts
 anywhere: that may cost steps, but only an optimum passes the finish.
 """
 
@@ -28,6 +29,7 @@ Memory = dict[int, tuple[list[float], list[float]]]
 """By stage, the pieces' values and the tolls that it ended with."""
 
 _HUGE = 1e190
+_LEAP = 0.8  # of the way to a bound
 
 
 class Portion:
@@ -39,7 +41,7 @@ class Portion:
         *,
         is_slack: bool = False,
     ) -> None:
-        """The root keeps the rows' own slacks in a part too. Those have no values to hand out."""
+        """The root keeps the rows' own slacks in a portion too. Those have no values to hand out."""
         self.owners, self.memory = owners, dict(memory or {})
         self.system = System(owners, rows, 0 if is_slack else FILL + 1)
         self.held = [_held(owner) for owner in owners]
@@ -87,13 +89,18 @@ class Portion:
             case "begin", [mu]:
                 self._enter(order, mu)
                 barrier.centre(system, mu)
+            case "leap", [mu]:
+                peak = barrier.correct(system, order.rows, mu, 0.0).peak
+                barrier.move(system, 1.0, _LEAP)
+                self._shift(order.rows, 1.0)
+                return replace(barrier.linearise(system, self._prices, self._unit), peak=peak)
             case "predict", []:
                 return barrier.predict(system, order.rows)
             case "correct", [mu, second]:
                 self._changes = order.rows
                 return barrier.correct(system, order.rows, mu, second)
             case "move", [length]:
-                barrier.move(system, length)
+                barrier.move(system, length, 1.0)
                 self._shift(self._changes, length)
             case "guess", [unit, tolerance]:
                 self._guess()

@@ -1,4 +1,4 @@
-"""A part's side of the finish: Newton's method with each piece either on a bound or free.
+"""A portion's side of the finish: Newton's method with each piece either on a bound or free.
 
 A piece that would pass a bound is put on it, and one that would gain by leaving its bound is freed.
 Once none is wrong and the rows add up, the conditions for an optimum hold to rounding, whatever the
@@ -18,11 +18,13 @@ _DAMPING = 1e-9
 def check(
     system: System, prices: Mapping[str, float], unit: float, tolerance: float, *, release: bool
 ) -> Sums:
-    """By row: its load, how far a Newton step moves that, and its size. Counts what is wrong.
+    """By row: its load, how far a Newton step moves that, and its size.
 
+    The numbers count what is wrong, and the pieces that have come to a bound or want to leave one.
     `unit` is what a typical piece is worth. Bounds are left only with `release`.
     """
     loads, pushes, sizes, wrong = system.charge(prices), [], [], 0
+    switched = 0
     tolls = {line: abs(line.use * own.toll) for own in system.capacities for line in own.lines}
     for own in system.capacities:
         if abs(own.over) > tolerance * abs(own.limit):
@@ -37,8 +39,12 @@ def check(
             p.reduced, p.theta = marginal + line.pays, 0.0
             if (p.side * p.reduced if p.side else abs(p.reduced)) > tolerance * scale:
                 wrong += 1
+                switched += abs(p.side)
                 p.side *= not release
-            if not p.side:
+            if p.side:
+                switched += bool(p.dx)
+                p.dx = 0.0
+            else:
                 p.theta = 1 / max(p.q, _DAMPING * scale / p.width)
                 line.theta += p.theta
                 push -= p.theta * p.reduced
@@ -47,7 +53,7 @@ def check(
         sizes.append(-size if line.column and line.column[0][1] < 0 else size)  # a row's slack
     matrix = system.matrix()
     rows = system.by_row(loads, system.flows(pushes, mend=True), sizes)
-    return Sums(rows, [wrong], matrix=matrix)
+    return Sums(rows, [wrong, switched], matrix=matrix)
 
 
 def step(system: System, changes: Mapping[str, float]) -> None:

@@ -1,4 +1,4 @@
-"""One part's share of the Newton system, with each owner's capacity row eliminated.
+"""One portion's share of the Newton system, with each owner's capacity row eliminated.
 
 A piece moves by theta · (push − the change in what it pays). It pays the price of each of its rows,
 and its owner's toll. A capacity is an equation with a slack piece, so its toll follows from the

@@ -1,4 +1,4 @@
-"""A part's values as they are handed out: tidy, within their limits, and cut until rows hold."""
+"""A portion's values as they are handed out: tidy, within their limits, and cut until rows hold."""
 
 import math
 import sys
