@@ -133,6 +133,8 @@ def test_a_cutback_that_overtakes_lost_awards_still_holds_after_them():
     cluster.send("total/set", "32")
     cluster.clock.run(0.1)
     cluster.send("total/set", "14")
+    cluster.clock.run(0.1)
+    tamper(cluster, "cutback", lambda _: None)  # the root repeats it
     cluster.after(5)
     assert [cluster.moves(name, since) for name in ("c1", "c2")] == [[7], [7]]
 
