@@ -181,5 +181,7 @@ def _tangents(terms, share):
 def _least(aim, rows, bounds):
     matrix, highs = zip(*rows, strict=True)
     found = linprog(aim, np.array(matrix), highs, bounds=bounds, options=_EXACT)
+    if not found.success:  # rows that all but coincide may defeat so fine a tolerance
+        found = linprog(aim, np.array(matrix), highs, bounds=bounds)
     assert found.success, found.message
     return found.fun

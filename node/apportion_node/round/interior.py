@@ -31,7 +31,7 @@ class InteriorAllocator(Allocator):
         before = last if isinstance(last, InteriorAllocator) else None
         self._memory: Memory | None = before._part.memory if before else None
         self._recollection: Recollection | None = before._recollection if before else None
-        self._part = Portion([], {})
+        self._part: Portion = Portion([], {})
         self._below: dict[str, frozenset[str]] = {}  # by child, the rows of its subtree
         self._leader: Leader | None = None
         self._basis: Basis | None = None

@@ -67,13 +67,10 @@ class Leader:
 
     def lead(self) -> Asks[tuple[Order, Standing]]:
         """Returns the last order, which nobody answers."""
-        rows = [(self._rows[key], *self._spans[key][:2]) for key in self._slacks]
         aims = [MINIMUMS] * any(map(self._lacks, self._slacks))
-        aims += [FILL] * any(row.fill for row, _, _ in rows)
+        aims += [FILL] * any(self._rows[key].fill for key in self._slacks)
         gains = range(FILL + 1, FILL + 1 + int(self._survey.peak))
-        beyond = any(
-            most <= (row.max if row.fill else row.min or -math.inf) for row, _, most in rows
-        )
+        beyond = any(self._spans[key][1] <= _wanted(self._rows[key]) for key in self._slacks)
         converged = False
         if aims and not (beyond or gains or self._last.was_short):
             self._make_slacks(granted=True)
@@ -195,15 +192,15 @@ class Leader:
         with suppress(_Broken):
             for attempt in range(_MAX_SETTLING):
                 sums = yield from self._ask(order)
-                terms = [(key, *sums.rows[key]) for key in self._slacks]
-                off = any(abs(load) > tolerance * size for _, load, _, size in terms)
+                terms = {key: sums.rows[key] for key in self._slacks}
+                off = any(abs(load) > tolerance * size for load, _, size in terms.values())
                 if not (off or sums.numbers[0]):
                     self.recollection.stages[stage] = dict(self._prices), unit
                     return True
                 if (switched := sums.numbers[1]) > fewest + 1:  # it is going astray
                     return False
                 fewest = min(fewest, switched) if attempt and switched else fewest
-                sides = {key: load + flow for key, load, flow, _ in terms}
+                sides = {key: load + flow for key, (load, flow, _) in terms.items()}
                 changes = _finite(Cholesky(sums.matrix, self._slacks).solve(sides))
                 self._shift(changes, 1.0)
                 tolerance = _TIGHT if attempt < _MAX_SETTLING - 3 else _LOOSE
@@ -226,8 +223,9 @@ class Leader:
         for key, price in self._prices.items():
             row, load = self._rows[key], loads[key]
             price = tidy(price + reward * filling.get(key, 0.0), abs(price) + abs(reward))
-            at_max, at_min = not exceeds(row.max, load), not exceeds(load, row.min or -math.inf)
-            if row.fill or (at_max if price > 0 else at_min or (row.min == 0 >= load)):
+            at_max, at_min = not exceeds(row.max, load), row.min is not None
+            at_min = at_min and not exceeds(load, _wanted(row))
+            if row.fill or (at_max if price > 0 else at_min):
                 prices[key] = price
             blocks = any(stages[s][0][key] > 1e-9 for s in stages if s != COST) and at_max
             if blocks and unmet:
@@ -245,20 +243,23 @@ class Leader:
 
     def _loads(self) -> tuple[dict[str, float], list[str], list[str]]:
         loads, unmet, over = {}, [], []
-        for key, (low, high, fill) in self._rows.items():
+        for key, row in self._rows.items():
             least, used = self._spans[key][0], self.usage.get(key)
             load, size = (used.load, used.size) if used else (0.0, 0.0)
-            loads[key] = min(load, max(high, least))
-            wanted = high if fill else low
-            if wanted is not None and wanted - load > 1e-10 * max(size, abs(wanted)):
+            loads[key] = min(load, max(row.max, least))
+            if _wanted(row) - load > 1e-10 * max(size, abs(load)):
                 unmet.append(key)
-            if exceeds(least, high):
+            if exceeds(least, row.max):
                 over.append(key)
         return loads, unmet, over
 
     def _last_order(self, binds: dict[str, float], *, converged: bool) -> Order:
         cuts = cuts_for(self.usage, self._rows, evenly=not converged)
         return Order("end", binds, [float(converged)], cuts=cuts)
+
+
+def _wanted(row: SharedRow) -> float:
+    return row.max if row.fill else -math.inf if row.min is None else row.min
 
 
 def _finite(changes: dict[str, float]) -> dict[str, float]:

@@ -41,7 +41,7 @@ class Portion:
         *,
         is_slack: bool = False,
     ) -> None:
-        """The root keeps the rows' own slacks in a portion too. Those have no values to hand out."""
+        """The rows' slacks are a portion too, which the root keeps. It hands out no values."""
         self.owners, self.memory = owners, dict(memory or {})
         self.system = System(owners, rows, 0 if is_slack else FILL + 1)
         self.held = [_held(owner) for owner in owners]
