@@ -67,6 +67,7 @@ class PendingRequest:
         self._presence: Beat | None = None
         self._reply: Reply | None = None
         self._unit: str | None = None
+        self._rowless: str | None = None  # the author of a plan in which no rows overlap
         self._after: tuple[int, int] | None = None
         self.sent = self._redundant = False
         self.echoed = False  # whether the broker has handed our request back to us
@@ -75,7 +76,7 @@ class PendingRequest:
     @property
     def over(self) -> bool:
         """One that is replaced still waits for its answer, as long as that can be on its way."""
-        if self._reply is not None:
+        if self._reply is not None or self._has_no_such_row:
             return True
         return self._void and (self._passed_over or not self._online)
 
@@ -110,6 +111,7 @@ class PendingRequest:
                 plan = decode(Plan, message.payload)
                 self._lossy, self._unit = plan.lease == "orchestrator", plan.unit
                 self._alone = not plan.redundant
+                self._rowless = None if plan.site and plan.site.overlap else plan.stamp.author
             elif message.topic == topics.STATUS:  # `spare` came with groups
                 status = decode(Status, message.payload)
                 self._before_groups = "spare" not in status.model_fields_set
@@ -136,6 +138,8 @@ class PendingRequest:
         reply = self._reply
         if reply is not None and reply.ok:
             return Accepted(reply.ignored, self._replaced)
+        if reply is None and self._has_no_such_row:
+            raise InputError(f"the scenario of cluster {cluster!r} has no `limits` and no `totals`")
         if reply is not None and reply.error != REPLACED:
             error = reply.error or ""
             if self._is_too_new:
@@ -155,6 +159,16 @@ class PendingRequest:
     @property
     def _online(self) -> bool:
         return self._presence is not None and self._presence.state == "online"
+
+    @property
+    def _needs_rows(self) -> bool:
+        return self._target is not None and isinstance(self._change, LimitRequest | TotalRequest)
+
+    @property
+    def _has_no_such_row(self) -> bool:
+        """The orchestrator that runs does not listen on our topic."""
+        running = self._presence.incarnation if self._presence and self._online else ""
+        return self._needs_rows and running == self._rowless
 
     @property
     def _void(self) -> bool:
@@ -215,7 +229,7 @@ class PendingRequest:
             return "it is not running; nothing was changed"
         if self._before_groups:
             return "it is of a release that knows no groups (upgrade it); nothing was changed"
-        if self.topic.startswith(("limit/", "total/")) and self._target is not None:
+        if self._needs_rows:
             return (
                 "either it is of a release that knows no limits or kinds (upgrade it), or the "
                 f"broker's access rules (ACL) deny {self.topic} (deploy again), or it is frozen "

@@ -12,7 +12,7 @@ Rows = Mapping[str, tuple[float | None, float]]
 Owner = Group | WeightedLimit  # of rows
 
 
-class Bounds:
+class CurrentBounds:
     def __init__(self, scenario: Scenario, meter: Meter | None) -> None:
         self.meter = meter
         self.set_total = scenario.numeric_total  # the file's, or the last that was set

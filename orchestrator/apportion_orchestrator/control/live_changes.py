@@ -17,20 +17,18 @@ from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import check_size, decode, decode_number
 from apportion.protocol.wire.requests import GroupRequest, GuestsRequest, TotalRequest
 from apportion.protocol.wire.stored import OrchestratorMemory
-from apportion_orchestrator.control.bounds import Bounds
+from apportion_orchestrator.control.bounds import CurrentBounds
 from apportion_orchestrator.control.leadership import Leadership
 from apportion_orchestrator.control.leases import LeaseMode
 from apportion_orchestrator.control.membership import Membership, Replan
 from apportion_orchestrator.control.record import MemberState
 from apportion_orchestrator.control.row_changes import RowChanges
 
-FILTERS = (
-    topics.TOTAL_SET,
-    topics.GUESTS_SET,
-    topics.GROUPS_SET,
-    topics.LIMITS_SET,
-    topics.TOTALS_SET,
-)
+
+def filters_of(scenario: Scenario) -> list[str]:
+    """Each request has us subscribe to all these again, so only who needs more pays for more."""
+    rows = [topics.LIMITS_SET, topics.TOTALS_SET] if scenario.overlaps else []
+    return [topics.TOTAL_SET, topics.GUESTS_SET, topics.GROUPS_SET, *rows]
 
 
 def blank_memory(scenario: Scenario, digest: str) -> OrchestratorMemory:
@@ -55,7 +53,7 @@ class LiveChanges:
         disk: bool,
     ) -> None:
         self.meter = leadership.meter(scenario, out)
-        self.bounds = Bounds(scenario, self.meter)
+        self.bounds = CurrentBounds(scenario, self.meter)
         self._rows = RowChanges(scenario, self.bounds)
         self._scenario, self._digest = scenario, digest
         self._membership, self._leases, self._out = membership, leases, out
@@ -65,7 +63,9 @@ class LiveChanges:
         )
         topic = topics.orchestrator(topics.MEMORY)
         self.store = StateStore(memory, topic, presence.incarnation, out, shared=shared, disk=disk)
-        self.inbox = Inbox(FILTERS, self.store, presence, out, dated=leadership.dates_requests)
+        self.inbox = Inbox(
+            filters_of(scenario), self.store, presence, out, dated=leadership.dates_requests
+        )
         self.recall()
 
     @property

@@ -25,7 +25,7 @@ from apportion_orchestrator.control.epochs import Epochs
 from apportion_orchestrator.control.leadership import Holders, Leadership
 from apportion_orchestrator.control.leases import leases_of
 from apportion_orchestrator.control.links.tracker import LinkTracker
-from apportion_orchestrator.control.live_changes import FILTERS, LiveChanges
+from apportion_orchestrator.control.live_changes import LiveChanges, filters_of
 from apportion_orchestrator.control.membership import (
     Membership,
     MembershipPhase,
@@ -60,7 +60,7 @@ def subscriptions_of(scenario: Scenario) -> list[str]:
     return [
         topics.ROSTER,
         topics.PLAN,
-        *FILTERS,
+        *filters_of(scenario),
         *(topics.agent(topics.ANY, leaf) for leaf in leaves),
         *([topics.KIND_SHARES] if scenario.totals else []),
         *map(topics.orchestrator, (topics.BEAT, topics.PRESENCE)),

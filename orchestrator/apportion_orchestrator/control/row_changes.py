@@ -16,13 +16,13 @@ from apportion.model.wording import did_you_mean, quote, some
 from apportion.protocol.state_store import digest_of
 from apportion.protocol.wire.requests import GroupChanges
 from apportion.protocol.wire.stored import OrchestratorMemory
-from apportion_orchestrator.control.bounds import Bounds, Owner
+from apportion_orchestrator.control.bounds import CurrentBounds, Owner
 
 _MAXES = ("max", *PHASES)
 
 
 class RowChanges:
-    def __init__(self, scenario: Scenario, bounds: Bounds) -> None:
+    def __init__(self, scenario: Scenario, bounds: CurrentBounds) -> None:
         self._bounds, self._nesting, self._phased = bounds, scenario.nesting, scenario.has_phases
         self._limits = {key_of(limit.id): limit for limit in scenario.limits}
         self._listed: dict[str, Owner] = {**self._nesting.groups, **self._limits}

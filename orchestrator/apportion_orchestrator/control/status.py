@@ -5,7 +5,7 @@ from apportion.model.wording import some
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.control import Status
-from apportion_orchestrator.control.bounds import Bounds
+from apportion_orchestrator.control.bounds import CurrentBounds
 from apportion_orchestrator.control.leadership import Leadership
 from apportion_orchestrator.control.membership import Membership, Replan
 from apportion_orchestrator.control.meter import Meter
@@ -23,7 +23,7 @@ class StatusPublisher:
         self,
         monitor: Monitor,
         membership: Membership,
-        bounds: Bounds,
+        bounds: CurrentBounds,
         leadership: Leadership,
         out: Outbox,
     ) -> None:

@@ -35,6 +35,11 @@ def answer(cluster, topic, request):
     return wait_for(found, "the reply")
 
 
+def test_a_kind_is_refused_where_there_are_none(cluster):
+    done = cluster.run("set", "total", "haul=1")
+    assert (done.returncode, "no `totals`" in done.stderr) == (2, True)
+
+
 def test_the_later_of_two_waiting_totals_wins(cluster):
     for race in range(RACES):
         cluster.orchestrator.stop()
