@@ -23,11 +23,11 @@ def test_the_tutorial(tmp_path):
             reader.follow(step)
         assert re.findall(r"may draw (\d+) A", reader.terminals["4"].log)[:3] == ["0", "16", "7"]
         dashboard = Served.by(reader.terminals["6"])
-        dashboard.measures(target=35, allocated=35, feed_stale=0)
+        dashboard.measures(target=49, allocated=49, feed_stale=0)
         assert dashboard.ask("/").status == 200
         for step in steps[opening + 1 :]:
             reader.follow(step)
-        dashboard.measures(target=6, allocated=6, feed_stale=1)
+        dashboard.measures(target=18, allocated=18, feed_stale=1)
 
 
 @pytest.mark.slow
