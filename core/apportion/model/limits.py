@@ -6,7 +6,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from apportion.model.fields import Model, Name, Number, check_hard_max, is_unset
 
-MAX_LIMITS = 200
+MAX_LIMITS = 100
 MIN_WEIGHT, MAX_WEIGHT = 1e-6, 1e6
 
 

@@ -11,7 +11,7 @@ from apportion.model.names import key_of
 from apportion.model.wording import did_you_mean, quote
 
 MAX_OVERLAPPING_ROWS = 600
-MAX_OVERLAPPING_AGENTS = 5000
+MAX_OVERLAPPING_AGENTS = 2000
 
 NEEDS_FAIR = "needs `fair` costs where there are phases or `limits`"
 
