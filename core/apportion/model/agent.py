@@ -8,7 +8,16 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from apportion.model.costs import MAX_PRICE, Cost, Custom, Exponential, Fair, Polynomial, Quadratic
 from apportion.model.device import Device
 from apportion.model.errors import PlacedError
-from apportion.model.fields import Heard, Model, Name, Number, check_hard_max, is_unset
+from apportion.model.fields import (
+    Heard,
+    Model,
+    Name,
+    Number,
+    Seconds,
+    check_hard_max,
+    is_empty,
+    is_unset,
+)
 from apportion.model.groups import GroupName
 from apportion.model.kinds import MAX_KINDS, Kind, capacity_used
 from apportion.model.phases import Phases
@@ -28,6 +37,10 @@ class Placeholder(Model):
     device: Device | None = Field(default=None, exclude_if=is_unset)
     hears: Heard | None = Field(default=None, exclude_if=is_unset)
     phases: Phases | None = Field(default=None, exclude_if=is_unset)
+    min_on: Seconds = Field(default=0.0, exclude_if=is_empty)
+    min_off: Seconds = Field(default=0.0, exclude_if=is_empty)
+    rotate: Annotated[Seconds, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)
+    ramp: Annotated[Number, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)
 
 
 class Agent(Model):
@@ -36,6 +49,8 @@ class Agent(Model):
     One that `can_stop` may also take 0, at no cost, and a max below its min keeps it there.
     No request raises its max past its `hard_max`. It `hears` the agents whose messages reach it.
     With `kinds`, each kind has a cost of its own, and `max` is the capacity that they all use.
+    It stays on for `min_on` seconds and off for `min_off`, makes way for one that waits after
+    `rotate` seconds, and rises by at most `ramp` a second.
     """
 
     id: Name
@@ -50,6 +65,10 @@ class Agent(Model):
     device: Device | None = Field(default=None, exclude_if=is_unset)
     hears: Heard | None = Field(default=None, exclude_if=is_unset)
     phases: Phases | None = Field(default=None, exclude_if=is_unset)
+    min_on: Seconds = Field(default=0.0, exclude_if=is_empty)
+    min_off: Seconds = Field(default=0.0, exclude_if=is_empty)
+    rotate: Annotated[Seconds, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)
+    ramp: Annotated[Number, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)
     kinds: dict[Name, Kind] | None = Field(
         default=None, min_length=1, max_length=MAX_KINDS, exclude_if=is_unset
     )
@@ -73,6 +92,9 @@ class Agent(Model):
                 f"can_stop needs a min above 0, not {self.min:.12g}: give the least that the "
                 "agent takes while it runs, or leave can_stop out"
             )
+        for key in ("min_on", "min_off", "rotate") if not self.can_stop else ():
+            if getattr(self, key):
+                raise PlacedError((key,), "means nothing without `can_stop: true`")
         if self.is_kept_off:
             return self
         if isinstance(self.cost, Exponential) and self.marginal(self.max) > MAX_PRICE:

@@ -12,8 +12,8 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from apportion.model.errors import PlacedError
-from apportion.model.fields import Model, Number, is_unset
-from apportion.model.readings import Sensor, Topic
+from apportion.model.fields import Model, Number, Seconds, is_unset
+from apportion.model.readings import KeyPath, Sensor, Topic
 from apportion.model.shares import Share, by_kind, used
 from apportion.model.wording import quote
 
@@ -90,6 +90,20 @@ class Actual(Sensor):
     tolerance: Annotated[Number, Field(ge=0)] = 0.0
 
 
+class Draw(Actual):
+    """Where a device says what it really takes."""
+
+
+class Wants(Model):
+    """Where a device says whether it wants a share: by true, or by one of the `values`."""
+
+    topic: Topic
+    key: KeyPath | None = Field(default=None, exclude_if=is_unset)
+    values: tuple[_Text, ...] | None = Field(
+        default=None, min_length=1, max_length=100, exclude_if=is_unset
+    )
+
+
 class SwitchCommand(Model):
     """A message that switches a device off, or on. Its payload may hold $count and $time."""
 
@@ -111,7 +125,8 @@ class SwitchCommand(Model):
 class Device(Model):
     """The topic on which a node publishes its share, again every `repeat` seconds.
 
-    `off` is sent when the share becomes 0, and `on` before it leaves 0.
+    `off` is sent when the share becomes 0, and `on` before it leaves 0. One from which no
+    reading comes for `expires` seconds is silent.
     """
 
     topic: Topic
@@ -120,6 +135,9 @@ class Device(Model):
         default=None, exclude_if=is_unset
     )
     actual: Actual | None = Field(default=None, exclude_if=is_unset)
+    draw: Draw | None = Field(default=None, exclude_if=is_unset)
+    wants: Wants | None = Field(default=None, exclude_if=is_unset)
+    expires: Annotated[Seconds, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)
     off: SwitchCommand | None = Field(default=None, exclude_if=is_unset)
     on: SwitchCommand | None = Field(default=None, exclude_if=is_unset)
 

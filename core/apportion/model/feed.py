@@ -1,11 +1,13 @@
-"""A meter that sets the total: where its readings come from, and what they mean."""
+"""Meters, for the total and for a group: where their readings come from, and what they mean."""
 
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from apportion.model.fields import Number
-from apportion.model.readings import KeyPath, Scale, Sensor
+from apportion.model.errors import PlacedError
+from apportion.model.fields import Model, Number, is_empty, is_unset
+from apportion.model.phases import PHASES, Phase
+from apportion.model.readings import KeyPath, Scale, Sensor, Topic
 
 MAX_FEED_SECONDS = 86_400
 
@@ -16,6 +18,7 @@ class Feed(Sensor):
     """The total is offset + scale × reading: the lowest of the last `raise_after` seconds.
 
     After `expires` seconds without a reading, the scenario's own total is in force again.
+    If it `includes_agents`, what they draw is added to that.
     """
 
     VALUE: ClassVar[str] = "total"
@@ -26,3 +29,50 @@ class Feed(Sensor):
     offset: Number = 0.0
     expires: Annotated[_Seconds, Field(gt=0)] | None = None
     raise_after: Annotated[_Seconds, Field(ge=0)] = 0.0
+    includes_agents: bool = Field(default=False, exclude_if=is_unset)
+
+
+class GroupMeter(Model):
+    """What else loads a group's fuse, which comes off its max: offset + scale × reading.
+
+    `keys` or `topics` are those of L1, L2 and L3. If it `includes_agents`, what they draw is taken
+    off the reading. After `expires` seconds without one, the group has its `stale_max`.
+    """
+
+    topic: Topic | None = Field(default=None, exclude_if=is_unset)
+    topics: tuple[Topic, ...] | None = Field(default=None, exclude_if=is_unset)
+    key: KeyPath | None = Field(default=None, exclude_if=is_unset)
+    keys: tuple[KeyPath, ...] | None = Field(default=None, exclude_if=is_unset)
+    scale: Scale = 1.0
+    offset: Number = 0.0
+    includes_agents: bool = False
+    expires: Annotated[_Seconds, Field(gt=0)] | None = None
+    raise_after: Annotated[_Seconds, Field(ge=0)] = 0.0
+    stale_max: Number = Field(default=0.0, exclude_if=is_empty)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.topic is None and self.topics is None:
+            raise ValueError("'topic' is missing")
+        for one, each in (("topic", "topics"), ("key", "keys")):
+            if (given := getattr(self, each)) is None:
+                continue
+            if getattr(self, one) is not None:
+                raise PlacedError((each,), f"give `{one}` or `{each}`, not both")
+            if len(given) != len(PHASES):
+                raise PlacedError((each,), f"needs 3 items, for L1, L2 and L3, not {len(given)}")
+        if self.is_by_phase and len({self.sensor(phase).source for phase in PHASES}) < len(PHASES):
+            raise ValueError("two phases have the same reading; each needs its own topic or key")
+        return self
+
+    @property
+    def is_by_phase(self) -> bool:
+        return self.topics is not None or self.keys is not None
+
+    def sensor(self, phase: Phase | None) -> Sensor:
+        """Where the load on a phase is read. A meter that is not by phase reads one for all."""
+        k = PHASES.index(phase) if phase else 0
+        topic = self.topics[k] if self.topics else self.topic
+        key = self.keys[k] if self.keys else self.key
+        assert topic is not None
+        return Sensor(topic=topic, key=key, scale=self.scale, offset=self.offset)

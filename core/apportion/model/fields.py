@@ -14,6 +14,7 @@ MAX_HEARD = 1000
 Number = Annotated[float, Field(allow_inf_nan=False, ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 # Bounded, so that no sum of what peers send can overflow.
 Real = Annotated[float, Field(allow_inf_nan=False, ge=-1e200, le=1e200)]
+Seconds = Annotated[float, Field(allow_inf_nan=False, ge=0, le=86_400)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Key = Annotated[str, Field(pattern=f"^{KEY_PATTERN}$")]
 RowKey = Annotated[str, Field(pattern=f"^({KEY_PATTERN}(/L[123])?|/({KEY_PATTERN})?)$")]

@@ -7,6 +7,7 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from apportion.model.errors import Place, PlacedError
+from apportion.model.feed import GroupMeter
 from apportion.model.fields import Model, Name, Number, check_hard_max, is_unset
 from apportion.model.names import key_of
 from apportion.model.phases import PHASES, Phase
@@ -47,6 +48,21 @@ class Group(Model):
     max: GroupMax
     hard_max: Number | None = Field(default=None, exclude_if=is_unset)
     group: GroupName | None = None
+    meter: GroupMeter | None = Field(default=None, exclude_if=is_unset)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _give_stale_max_to_the_meter(cls, data: object) -> object:
+        """It may be written beside `max` too."""
+        if not isinstance(data, dict) or "stale_max" not in data:
+            return data
+        rest = {key: value for key, value in data.items() if key != "stale_max"}
+        meter = data.get("meter")
+        meter = meter.model_dump() if isinstance(meter, GroupMeter) else meter
+        if not isinstance(meter, dict) or "stale_max" in meter:
+            cause = "is in the meter too" if isinstance(meter, dict) else "needs a `meter`"
+            raise PlacedError(("stale_max",), cause)
+        return rest | {"meter": {**meter, "stale_max": data["stale_max"]}}
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:

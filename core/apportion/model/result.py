@@ -29,12 +29,18 @@ class Allocation(_Share):
     `bound_by` is the group, the group's phase or the weighted limit that holds it where it is. With
     neither that nor a `limit`, the total does. An agent with kinds has `shares` by kind, and its
     `share` is the capacity that they use. It unpacks into its first five fields.
+
+    In a cluster, `draw` is what its device really takes, and `wants` whether that wants a share, if
+    it says so. `reason` is a sentence on why it has this share.
     """
 
     group: str | None = None
     bound_by: str | None = None
     phases: tuple[Phase, ...] | None = None
     shares: Mapping[str, float] | None = None
+    draw: float | None = None
+    wants: bool | None = None
+    reason: str | None = None
 
     def placed(
         self,
@@ -74,12 +80,17 @@ def binding_limit(share: float, low: float, high: float, *, can_stop: bool = Fal
 
 @dataclass(frozen=True)
 class RowResult:
-    """A row's sum, its limits, and the one that it sits on or has passed."""
+    """A row's sum, its limits, and the one that it sits on or has passed.
+
+    Under a meter, `max` is what the `other` load leaves of the `fuse`.
+    """
 
     allocated: float
     min: float | None
     max: float
     limit: Literal["min", "max"] | None
+    fuse: float | None = field(default=None, kw_only=True)
+    other: float | None = field(default=None, kw_only=True)
 
     @property
     def over(self) -> bool:
@@ -89,6 +100,14 @@ class RowResult:
     def under(self) -> bool:
         return self.min is not None and exceeds(self.min, self.allocated)
 
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self, dict_factory=_without_unused)
+
+
+def _without_unused(items: list[tuple[str, Any]]) -> dict[str, Any]:
+    optional = ("phases", "meter", "fuse", "other")
+    return {key: value for key, value in items if key not in optional or value not in (None, {})}
+
 
 @dataclass(frozen=True)
 class GroupResult(RowResult):
@@ -96,9 +115,7 @@ class GroupResult(RowResult):
 
     group: str | None
     phases: Mapping[Phase, RowResult] = field(default_factory=dict)
-
-    def to_dict(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if value != {}}
+    meter: "FeedResult | None" = None
 
 
 @dataclass(frozen=True)
@@ -223,6 +240,7 @@ class Result:
     With several kinds, `totals`, what is `placed` of them and `prices` are by kind, and `allocated`
     is the capacity used. `unmet` names the kinds, and `blocking` the rows, that make it `short`.
     Unless it has `converged`, the shares keep every limit, but are not the best.
+    `silent_devices` are those of the `silent` whose nodes are heard, but whose devices are not.
     `gap` is the most by which `cost` may exceed the least, or None where that is not known.
     `site` and `ceiling` tell views what kind of problem it answers, and are not in the JSON.
 
@@ -273,6 +291,7 @@ class Result:
     prices: Mapping[str, float | None] = field(default_factory=dict)
     unmet: list[str] = field(default_factory=list)
     blocking: list[str] = field(default_factory=list)
+    silent_devices: list[str] = field(default_factory=list)
     converged: bool = True
 
     @property
@@ -294,7 +313,7 @@ class Result:
         plain["agents"] = {name: agent.to_dict() for name, agent in self.agents.items()}
         plain["groups"] = {name: group.to_dict() for name, group in self.groups.items()}
         if self.limits:
-            plain["limits"] = {name: asdict(limit) for name, limit in self.limits.items()}
+            plain["limits"] = {name: limit.to_dict() for name, limit in self.limits.items()}
         overlap = names[names.index("totals") : names.index("converged")]
         plain |= {name: value for name in overlap if (value := getattr(self, name))}
         if not self.converged:

@@ -14,6 +14,7 @@ from apportion.model import overlap
 from apportion.model.agent import Agent, Entry, Placeholder
 from apportion.model.constraints import Constraint, constraints_of
 from apportion.model.costs import Fair
+from apportion.model.defaults import with_defaults
 from apportion.model.device import check_devices
 from apportion.model.errors import InputError, PlacedError
 from apportion.model.feasibility import spans, stop_hint
@@ -102,11 +103,17 @@ class Scenario(Model):
     grace: Grace = DEFAULT_GRACE
     lease: Lease = "broker"
     orchestrators: Count = Field(default=1, exclude_if=lambda count: count == 1)
+    guests: bool = Field(default=True, exclude_if=bool)
     groups: tuple[Group, ...] = Field(default=(), max_length=MAX_GROUPS, fail_fast=True)
     limits: tuple[WeightedLimit, ...] = Field(
         default=(), max_length=MAX_LIMITS, fail_fast=True, exclude_if=is_empty
     )
     agents: tuple[Entry, ...] = Field(max_length=MAX_AGENTS, fail_fast=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_defaults(cls, data: object) -> object:
+        return with_defaults(data) if isinstance(data, dict) and "defaults" in data else data
 
     @field_validator("agents", mode="before")
     @classmethod
@@ -136,6 +143,8 @@ class Scenario(Model):
         _check_fleet(self)
         if self.feed is not None and self.feed.expires is not None:
             _imply_lease(self, "a feed with `expires`", "the orchestrator is lost")
+        if any(group.meter and group.meter.expires is not None for group in self.groups):
+            _imply_lease(self, "a meter with `expires`", "the orchestrator is lost")
         if self.orchestrators > 1:
             _imply_lease(self, f"`orchestrators: {REPLICAS}`", "no majority is reached")
             if "grace" not in self.model_fields_set:
@@ -163,7 +172,10 @@ class Scenario(Model):
 
     @property
     def has_phases(self) -> bool:
-        by_phase = any(isinstance(group.max, dict) for group in self.groups)
+        by_phase = any(
+            isinstance(group.max, dict) or (group.meter and group.meter.is_by_phase)
+            for group in self.groups
+        )
         return by_phase or any(entry.phases for entry in self.agents)
 
     @property

@@ -250,6 +250,17 @@ class Outcome(Fields):
         return self.tally.candidate_cost if self.candidate_won else self.tally.cost
 
 
+Why = Literal[
+    "unwanted",  # its device wants no share
+    "draw",  # its device takes less than it might
+    "silent",  # no reading comes from its device
+    "min_on",
+    "min_off",
+    "turn",  # it has made way for another, or waits for its turn
+    "ramp",  # its device is on its way up to its share
+]
+
+
 class Report(Message):
     """A member's part in a revision.
 
@@ -259,6 +270,7 @@ class Report(Message):
     `candidate_of` is the revision in which the replicator arrived at `candidate`.
     With a `cost_error`, the agent counts as fixed where it is. A `stake` answers a closed epoch.
     An agent with kinds has `shares` by kind, and its `share` is the capacity that they use.
+    `wants` is what its device says. `why` names what narrows its limits `until` a Unix time.
     """
 
     plan: Stamp
@@ -284,6 +296,9 @@ class Report(Message):
     cost_error: Sentence | None = Field(default=None, exclude_if=is_unset)
     stake: Stake | None = Field(default=None, exclude_if=is_unset)
     shares: ByKind | None = Field(default=None, exclude_if=is_unset)
+    wants: bool | None = Field(default=None, exclude_if=lambda wants: wants is None)
+    why: Why | None = Field(default=None, exclude_if=is_unset)
+    until: Real | None = Field(default=None, exclude_if=is_unset)
 
 
 class Trace(Message):

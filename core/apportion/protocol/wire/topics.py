@@ -23,6 +23,7 @@ SEAT = "seat"
 SHARE = "share"
 REPORT = "report"
 TRACE = "trace"
+DRAW = "draw"
 SET = "set"
 REPLY = "reply"
 

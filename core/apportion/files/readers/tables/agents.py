@@ -139,7 +139,9 @@ class _AgentBuilder:
         can_stop = self._cells.switch(record, "can_stop")
         if self._pypsa:
             can_stop |= self._pypsa.adjust(record, shares, terms)
-        data = {"id": name, **shares, "cost": {"kind": kind, **terms}, "can_stop": can_stop}
+        data = {"id": name, **shares, "cost": {"kind": kind, **terms}}
+        if can_stop or "can_stop" in record.cells:  # or else a scenario's `defaults` may say
+            data["can_stop"] = can_stop
         for field in ("group", "phases"):
             if (text := self._cells.text(record, field)) not in DASHES:
                 data[field] = text
