@@ -17,11 +17,13 @@ from apportion_orchestrator.local.processes import cores
 from benchmarks import (
     changes,
     chargers,
+    coupled,
     failover,
     fleets,
     floor,
     footprint,
     messages,
+    overlap,
     peers,
     quality,
     reading,
@@ -86,33 +88,71 @@ def all_sections(case: Path | None, grace: float) -> dict[str, list[Part]]:
         "Week in a real garage": [Part("week", week.measure, 480, timed=False)],
         "Quality against SCIP": [Part("quality", quality.measure, 360, timed=False)],
         "Chargers in groups": [Part("chargers", partial(chargers.measure, grace), 720)],
+        "Overlap": [
+            Part("convex problems", overlap.measure_convex, 360, timed=False),
+            Part("sites against SCIP", overlap.measure_sites, 600, timed=False),
+            Part("messages for a change", overlap.measure_changes, 90, timed=False),
+            Part("ADMM", coupled.against_admm, 600, timed=False),
+            *(
+                Part(f"week, {wiring}", partial(week.measure_phases, wiring), 600, timed=False)
+                for wiring in week.WIRINGS
+            ),
+            Part("chargers", partial(chargers.measure_lots, grace), 1200),
+            Part("robots", partial(coupled.measure_robots, grace), 300),
+            Part("CVXPY", coupled.against_cvxpy, 180),
+        ],
         "Footprint": [Part("footprint", footprint.measure, 420)],
         "Reading and solving": [Part("reading", reading.measure, 360)],
     }
 
 
+def choose(sections: dict[str, list[Part]], names: list[str]) -> dict[str, list[Part]]:
+    """A name is a section's first word, or `section:part`. With none, all are chosen."""
+
+    def word(title: str) -> str:
+        return title.split()[0].rstrip(",").lower()
+
+    titles = {word(title): title for title in sections}
+    for name in names:
+        section, colon, part = name.partition(":")
+        if section not in titles:
+            raise ValueError(f"no section {section!r}; there are: {', '.join(titles)}")
+        parts = dict.fromkeys(word(each.name) for each in sections[titles[section]])
+        if colon and part not in parts:
+            raise ValueError(f"{section} has no part {part!r}; there are: {', '.join(parts)}")
+    chosen = {
+        title: [
+            part
+            for part in sections[title]
+            if not names or section in names or f"{section}:{word(part.name)}" in names
+        ]
+        for section, title in titles.items()
+    }
+    return {title: parts for title, parts in chosen.items() if parts}
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", help="only these, by their first word")
+    parser.add_argument(
+        "sections", nargs="*", help="only these, by their first word, or section:part"
+    )
     parser.add_argument("--case", type=Path, help="where pglib_opf_case2853_sdet.m is")
     parser.add_argument(
-        "--grace", type=float, default=DEFAULT_GRACE, help="for `chargers`, on a busy machine"
+        "--grace",
+        type=float,
+        default=DEFAULT_GRACE,
+        help="for `chargers` and `overlap`, on a busy machine",
     )
     args = parser.parse_args()
-    sections = all_sections(args.case, args.grace)
-    names = [title.split()[0].lower() for title in sections]
-    if unknown := [name for name in args.sections if name not in names]:
-        parser.error(f"no section {unknown[0]!r}; there are: {', '.join(names)}")
+    try:
+        chosen = choose(all_sections(args.case, args.grace), args.sections)
+    except ValueError as error:
+        parser.error(str(error))
     if args.case is not None and not args.case.is_file():
         parser.error(f"--case: there is no file {args.case}")
     logging.getLogger("apportion").setLevel(logging.ERROR)
     print(machine())
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the running part is ended too
-    chosen = {
-        title: parts
-        for name, (title, parts) in zip(names, sections.items(), strict=True)
-        if not args.sections or name in args.sections
-    }
     missed = 0
     with closing(run_parts([part for each in chosen.values() for part in each], cores())) as done:
         for title, parts in chosen.items():

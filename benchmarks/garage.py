@@ -12,19 +12,22 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from itertools import pairwise
+from itertools import cycle, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csr_matrix
 
+from apportion.model.phases import PHASES
 from tests.cases import CASES
 
 SESSIONS = CASES / "sessions" / "jpl-2019-autumn.csv.gz"
 ABSENT = f"skipped: shared/cases/sessions/{SESSIONS.name} is not beside this checkout"
 
 LIMITS = {"site": 400, "floor1": 120, "upper": 320, "floor3": 200, "floor4": 200}
+PHASE_LIMITS = {fuse: limit // 3 for fuse, limit in LIMITS.items()}
+ROWS = LIMITS | {f"{fuse}/{p}": limit for fuse, limit in PHASE_LIMITS.items() for p in PHASES}
 FUSES = {
     "1F": ("floor1", "site"),
     "3F": ("floor3", "upper", "site"),
@@ -36,13 +39,26 @@ HOUR, DAY = timedelta(hours=1) // STEP, timedelta(days=1) // STEP
 
 
 class Car(NamedTuple):
-    """`need` is what it took in reality. `fuses` are those that it is behind, innermost first."""
+    """`need` is what it took in reality, for each of its phases if it has several.
+
+    `fuses` are those that it is behind, innermost first.
+    """
 
     id: str
     comes: int
     goes: int
     need: float
     fuses: tuple[str, ...]
+    phases: tuple[str, ...] = ()
+
+    @property
+    def rows(self) -> Sequence[str]:
+        return [f"{fuse}/{phase}" for fuse in self.fuses for phase in self.phases] or self.fuses
+
+    @property
+    def gain(self) -> int:
+        """The energy that an ampere brings it in a step."""
+        return len(self.phases) or 1
 
 
 class Wish(NamedTuple):
@@ -79,8 +95,8 @@ class Replay:
         offered: Counter[Car] = Counter()
         for currents in self.currents:
             offered.update(currents)
-        taken = sum(min(offered[car], car.need) for car in self.cars)
-        return taken / sum(car.need for car in self.cars)
+        taken = sum(car.gain * min(offered[car], car.need) for car in self.cars)
+        return taken / sum(car.gain * car.need for car in self.cars)
 
     @property
     def switches(self) -> tuple[int, int]:
@@ -96,24 +112,27 @@ class Replay:
         """Sums above a fuse, and currents that a charger cannot give."""
         allowed = {0, *range(LEAST, MOST + 1)}
         wrong = sum(amps not in allowed for step in self.currents for amps in step.values())
-        return wrong + sum(load > LIMITS[fuse] for fuse in LIMITS for load in self.loads(fuse))
+        return wrong + sum(load > ROWS[row] for row in ROWS for load in self.loads(row))
 
-    def loads(self, fuse: str) -> list[float]:
-        return [sum(a for car, a in step.items() if fuse in car.fuses) for step in self.currents]
+    def loads(self, row: str) -> list[float]:
+        return [sum(a for car, a in step.items() if row in car.rows) for step in self.currents]
 
 
-def arrivals(first_day: str, days: int) -> list[Car]:
+def arrivals(first_day: str, days: int, wiring: Sequence[tuple[str, ...]] = ((),)) -> list[Car]:
+    """The chargers, in the order of their names, get the phases of `wiring` in turn."""
     start, cars = datetime.fromisoformat(f"{first_day} 00:00:00-07:00"), []
     with gzip.open(SESSIONS, "rt") as file:
-        for row in csv.DictReader(file):
-            comes, goes = (
-                (datetime.fromisoformat(row[key]) - start) / STEP
-                for key in ("arrival", "departure")
-            )
-            if 0 <= comes < days * DAY:
-                need = float(row["delivered_energy (kWh)"]) * 1000 / VOLTS * HOUR
-                fuses = FUSES[row["station_id"][3:5]]
-                cars.append(Car(f"car{len(cars)}", math.ceil(comes), math.floor(goes), need, fuses))
+        rows = list(csv.DictReader(file))
+    wired = dict(zip(sorted({row["station_id"] for row in rows}), cycle(wiring)))
+    for row in rows:
+        comes, goes = (
+            (datetime.fromisoformat(row[key]) - start) / STEP for key in ("arrival", "departure")
+        )
+        if 0 <= comes < days * DAY:
+            fuses, phases = FUSES[row["station_id"][3:5]], wired[row["station_id"]]
+            need = float(row["delivered_energy (kWh)"]) * 1000 / VOLTS * HOUR / (len(phases) or 1)
+            stay = math.ceil(comes), math.floor(goes)
+            cars.append(Car(f"car{len(cars)}", *stay, need, fuses, phases))
     return cars
 
 
@@ -153,30 +172,31 @@ def least_laxity(wishes: Sequence[Wish]) -> dict[Car, float]:
 
 def _hand_out(queue: Sequence[Wish], *, in_turns: bool) -> dict[Car, float]:
     """Each takes all that fits, or `in_turns` the least that it can, until nobody can take more."""
-    free, amps, giving = dict(LIMITS), {wish.car: 0 for wish in queue}, True
+    free, amps, giving = dict(ROWS), {wish.car: 0 for wish in queue}, True
     while giving:
         giving = False
         for wish in queue:
             car = wish.car
-            room = min(wish.max - amps[car], *(free[fuse] for fuse in car.fuses))
+            room = min(wish.max - amps[car], *(free[row] for row in car.rows))
             least = 1 if amps[car] else LEAST
             if room >= least:
                 more, giving = least if in_turns else room, True
                 amps[car] += more
-                for fuse in car.fuses:
-                    free[fuse] -= more
+                for row in car.rows:
+                    free[row] -= more
     return amps
 
 
 def foresight(cars: Sequence[Car]) -> float:
     """The most that any controller could deliver, knowing the future and with no least current."""
     slots = [(k, step) for k, car in enumerate(cars) for step in range(car.comes, car.goes)]
-    fuses, rows, columns = list(LIMITS), [], []
+    fuses, rows, columns = list(ROWS), [], []
     for column, (k, step) in enumerate(slots):
-        its = [k, *(len(cars) + step * len(fuses) + fuses.index(f) for f in cars[k].fuses)]
+        its = [k, *(len(cars) + step * len(fuses) + fuses.index(f) for f in cars[k].rows)]
         rows += its
         columns += [column] * len(its)
     needs = [car.need for car in cars]
-    bounds = needs + list(LIMITS.values()) * max(car.goes for car in cars)
+    bounds = needs + list(ROWS.values()) * max(car.goes for car in cars)
     matrix = csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(len(bounds), len(slots)))
-    return -linprog(-np.ones(len(slots)), matrix, bounds, bounds=(0, MOST)).fun / sum(needs)
+    most = -linprog([-cars[k].gain for k, _ in slots], matrix, bounds, bounds=(0, MOST)).fun
+    return most / sum(car.gain * car.need for car in cars)

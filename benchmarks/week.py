@@ -1,14 +1,15 @@
 """A real garage's week through `solve`, and its busiest day through the simulated cluster."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from apportion import Agent, Group, Scenario, solve
+from apportion import Agent, Fair, Group, Scenario, solve
+from apportion.model.phases import PHASES
 from apportion.protocol.machine import Change, Leave
 from apportion_orchestrator.simulator.cluster import Cluster
 from benchmarks import garage
 from benchmarks.figures import Figure
-from benchmarks.garage import LIMITS, Car, Replay, Wish, replay
+from benchmarks.garage import LIMITS, PHASE_LIMITS, Car, Replay, Wish, replay
 from benchmarks.instances import with_rounds
 
 WEEK, OTHER_WEEK = "2019-10-07", "2019-10-14"
@@ -27,6 +28,15 @@ GROUPS = [
     Group(id="floor3", max=LIMITS["floor3"], group="upper"),
     Group(id="floor4", max=LIMITS["floor4"], group="upper"),
 ]
+PHASED_GROUPS = [
+    Group(id=fuse, max=PHASE_LIMITS[fuse], group=outer)
+    for fuse, outer in {g.id: g.group or "site" for g in GROUPS}.items()
+] + [Group(id="site", max=PHASE_LIMITS["site"])]
+WIRINGS = {
+    "each on one phase": [(phase,) for phase in PHASES],
+    "every fourth on all three": [*((phase,) for phase in PHASES), PHASES],
+}
+MOST_BEHIND = 0.01
 
 
 def own_settings(wish: Wish) -> dict[str, object]:
@@ -52,6 +62,26 @@ def through_solve(wishes: Sequence[Wish]) -> dict[Car, float]:
     if not wishes:
         return {}
     result = solve(site([agent_of(wish) for wish in wishes]))
+    return {wish.car: result.agents[wish.car.id].share for wish in wishes}
+
+
+def through_phases(wishes: Sequence[Wish]) -> dict[Car, float]:
+    """With phases only `fair` agents can stop, so a car's slack, in half hours, is its priority."""
+    if not wishes:
+        return {}
+    agents = [
+        Agent(
+            id=wish.car.id,
+            min=garage.LEAST,
+            max=wish.max,
+            can_stop=True,
+            group=wish.car.fuses[0],
+            phases=wish.car.phases,
+            cost=Fair(priority=wish.charging - int(wish.slack // HEAD_START)),
+        )
+        for wish in wishes
+    ]
+    result = solve(Scenario(total_is="ceiling", resolution=1, groups=PHASED_GROUPS, agents=agents))
     return {wish.car: result.agents[wish.car.id].share for wish in wishes}
 
 
@@ -128,3 +158,20 @@ def measure() -> list[Figure]:
         Figure("the bound, with foresight", f"{garage.foresight(cars):.2%}"),
         Figure("limits passed in our runs", f"{breaches}", "", "0", breaches == 0),
     ]
+
+
+def measure_phases(wiring: str) -> Iterator[Figure]:
+    if not garage.SESSIONS.is_file():
+        yield Figure("the JPL garage", garage.ABSENT)
+        return
+    cars = garage.arrivals(WEEK, 7, WIRINGS[wiring])
+    ours = replay(cars, through_phases)
+    rivals = {name: replay(cars, RIVALS[name]) for name in ("round robin", "least laxity first")}
+    met = ours.delivered >= rivals["least laxity first"].delivered - MOST_BEHIND
+    yield Figure(
+        f"**{wiring}**: `solve`", describe(ours), "", "within 1 point of least laxity", met
+    )
+    yield from (Figure(name, describe(run)) for name, run in rivals.items())
+    yield Figure("the bound, with foresight", f"{garage.foresight(cars):.2%}")
+    breaches = sum(run.breaches for run in (ours, *rivals.values()))
+    yield Figure("limits passed, by any of the three", f"{breaches}", "", "0", breaches == 0)
