@@ -74,7 +74,9 @@ def require_sound(site: Scenario, result: Result) -> None:
     central = solve(site)
     if not math.isclose(result.allocated, central.allocated, rel_tol=1e-9):
         raise RuntimeError(f"{result.allocated} is placed, where {central.allocated} fits")
-    if result.cost - (result.gap or 0) > central.cost * (1 + 1e-9):
+    if result.gap is None and site.agents[0].phases:
+        return  # its load is not proven the most, so it claims nothing of its cost
+    if result.gap is None or result.cost - result.gap > central.cost * (1 + 1e-9):
         raise RuntimeError(f"cost {result.cost} with gap {result.gap}, but {central.cost} exists")
 
 

@@ -121,7 +121,7 @@ def time_cold(
     repeats: int,
     require: Callable[[Scenario, Result], None] = require_exact,
 ) -> Timing:
-    """From the first plan to `settled`, each time in a new cluster whose nodes are all connected."""
+    """From the first plan to `settled`, each time in a new cluster."""
 
     async def watch(connection: Connection) -> tuple[float, float]:
         began = None

@@ -66,7 +66,7 @@ def scenario_of(site: phased.Site) -> Scenario:
 
 
 def fair_error(seed: int) -> float:
-    """The same for a three-phase site where nobody stops, with a bound by SCIP's linear programs."""
+    """The same for a three-phase site where nobody stops, with a bound by SCIP."""
     draft = phased.three_phase_site(seed, least=0)
     lots = [lot._replace(can_stop=False) for lot in draft.lots]
     site = draft._replace(lots=lots, steps=Steps(None))

@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from benchmarks.__main__ import choose
 from benchmarks.figures import Figure
 from benchmarks.runner import Part, run_parts
 from tests.live import is_running, wait_for
@@ -54,3 +55,15 @@ def test_only_parts_that_time_nothing_share_the_machine(tmp_path):
         Part("timed", lambda: [Figure("alone", "", met=(tmp_path / "first").exists())], 60),
     ]
     assert list(run_parts(parts, 2)) == [[ROW], [], [Figure("alone", "", met=True)]]
+
+
+def test_a_section_or_some_of_its_parts_can_be_chosen():
+    one, two, three = (Part(name, list, 1) for name in ("week, one", "week, two", "ADMM"))
+    sections = {"Step of the paper": [one], "Overlap": [one, two, three]}
+    assert choose(sections, []) == sections
+    assert choose(sections, ["overlap:week"]) == {"Overlap": [one, two]}
+    assert choose(sections, ["overlap:admm", "step"]) == {**sections, "Overlap": [three]}
+    with pytest.raises(ValueError, match="overlap has no part 'day'; there are: week, admm"):
+        choose(sections, ["overlap:day"])
+    with pytest.raises(ValueError, match="no section 'lap'; there are: step, overlap"):
+        choose(sections, ["lap"])
