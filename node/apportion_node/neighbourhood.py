@@ -3,7 +3,6 @@
 Neither depends on a lease or moves a device, so a node that is no member does both too.
 """
 
-from apportion.model.agent import Agent
 from apportion.model.names import key_of
 from apportion.protocol.machine import Outbox, Publish
 from apportion.protocol.presence import Presence
@@ -24,13 +23,13 @@ class Neighbourhood:
         self.answer: tuple[Stamp, list[str]] | None = None  # for the beat that is being sent
 
     @staticmethod
-    def partners(seat: Seat | None, agent: Agent | None) -> list[str]:
+    def partners(seat: Seat | None, hears: tuple[str, ...] | None) -> list[str]:
         """Those who hear this agent, and whom it hears. It knows of a loss before its seat does."""
-        if seat is None or agent is None:
+        if seat is None:
             return []
         heard = set(seat.hears)
-        if seat.reports and agent.hears is not None:
-            heard &= set(map(key_of, agent.hears))
+        if seat.reports and hears is not None:
+            heard &= set(map(key_of, hears))
         return [peer for peer in seat.heard_by if peer in heard]
 
     def relay(self, message: LinkMessage, seat: Seat | None) -> None:

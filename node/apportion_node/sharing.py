@@ -101,11 +101,11 @@ class Sharing:
 
     def take_up(self, now: float, news: Plan | None) -> None:
         """The trader goes first, so that no gift follows a tally."""
-        plan, agent = self._plans.plan, self._parameters.agent
+        plan, hears = self._plans.plan, self._parameters.hears
         if plan is not None and (plan.floor is not None or self.trader.offer):
             if (seated := self.seated) and seated[0].epoch:
                 self.rounds.abandon()  # so that no verdict follows a stake
-            self.trader.meet(self.neighbourhood.partners(self._plans.seat, agent), now)
+            self.trader.meet(self.neighbourhood.partners(self._plans.seat, hears), now)
             self.trader.take_up(now, news)
         self.rounds.take_up(now, news)
 

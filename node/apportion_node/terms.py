@@ -12,7 +12,7 @@ from apportion_node.sharing import Sharing
 def urgent_terms(parameters: Parameters) -> object:
     """What the orchestrator plans by, so that a change of it must not wait for the next beat."""
     agent = parameters.agent
-    return agent and (agent.hears, isinstance(agent.cost, Fair), bool(agent.priority))
+    return agent and (parameters.hears, isinstance(agent.cost, Fair), bool(agent.priority))
 
 
 def terms_of(
@@ -58,7 +58,7 @@ def terms_of(
         kinds=kinds,
         waiting=plans.plan is None or plans.seat is None,
         granted_by=granted_by,
-        hears=agent.hears if agent else None,
+        hears=parameters.hears,
         edition=plans.seat.edition if plans.seat else 0,
         pinged=sharing.neighbourhood.answer,
         ends=sharing.trader.ends,

@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import sys
 from itertools import pairwise
 
@@ -10,7 +11,7 @@ import pytest
 from apportion import Agent, Custom, InputError, Scenario
 from apportion.model.shares import Shares, fitted, within
 from apportion.protocol.machine import Change, Leave
-from apportion.protocol.wire import abilities
+from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.stored import NodeMemory, stored_share
 from apportion.runtime.state_file import StateFile
 from apportion_node import join
@@ -195,6 +196,43 @@ def test_a_change_that_cannot_work_is_refused_with_its_cause():
     assert cluster.said("kinds.haul.uses: only min, max and cost can change live")
 
 
+def test_a_device_is_told_each_kind_and_its_lowering_first():
+    device = {"topic": "r/set", "template": '{"haul": $haul, "scan": $scan, "load": $share}'}
+    cluster = settled(fleet(robot("a", scan={"fallback": 6}, device=device), robot("b")))
+    cluster.agents["a"].post(Leave())
+    cluster.clock.run(1)
+    told = [list(command.values()) for command in cluster.sent(topics.outside("r/set"))]
+    assert told[-3:] == [pytest.approx(each) for each in ([8, 4, 10], [0, 4, 2], [0, 6, 3])]
+
+
+@pytest.mark.parametrize(
+    ("kind", "device", "cause"),
+    [
+        ("haul", {"template": "$hual"}, "'$hual' is not known; write $haul, $share"),
+        ("haul", {"template": "$share"}, "lacks $haul"),
+        ("count", {"template": "$count $share"}, "$count has a meaning already"),
+        ("deep-scan", {"template": "$share"}, "cannot hold the kind 'deep-scan'"),
+        ("haul", {"template": "$haul", "actual": {"topic": "s"}}, "`actual` cannot go with"),
+    ],
+)
+def test_a_device_that_cannot_be_told_each_kind_is_refused(kind, device, cause):
+    kinds = {kind: {"max": 1, "cost": {"kind": "fair"}}}
+    with pytest.raises(InputError, match=re.escape(cause)):
+        Agent(id="a", max=1, kinds=kinds, device={"topic": "t", **device})
+
+
+def test_the_device_of_an_agent_that_is_only_named_is_checked_too():
+    named = {"id": "a", "device": {"topic": "t", "template": "$haul"}}
+    with pytest.raises(InputError, match=r"device.template: '\$haul' is not known"):
+        Scenario(total=1, agents=[named])
+    cluster = Observed(fleet(named, robot("b")))
+    cluster.add("a", Agent(**robot("a")))
+    cluster.start(one_off=False)
+    cluster.clock.run(10)
+    assert cluster.said("`device` does not suit this agent: lacks $scan")
+    assert cluster.agents["b"].shares == near(16, 8)
+
+
 def test_an_old_node_is_told_why_it_is_out_and_can_read_its_fallback():
     old = [name for name in abilities.ALL if name != abilities.ROWS]
     car = Agent(id="c", max=16, fallback=6, cost={"kind": "fair"}, phases=["L1"])
@@ -230,6 +268,7 @@ def test_robots_in_a_program_and_behind_exec_share_two_kinds(mosquitto, tmp_path
         with join(**robot("b"), broker=cluster.broker.url, on_share=calls.append) as member:
             assert member.wait(PATIENCE_S) == pytest.approx(10) == member.share
             assert member.shares == calls[-1] == near(8, 4)
+            assert member.prices == near(16, 8)
             with pytest.raises(InputError, match="each kind"):
                 member.set(min=1)
             member.set(kinds={"haul": {"max": 6}})

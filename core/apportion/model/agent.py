@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Annotated, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import Discriminator, Field, Tag, ValidationInfo, model_validator
 
 from apportion.model.costs import MAX_PRICE, Cost, Custom, Exponential, Fair, Polynomial, Quadratic
 from apportion.model.device import Device
 from apportion.model.errors import PlacedError
 from apportion.model.fields import Heard, Model, Name, Number, check_hard_max, is_unset
 from apportion.model.groups import GroupName
-from apportion.model.kinds import MAX_KINDS, Kind, capacity_used
+from apportion.model.kinds import MAX_KINDS, UNTRIED, Kind, capacity_used
 from apportion.model.phases import Phases
 from apportion.model.steps import Steps
 
@@ -62,9 +62,11 @@ class Agent(Model):
         return data
 
     @model_validator(mode="after")
-    def _check_limits(self) -> Self:
+    def _check_limits(self, info: ValidationInfo) -> Self:
         if self.kinds is not None:
             self._check_kinds(self.kinds)
+        if self.device is not None:
+            self.device.check_for(self.kinds)
         if self.min > self.max and not self.can_stop:
             raise ValueError(f"min ({self.min:.12g}) is above max ({self.max:.12g})")
         check_hard_max(self.max, self.hard_max)
@@ -77,7 +79,8 @@ class Agent(Model):
             return self
         if isinstance(self.cost, Exponential) and self.marginal(self.max) > MAX_PRICE:
             raise ValueError("min and max are too close for an exponential cost; make them equal")
-        if isinstance(self.cost, Custom):  # try the user's functions while the error can be shown
+        # Try the user's functions while the error can be shown.
+        if isinstance(self.cost, Custom) and info.context != UNTRIED:
             self.cost.check(self.min, self.max)
         return self
 

@@ -135,14 +135,9 @@ class Device(Model):
     def _check_template(cls, text: str) -> str:
         template = Template(text)
         names = template.get_identifiers()
-        if other := next((name for name in names if name not in ("share", "count", "time")), None):
-            raise ValueError(
-                f"{quote('$' + other)} is not known; write $share, $count or $time, "
-                "${share} before a letter, and $$ for a dollar sign"
-            )
         if not template.is_valid():
             raise ValueError("has a stray $; write $share for the share, and $$ for a dollar sign")
-        if "share" not in names:
+        if set(names) <= {"count", "time"}:
             raise ValueError(f"{quote(text)} lacks $share, which stands for the share")
         _check_json(text, _fill_template(text, 6, 1, 0.0), '{"amps": $share}')
         return text

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, model_validator
 
 from apportion.model.costs import Cost, Custom, Fair
 from apportion.model.errors import PlacedError
@@ -12,6 +12,8 @@ from apportion.model.fields import Model, Number, is_empty
 from apportion.model.limits import Weight
 
 MAX_KINDS = 16
+UNTRIED = "untried"
+"""The context of a validation that leaves the trial of a user's cost to its caller."""
 
 Amount = Annotated[Number, Field(ge=0)]
 
@@ -26,12 +28,12 @@ class Kind(Model):
     fallback: Amount = Field(default=0.0, exclude_if=is_empty)
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self, info: ValidationInfo) -> Self:
         if self.min > self.max:
             raise ValueError(f"min ({self.min:.12g}) is above max ({self.max:.12g})")
         if isinstance(self.cost, Fair) and self.cost.priority:
             raise PlacedError(("cost", "priority"), "priorities cannot go with several kinds")
-        if isinstance(self.cost, Custom):
+        if isinstance(self.cost, Custom) and info.context != UNTRIED:
             self.cost.check(self.min, self.max)
         return self
 

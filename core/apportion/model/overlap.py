@@ -69,6 +69,11 @@ def check_kinds(entries: Sequence[Entry], totals: Mapping[str, float] | None) ->
         if totals is None and kinds:
             cause = "needs `totals` in place of `total`, such as totals: {haul: 100, scan: 40}"
             raise PlacedError(("agents", position, "kinds"), cause)
+        if entry.device is not None and not isinstance(entry, Agent):
+            try:
+                entry.device.check_for(totals, all_done=False)
+            except PlacedError as error:
+                raise PlacedError(("agents", position, *error.place), str(error)) from None
         if totals is None:
             continue
         if isinstance(entry, Agent) and not kinds:

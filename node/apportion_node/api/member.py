@@ -270,6 +270,10 @@ class Member:
 
     def _observe(self, node: Node) -> None:
         self._fallback, self._price, self._seat = node.fallback, node.sharing.price, node.seat
+        verdict = (
+            node.rounds.current and node.rounds.decided and node.rounds.decided.handover.verdict
+        )
+        self._prices = dict(verdict.prices) if verdict and verdict.prices else None
         with self._news:
             if not self._unseen:
                 self._agent = node.parameters.agent or self._agent

@@ -11,9 +11,9 @@ from pydantic import ValidationError
 
 from apportion.files.diagnosis import explain
 from apportion.model.agent import Agent
-from apportion.model.costs import Custom, Polynomial
+from apportion.model.costs import Custom
 from apportion.model.errors import CostError, InputError
-from apportion.model.kinds import Kind
+from apportion.model.kinds import UNTRIED, Kind
 from apportion.model.wording import did_you_mean, quote
 
 Fields = dict[str, object]
@@ -22,9 +22,9 @@ _KINDS = "kinds."
 _OF_A_KIND = ("min", "max", "cost")
 
 
-def validated(fields: Fields) -> Agent:
+def validated(fields: Fields, context: str | None = None) -> Agent:
     try:
-        return Agent.model_validate(fields)
+        return Agent.model_validate(fields, context=context)
     except ValidationError as error:
         raise InputError(explain(error)) from None
 
@@ -111,18 +111,7 @@ def replaced(agent: Agent, fields: Fields) -> Agent:
     whole = {**dict(agent), **update}
     if kinds:
         whole["kinds"] = {k: {**dict(kind), **changes.get(k, {})} for k, kind in kinds.items()}
-    return _untried(whole)
-
-
-def _untried(whole: dict[str, Any]) -> Agent:
-    """A model tries its cost when it is validated, so a harmless one stands in meanwhile."""
-    costs = {}
-    for kind, part in (whole["kinds"] or {None: whole}).items():
-        if isinstance(part["cost"], Custom):
-            costs[kind], part["cost"] = {"cost": part["cost"]}, Polynomial(c1=0)
-    agent = validated(whole)
-    parts = {kind: part.model_copy(update=costs.get(kind)) for kind, part in costed(agent).items()}
-    return agent.model_copy(update={"kinds": parts} if agent.kinds else costs.get(None))
+    return validated(whole, UNTRIED)
 
 
 def _split(field: str) -> tuple[str | None, str]:

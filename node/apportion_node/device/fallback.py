@@ -26,10 +26,6 @@ class Upshot(NamedTuple):
     outdated: bool = False  # it may end, but rests on limits or a cost that have changed
 
 
-def _without_links(agent: Agent) -> dict[str, object]:
-    return {**vars(agent), "hears": None}
-
-
 def _admits(agent: Agent, share: Share) -> bool:
     least = least_of(agent)
     if uses_of(share) != uses_of(least):
@@ -164,7 +160,7 @@ class FallbackPolicy:
                 self.fall_back()
             else:
                 self._actuator.hold()
-        if agent is None or (old_agent and _without_links(agent) == _without_links(old_agent)):
+        if agent is None or agent is old_agent:
             return Upshot(void)
         self._actuator.cap(agent.highest(self._steps), agent.kinds)
         if old_agent is not None and not within(least_of(agent), least_of(old_agent)):

@@ -78,6 +78,7 @@ class Parameters:
 
     def __init__(self, own: Agent | None, store: StateStore[NodeMemory], out: Outbox) -> None:
         self.agent: Agent | None = None
+        self.hears: tuple[str, ...] | None = None  # apart, since it outdates no round
         self.fallback: Share | None = store.latest.fallback_share  # None until it is given
         self.own = own is not None
         self._base = self._own = own
@@ -183,9 +184,16 @@ class Parameters:
     def _apply(self, fields: dict[str, object]) -> None:
         if self.agent is None:
             raise InputError("this agent has no limits or cost yet")
-        old, self.agent = self.agent, changed(self.agent, fields)
+        old = self.agent
+        self._take(changed(old.model_copy(update={"hears": self.hears}), fields))
         if self._tried is old and not is_cut(old, self.agent, fields):
             self._tried = self.agent
+
+    def _take(self, agent: Agent) -> None:
+        """An agent that is as it was stays the same object."""
+        self.hears, agent = agent.hears, agent.model_copy(update={"hears": None})
+        if self.agent is None or vars(agent) != vars(self.agent):
+            self.agent = agent
 
     def _basis(self, name: str) -> str:
         """What the file says of a field, in a form that gives no cost away."""
@@ -203,12 +211,12 @@ class Parameters:
 
     def _rebuild(self) -> None:
         if self._base is None:
-            self.agent = None
+            self.agent = self.hears = None
             return
         self.fallback = fallback_of(self._base)
         self.misfit = _misfit(self._base)
         if self.misfit is not None:
-            self.agent = None
+            self.agent = self.hears = None
             return
         memory = self._store.latest
         holding = {
@@ -223,9 +231,10 @@ class Parameters:
         for unfit in ((), ("min",), ("max",), ("min", "max"), tuple(holding)):
             self._from_broker = {k: v for k, v in holding.items() if not k.endswith(unfit)}
             with contextlib.suppress(InputError):
-                self.agent = replaced(self._base, {**self._from_broker, **wanted})
+                self._take(replaced(self._base, {**self._from_broker, **wanted}))
                 return
-        self.agent = _bounded(self.agent or self._base, hard_max)
+        kept = self.agent.model_copy(update={"hears": self.hears}) if self.agent else self._base
+        self._take(_bounded(kept, hard_max))
 
 
 def _misfit(agent: Agent) -> str | None:

@@ -18,7 +18,7 @@ import math
 from collections.abc import Sequence
 
 from apportion.model.agent import Agent
-from apportion.model.constraints import TOTAL_ROW
+from apportion.model.constraints import TOTAL_ROW, kind_row
 from apportion.model.errors import ProtocolError
 from apportion.model.shares import Share, amount_of, used
 from apportion.optimum.messages import Decision, Waits
@@ -101,7 +101,12 @@ class HandOver:
             self.outcome = judge(tally, answer.decision, self._plan, estimate)
             if self.outcome.candidate_won:
                 yield from self._switch()
-            verdict = link.Verdict(amount=tally.amount, only_lowers=not answer.decision.converged)
+            kinds, prices = self._plan.site.kinds if self._plan.site else (), self.outcome.prices
+            verdict = link.Verdict(
+                amount=tally.amount,
+                only_lowers=not answer.decision.converged,
+                prices={kind: prices[kind_row(kind)] for kind in kinds if kind_row(kind) in prices},
+            )
         self._send_down(verdict)
         target.only_lowers |= verdict.only_lowers
         target.rise()

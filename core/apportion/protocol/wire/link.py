@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, TypeAdapter
 
-from apportion.model.fields import Fraction, Key, Real, is_empty, is_unset
+from apportion.model.fields import Fraction, Key, Name, Real, is_empty, is_unset
 from apportion.optimum.coupled.messages import Order, Scaling, Sums
 from apportion.optimum.curves.ladder import Rows
 from apportion.optimum.curves.supply import Point
@@ -91,11 +91,13 @@ class Verdict(Fields):
     """All have lowered, so raise. `amount` lets the next replicator rescale these shares.
 
     One that `only_lowers` ends a round that has not found its answer, and raises nobody.
+    `prices` are those of the kinds.
     """
 
     step: Literal["verdict"] = "verdict"
     amount: Real
     only_lowers: bool = Field(default=False, exclude_if=is_unset)
+    prices: dict[Name, Real] = Field(default_factory=dict, exclude_if=is_empty)
 
 
 AnyTrim = Trim | Cutback | Scaling
