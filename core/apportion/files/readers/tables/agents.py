@@ -18,7 +18,7 @@ from apportion.files.readers.tables.numbers import decimal_mark
 from apportion.files.readers.tables.pypsa import Generators
 from apportion.files.readers.tables.records import AgentRow, read_records
 from apportion.files.readers.tables.service import out_of_service
-from apportion.files.readers.tables.shares import Shares
+from apportion.files.readers.tables.shares import ShareCells
 from apportion.files.readers.tables.summaries import without_summaries
 from apportion.files.readers.tables.switches import DASHES
 from apportion.model.agent import Agent
@@ -104,7 +104,7 @@ class _AgentBuilder:
         self._pypsa = pypsa
         if "unit" in columns.index:
             self._check_one_unit(records)
-        self.shares = Shares(records, columns, cells, source)
+        self.shares = ShareCells(records, columns, cells, source)
         self.blanks: dict[str, list[str]] = {}
         self.priced: list[str] = []  # rows that say fair, and have a cost
 

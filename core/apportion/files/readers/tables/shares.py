@@ -16,7 +16,7 @@ _FAR_ABOVE_ONE = 20
 _ASK_FOR_RATING = "name the column that it is a fraction of with --column rating=HEADER, or add one"
 
 
-class Shares:
+class ShareCells:
     """Reads max, min, start and fallback as amounts. `unit` is theirs."""
 
     def __init__(
