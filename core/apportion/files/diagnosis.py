@@ -9,9 +9,9 @@ from pydantic_core import ErrorDetails
 
 from apportion.model.agent import Agent, Placeholder
 from apportion.model.costs import Custom, Exponential, Fair, Piecewise, Polynomial, Quadratic
-from apportion.model.device import Actual, Device, SwitchCommand
+from apportion.model.device import Actual, Device, Draw, SwitchCommand, Wants
 from apportion.model.errors import Place, PlacedError
-from apportion.model.feed import Feed
+from apportion.model.feed import Feed, GroupMeter
 from apportion.model.fields import ArgumentError
 from apportion.model.groups import OVERLAP, Group
 from apportion.model.kinds import Kind
@@ -39,7 +39,10 @@ _MODELS: dict[str | int, type[BaseModel]] = {
     "device": Device,
     "off": SwitchCommand,
     "on": SwitchCommand,
+    "draw": Draw,
+    "wants": Wants,
     "feed": Feed,
+    "meter": GroupMeter,
     "graph": Graph,
     "group": Group,
     "groups": Group,
@@ -105,8 +108,10 @@ _ADVICE: dict[type[BaseModel] | None, dict[str, str]] = {
     Device: {
         **dict.fromkeys(("exec", "command", "program"), _NO_PROGRAM),
         **dict.fromkeys(("key", "scale", "offset", "tolerance"), "it belongs in `actual`"),
+        **dict.fromkeys(("ramp", "min_on", "min_off"), "it belongs to the agent, beside `device`"),
         "retain": "commands are never retained, or one would outlive its lease; use `repeat`",
     },
+    GroupMeter: dict.fromkeys(("timeout", "max_age", "ttl"), "did you mean 'expires'?"),
     SwitchCommand: dict.fromkeys(("template", "message", "value"), "did you mean 'payload'?"),
     Feed: {
         **dict.fromkeys(("timeout", "max_age", "ttl"), "did you mean 'expires'?"),
@@ -141,6 +146,9 @@ _SHAPES = {
     "feed": "{topic: site/meter, expires: 30}",
     "device": "{topic: charger/1/set}",
     "actual": "{topic: charger/1/state, key: amps}",
+    "draw": "{topic: charger/1/state, key: amps}",
+    "wants": "{topic: charger/1/state, key: plugged}",
+    "meter": "{topic: site/meter, expires: 10}",
     "off": "{topic: charger/1/enable, payload: '0'}",
     "on": "{topic: charger/1/enable, payload: '1'}",
 }
@@ -224,8 +232,19 @@ def diagnose(
             place += inner.place
         elif kind == "union_tag_invalid":
             place += ("kind",)
+    if _is_by_default(place + key, data):
+        place = ("defaults", *place[2:])
     where = _describe(place, data)
     return Diagnosis(place + key, f"{where}: {cause}" if where else cause)
+
+
+def _is_by_default(place: Place, data: object) -> bool:
+    """Whether an agent has what stands at the place from `defaults`, and not from its own entry."""
+    steps = [step for step in place[2:] if isinstance(step, str)]
+    if place[:1] != ("agents",) or not steps:
+        return False
+    *outer, last = steps
+    return last in _at(("defaults", *outer), data) and last not in _at((*place[:2], *outer), data)
 
 
 def _precedence(details: ErrorDetails) -> int:
@@ -324,6 +343,8 @@ def _misplaced(
     if model in (Scenario, Agent, Graph, ReplicatorSettings) and key in _SECTIONS:
         return f"it belongs in the scenario's `{_SECTIONS[key]}`"
     if model is Scenario and key in Agent.model_fields:
+        if key in ("min_on", "min_off", "rotate", "ramp"):
+            return "it belongs to an agent; to give it to all, write it under `defaults`"
         return "it belongs to an agent: indent it under `agents:`, as far as that agent's `id`"
     if model in (Agent, Group, *_KINDS.values()) and key in Scenario.model_fields:
         is_advised = key in _ADVICE.get(model, {})
@@ -345,7 +366,7 @@ def _unknown_key(key: str, value: object, model: type[BaseModel] | None) -> str:
         return f"{start}; {advice}"
     if key == "hard_max" and model is None:
         return "no request can set hard_max; only the scenario, an agent's own file or `join` can"
-    known = list((model or Agent).model_fields)
+    known = [*(model or Agent).model_fields, *(["defaults"] if model is Scenario else [])]
     match = _meant(key, known)
     if match not in (None, key):
         return f"{start}; did you mean {match!r}?"

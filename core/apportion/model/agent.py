@@ -24,6 +24,7 @@ from apportion.model.phases import Phases
 from apportion.model.steps import Steps
 
 _IN_KINDS = Polynomial.model_construct(c2=0.0, c1=0.0, c0=0.0)  # the cost of an agent with kinds
+STOPPING_KEYS = ("min_on", "min_off", "rotate")
 
 
 class Placeholder(Model):
@@ -94,7 +95,7 @@ class Agent(Model):
                 f"can_stop needs a min above 0, not {self.min:.12g}: give the least that the "
                 "agent takes while it runs, or leave can_stop out"
             )
-        for key in ("min_on", "min_off", "rotate") if not self.can_stop else ():
+        for key in STOPPING_KEYS if not self.can_stop else ():
             if getattr(self, key):
                 raise PlacedError((key,), "means nothing without `can_stop: true`")
         if self.is_kept_off:

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 
 from pydantic import BaseModel
 
-from apportion.model.agent import Placeholder
+from apportion.model.agent import STOPPING_KEYS, Placeholder
 from apportion.model.errors import PlacedError
 
+_NO = ("false", "no", "off", "0")  # YAML's values are still text here
 _ID = re.compile(r"\$(id\b|\{id\})")
 
 
@@ -27,6 +28,8 @@ def with_defaults(data: Mapping[str, object]) -> dict[str, object]:
 def _completed(entry: object, defaults: Mapping[str, object]) -> object:
     if not isinstance(entry, Mapping):
         return entry
+    if str(entry.get("can_stop")).lower() in _NO:
+        defaults = {key: value for key, value in defaults.items() if key not in STOPPING_KEYS}
     merged = {**defaults, **entry}
     if "max" not in merged and entry.keys() <= Placeholder.model_fields.keys():
         # Its node brings its limits and cost.

@@ -54,7 +54,7 @@ def scenario_schema() -> dict[str, Any]:
     models["Agent"]["if"] = {"properties": {"can_stop": {"const": True}}, "required": ["can_stop"]}
     models["Agent"]["then"] = {"properties": {"min": {"exclusiveMinimum": 0}}, "required": ["min"]}
     models["SwitchCommand"]["properties"]["payload"]["type"] = ["string", "integer"]
-    for sensor in ("Actual", "Feed"):
+    for sensor in ("Actual", "Draw", "Wants", "Feed", "GroupMeter"):
         steps = models[sensor]["properties"]["key"]["anyOf"][1]
         steps |= {"items": {"type": ["string", "integer"]}, "minItems": 1}
     edge = models["Graph"]["properties"]["edges"]["anyOf"][0]["items"]
@@ -63,6 +63,8 @@ def scenario_schema() -> dict[str, Any]:
     models["AgentFile"] = AgentFile.model_json_schema(schema_generator=_Generator)
     file_name = models["AgentFile"]["properties"]["file"]
     keys["agents"] = {"anyOf": [keys["agents"], file_name, {"$ref": "#/$defs/AgentFile"}]}
+    models["Group"]["properties"]["stale_max"] = models["GroupMeter"]["properties"]["stale_max"]
+    _allow_defaults(schema)
     keys["$schema"] = {"type": "string"}
     schema["if"] = {"properties": {"agents": {"type": "array"}}}
     schema["then"] = {
@@ -75,6 +77,20 @@ def scenario_schema() -> dict[str, Any]:
     schema["title"] = "Apportion scenario"
     schema["description"] = "A total, the agents that share it, and how they negotiate."
     return {"$schema": _Generator.schema_dialect, **_standard(schema)}
+
+
+def _allow_defaults(schema: dict[str, Any]) -> None:
+    """With `defaults`, only the two together need be whole. So only their keys are checked."""
+    keys = schema["properties"]
+    entry = {key: {} for key in schema["$defs"]["Agent"]["properties"]}
+    partial = {"type": "object", "properties": entry, "additionalProperties": False}
+    whole, *files = keys["agents"]["anyOf"]
+    keys["defaults"] = partial
+    keys["agents"] = {"anyOf": [{"type": "array", "items": partial | {"required": ["id"]}}, *files]}
+    schema["anyOf"] = [
+        {"properties": {"agents": {"anyOf": [whole, *files]}}},
+        {"required": ["defaults"]},
+    ]
 
 
 def _standard(part: Any) -> Any:
