@@ -23,6 +23,7 @@ from tests.simulated import settled
 
 KINDS_RATIO = 15
 ADMM_PART = 5
+RELAXATIONS = (0.9, 0.97)
 SEEDS = range(3)
 _IDLE = (1, 0, 0, 0, 1, 0)  # a kind that a robot cannot do is fixed at 0
 
@@ -142,7 +143,7 @@ class SiteDual(Dual):
 
 def admm_messages(scenario: Scenario) -> int:
     dual = FleetDual(scenario) if scenario.totals else SiteDual(scenario)
-    rounds, penalty = dual.tune(dual.admm())
+    rounds, penalty = min(dual.tune(dual.admm(relaxation)) for relaxation in RELAXATIONS)
     if rounds >= MOST_ROUNDS or penalty in dual.steps[[0, -1]]:
         raise RuntimeError(f"ADMM is not tuned: {rounds} rounds with a penalty of {penalty:g}")
     return rounds * int(dual.adjacency.sum())
