@@ -12,6 +12,7 @@ from apportion.model.wording import did_you_mean, quote
 
 MAX_OVERLAPPING_ROWS = 600
 MAX_OVERLAPPING_AGENTS = 2000
+MAX_WEIGHTS = 50_000  # so that all lots fit into one message
 
 NEEDS_FAIR = "needs `fair` costs where there are phases or `limits`"
 
@@ -28,6 +29,8 @@ def check_size(agents: int, rows: int) -> None:
 def check_limits(
     limits: Sequence[WeightedLimit], entries: Sequence[Entry], nesting: Nesting
 ) -> None:
+    if (count := sum(len(limit.of) for limit in limits)) > MAX_WEIGHTS:
+        raise PlacedError(("limits",), f"may have {MAX_WEIGHTS:,} weights in all, not {count:,}")
     names, seen = {key_of(entry.id): entry.id for entry in entries}, set[str]()
     for position, limit in enumerate(limits):
         if limit.id in nesting or key_of(limit.id) in seen:

@@ -141,6 +141,10 @@ def test_too_many_rows_or_kinds_are_refused(read):
     fuses = "".join(f"  - {{id: f{k}, max: 1}}\n" for k in range(200))
     with pytest.raises(InputError, match="at most 600 rows, not 607"):
         read(GARAGE.replace("limits:", fuses + "limits:"))
+    names = [f"a{k}" for k in range(501)]
+    limits = [{"id": f"l{k}", "max": 1, "of": dict.fromkeys(names, 1)} for k in range(100)]
+    with pytest.raises(InputError, match="50,000 weights in all, not 50,100"):
+        Scenario(total=1, limits=limits, agents=[{"id": name} for name in names])
     kinds = ", ".join(f"k{k}: 1" for k in range(17))
     with pytest.raises(InputError, match="totals: takes at most 16"):
         read(FLEET.replace("haul: 10, scan: 4", kinds))
