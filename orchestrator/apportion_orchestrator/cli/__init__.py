@@ -27,6 +27,7 @@ COMMANDS = (
     "broker",
     "orchestrate",
     "node",
+    "garage",
     "status",
     "health",
     "set",

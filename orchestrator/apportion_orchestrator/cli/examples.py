@@ -35,6 +35,10 @@ EXAMPLES = {
         "run your program with each share": "node van --exec ./set-current --phases 3",
         "run one that keeps its cost to itself": "node --agent van.yaml --broker mqtt://hub.local",
     },
+    "garage": {
+        "play the site of `init chargers`, and type what happens": "garage site.yaml",
+        "let cars come and go by themselves": "garage site.yaml --traffic",
+    },
     "status": {
         "show the shares": "status",
         "in a script: wait until they are settled": "status --wait 10 --json",
