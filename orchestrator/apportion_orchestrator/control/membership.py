@@ -15,7 +15,7 @@ from enum import Enum, IntEnum, auto
 from apportion.model.agent import Agent, Placeholder
 from apportion.model.errors import InputError
 from apportion.model.names import key_of
-from apportion.model.scenario import CANNOT_TRADE, Scenario
+from apportion.model.scenario import Scenario
 from apportion.model.wording import did_you_mean, quote
 from apportion.protocol.machine import Outbox, Publish, Subscribe
 from apportion.protocol.presence import Presence, quiet_seconds
@@ -26,10 +26,9 @@ from apportion_orchestrator.control.cleaner import TopicCleaner
 from apportion_orchestrator.control.leases import LeaseMode
 from apportion_orchestrator.control.links.tracker import LinkTracker
 from apportion_orchestrator.control.method import MethodChoice
+from apportion_orchestrator.control.obstacles import Obstacles
 from apportion_orchestrator.control.record import AgentRecord, MemberState
 from apportion_orchestrator.control.suspects import UNREACHABLE, Suspects
-
-_MAX_NAMES_COMPARED = 1000
 
 
 def loss_seconds(grace: float) -> float:
@@ -75,7 +74,7 @@ class Membership:
         self._scenario, self._digest, self._presence, self._out = scenario, digest, presence, out
         self._leases, self._tracker = leases, tracker
         self.nesting, self.is_site = scenario.nesting, scenario.is_site
-        self._old_members = False  # some node lacks the ability `site`, and may take part
+        self._obstacles = Obstacles(scenario, leases, self.choice, one_way=tracker.source.one_way)
         self._since = math.inf
         self._suspects = Suspects(scenario, self.records, tracker)
         self._awaited: AgentRecord | None = None
@@ -244,7 +243,7 @@ class Membership:
         """Move every agent on as far as the evidence allows. `over`: a cut is not in force yet."""
         fenced = []
         self._fences = {key: stamp for key, stamp in self._fences.items() if stamp == fence}
-        self._old_members = not self.is_site and any(
+        self._obstacles.old_members = not self.is_site and any(
             record.terms and abilities.SITE not in record.terms.can
             for record in self.having(MemberState.IN, MemberState.UNHEARD)
         )
@@ -335,40 +334,8 @@ class Membership:
         """What keeps a node that is heard from being a member."""
         if record.terms is None:
             return None
-        if record.entry is None and not record.described:
-            if record.seat is not None and record.seat.why is not None:
-                return record.seat.why
-            listed = [entry.id for entry in self._scenario.agents[:_MAX_NAMES_COMPARED]]
-            hint = did_you_mean(record.name, listed) or "."
-            return (
-                f"the scenario has no agent with this id{hint} "
-                "To join as a guest, its node needs --agent FILE"
-            )
-        if not record.described:
-            return "the scenario gives this id no limits or cost; its node needs --agent FILE"
-        if why := self._leases.obstacle(record.terms):
-            return why
-        if self._scenario.orchestrators > 1 and abilities.FAILOVER not in record.terms.can:
-            return "its node is too old for several orchestrators; upgrade it"
-        if self.is_site and abilities.SITE not in record.terms.can:
-            return (
-                "its node is too old for groups, a ceiling, a resolution, fair costs or agents "
-                "that can stop; upgrade it"
-            )
-        if why := self.choice.obstacle(record):
-            return why
-        trading = self._scenario.replicator.drives_shares
-        if (trading or self._tracker.source.one_way) and abilities.FLEET not in record.terms.can:
-            return "its node is too old for one-way or reported links, or for trading; upgrade it"
-        if trading and not record.terms.plain:
-            return f"a group, a priority or can_stop {CANNOT_TRADE}"
-        if record.entry and (why := abilities.too_old_for(record.entry, record.terms.can)):
-            return why
-        if record.group is not None and record.group not in self.nesting:
-            return self.nesting.unknown(record.group)[:500]
-        if self._old_members and not record.terms.plain:
-            return abilities.SITE_NEEDED
-        return UNREACHABLE if record.key in self._suspects.unreachable else None
+        unreachable = UNREACHABLE if record.key in self._suspects.unreachable else None
+        return self._obstacles.of(record, record.terms) or unreachable
 
     def _come_in(self, record: AgentRecord) -> None:
         if record.state is not MemberState.UNHEARD or record.guest:

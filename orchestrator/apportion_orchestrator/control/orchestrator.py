@@ -22,6 +22,7 @@ from apportion.protocol.wire.codec import Dropped, decode, decode_number
 from apportion.protocol.wire.control import Beat, Plan, Report, Roster, Status
 from apportion.protocol.wire.stored import OrchestratorMemory
 from apportion_orchestrator.control.epochs import Epochs
+from apportion_orchestrator.control.forerunner import Forerunner
 from apportion_orchestrator.control.leadership import Holders, Leadership
 from apportion_orchestrator.control.leases import leases_of
 from apportion_orchestrator.control.links.tracker import LinkTracker
@@ -123,8 +124,18 @@ class Orchestrator:
         self.bounds = live_changes.bounds
         # Where the broker's word is not taken, any start may follow a plan that we do not find.
         holders = Holders.KNOWN if leases.trusts_broker or one_off else Holders.UNKNOWN
+        self._forerunner = Forerunner(scenario, incarnation, membership, leadership, disk=disk)
+        if saved is not None and saved.seated is not None and self._forerunner.consulted:
+            self._forerunner.note_layout(*saved.seated)
         self._schedule = Schedule(
-            holders, presence, membership, monitor, live_changes, leadership, epochs
+            holders,
+            self._forerunner,
+            presence,
+            membership,
+            monitor,
+            live_changes,
+            leadership,
+            epochs,
         )
         self._meter = meter = live_changes.meter
         presence.feed = meter.state if meter else None
@@ -246,8 +257,7 @@ class Orchestrator:
             self._schedule.note_plan(plan)
         elif message.topic == topics.ROSTER:
             roster = decode(Roster, message.payload)
-            for name in (*roster.members, *roster.suspects):
-                self.membership.know(name)
+            self._forerunner.note_layout(roster.layout, [*roster.members, *roster.suspects])
         else:
             self._leadership.on_retained(message)
 
@@ -287,7 +297,7 @@ class Orchestrator:
         if record.share is None:  # its retained share came before we knew of it
             record.share = self.monitor.shares.get(key)
             record.shares = self.monitor.kind_shares.get(key, {}) | record.shares
-        self._schedule.note_beat(beat.terms, beat.grace)
+        self._schedule.note_beat(key, beat.terms, beat.grace)
         self._leadership.on_beat(record)
         if live := self._phase is ControlPhase.LIVE:
             self._planner.remind(record, now)
@@ -392,6 +402,9 @@ class Orchestrator:
         stamp = self._schedule.take_stamp(now)
         self._planner.issue(stamp, self.total, self.bounds.rows, now)
         self._live_changes.remember(planned=True)
+        roster, store = self.monitor.roster, self._live_changes.store
+        if store.disk and roster is not None and roster.layout == stamp:
+            store.note(seated=(stamp, [*roster.members, *roster.suspects]))
 
     def _cut(self, now: float) -> None:
         self._planner.cut(self.total, self.bounds.rows, now)

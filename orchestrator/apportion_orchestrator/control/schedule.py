@@ -12,6 +12,7 @@ from apportion.protocol.presence import Presence
 from apportion.protocol.wire.codec import Stamp
 from apportion.protocol.wire.control import Plan, Terms
 from apportion_orchestrator.control.epochs import Epochs
+from apportion_orchestrator.control.forerunner import Forerunner
 from apportion_orchestrator.control.leadership import Holders, Leadership
 from apportion_orchestrator.control.live_changes import LiveChanges
 from apportion_orchestrator.control.membership import Membership, Replan, loss_seconds
@@ -37,6 +38,7 @@ class Schedule:
     def __init__(
         self,
         holders: Holders,
+        forerunner: Forerunner,
         presence: Presence,
         membership: Membership,
         monitor: Monitor,
@@ -48,7 +50,7 @@ class Schedule:
         self.longest_grace = presence.grace  # of the leases that earlier plans may have left
         self._holders, self._presence, self._membership = holders, presence, membership
         self._monitor, self._live_changes, self._leadership = monitor, live_changes, leadership
-        self._epochs = epochs
+        self._epochs, self._forerunner = epochs, forerunner
         self._revision = 0  # the highest that anybody is known to have used
         self._newest: Stamp | None = None  # the latest plan whose roster we know
         self._live_since, self._issued_at = math.inf, -math.inf
@@ -67,12 +69,14 @@ class Schedule:
     def note_plan(self, plan: Plan) -> None:
         """The broker has retained this plan, and so its roster."""
         self.note_revision(plan.stamp.revision)
+        self._forerunner.note_plan()
         self._newest = max(self._newest or plan.stamp, plan.stamp)
         self.longest_grace = max(self.longest_grace, plan.grace)
 
-    def note_beat(self, terms: Terms, grace: float) -> None:
+    def note_beat(self, key: str, terms: Terms, grace: float) -> None:
         """A beat may show a seat or a plan of another orchestrator, which ours must outrank."""
         self.note_revision(terms.revision)
+        self._forerunner.note_beat(key, terms)
         for stamp in (terms.plan, terms.seat):
             if stamp is not None and stamp.author != self._presence.incarnation:
                 self.note_revision(stamp.revision)
@@ -112,7 +116,8 @@ class Schedule:
         membership, monitor, leadership = self._membership, self._monitor, self._leadership
         waited = self._presence.proven - self._live_since
         unknown = leadership.holders(self._holders) is Holders.UNKNOWN
-        if unknown and waited <= loss_seconds(self.longest_grace):
+        leased = unknown and waited <= loss_seconds(self.longest_grace)
+        if leased and not self._forerunner.is_accounted_for:
             return PlanState.AWAITS_LEASES
         patience = PATIENCE_SECONDS + PATIENCE_SECONDS_PER_MEMBER * len(monitor.members)
         may_end = monitor.decided or (self._epochs is not None and self._epochs.may_end)

@@ -58,6 +58,7 @@ def test_all_fall_back_without_an_orchestrator_but_not_over_a_quick_restart():
 def test_a_withdrawn_seat_that_comes_late_does_not_undo_the_seat_that_followed_it():
     cluster, seats = spread_over_servers("orchestrator"), []
     cluster.orchestrator_host.crash()
+    cluster.orchestrator_host.stateless = True  # so that it waits out a lease
     cluster.orchestrator_host.start()  # a3 goes and comes before its first plan
     cluster.broker.taps.append(
         lambda message, _: message.topic == "agent/a3/seat" and seats.append(message)

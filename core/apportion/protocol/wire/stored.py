@@ -92,12 +92,15 @@ class OrchestratorMemory(Memory):
     `held` is what missing agents hold, and `stuck` what those hold whose devices did not follow.
     `homes` are the groups that nodes have named themselves. `groups` has the live changes to groups
     and weighted limits, and `totals` those to the kinds' totals. `kinds` is as in a node's terms,
-    and `held_kinds` and `stuck_kinds` are `held` and `stuck` by kind.
+    and `held_kinds` and `stuck_kinds` are `held` and `stuck` by kind. `seated` is the last layout,
+    with its members.
 
     The rest is for three orchestrators. `term` outranks the serial, and `led` is the highest term
     that the owner of a state file knows. `setters` has, for each field of each `set` topic, the
     request that set it last and the term and serial then.
     """
+
+    LOCAL = ("seated",)
 
     total: Number
     guests: dict[Name, Number]
@@ -111,6 +114,7 @@ class OrchestratorMemory(Memory):
     )
     held_kinds: dict[Name, dict[Name, Number]] = Field(default_factory=dict, exclude_if=is_empty)
     stuck_kinds: dict[Name, dict[Name, Number]] = Field(default_factory=dict, exclude_if=is_empty)
+    seated: tuple[Stamp, list[Name]] | None = Field(default=None, exclude_if=is_unset)
     term: Count = 0
     led: Count = 0
     roll: Roll | None = None

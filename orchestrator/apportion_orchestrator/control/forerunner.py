@@ -1,0 +1,80 @@
+"""When an orchestrator that runs alone need not wait out the leases that an earlier one has left.
+
+It is asked only where the broker's retained messages do not settle that. docs/safety.md has the
+argument, under "A start without a wait".
+"""
+
+from apportion.model.names import key_of
+from apportion.model.scenario import Scenario
+from apportion.protocol.wire.codec import Stamp
+from apportion.protocol.wire.control import Terms
+from apportion_orchestrator.control.leadership import Leadership
+from apportion_orchestrator.control.membership import Membership
+
+
+class Forerunner:
+    def __init__(
+        self,
+        scenario: Scenario,
+        incarnation: str,
+        membership: Membership,
+        leadership: Leadership,
+        *,
+        disk: bool,
+    ) -> None:
+        self._incarnation, self._membership, self._leadership = incarnation, membership, leadership
+        self._granted, self._closed = scenario.lease != "broker", not scenario.guests
+        # Three orchestrators have their roll instead, which relies on the wait where there is none.
+        self.consulted = (disk or self._closed) and not leadership.redundant
+        self._planned = False  # something shows that there has been a plan
+        self._layout: Stamp | None = None  # the latest whose members we know
+        self._unproven: set[str] = set()  # those of its members that may have a twin
+        self._proven: set[str] = set()
+        self._seat: Stamp | None = None  # the latest that a witness has
+
+    def note_plan(self) -> None:
+        self._planned = True
+
+    def note_layout(self, layout: Stamp, members: list[str]) -> None:
+        """From the retained roster, or the state file. Its suspects count as members."""
+        self._planned = True
+        for name in members:
+            self._membership.know(name)
+        if self._layout is None or layout > self._layout:
+            self._layout, self._unproven = layout, set(map(key_of, members)) - self._proven
+
+    def note_beat(self, key: str, terms: Terms) -> None:
+        stamps = (stamp for stamp in (terms.plan, terms.seat) if stamp is not None)
+        if not self.consulted or all(stamp.author == self._incarnation for stamp in stamps):
+            return
+        self._planned = True
+        if self._granted:
+            # A node answers a signed grant at once, and then takes no seat but ours.
+            self._leadership.name = self._incarnation
+            if terms.granted_by != self._incarnation:
+                return
+        self._proven.add(key)
+        self._unproven.discard(key)
+        if terms.seat is not None and terms.seat.author != self._incarnation:
+            self._seat = max(self._seat or terms.seat, terms.seat)
+
+    @property
+    def is_accounted_for(self) -> bool:
+        """Whether only the nodes that we hear, or still wait for, can hold a share."""
+        if not self.consulted:
+            return False
+        witnessed = self._seat is not None and self._seat == self._layout
+        if not self._granted:
+            return witnessed or self._closed
+        if witnessed:
+            return all(map(self._has_one_device, self._unproven))
+        keys = self._membership.records if self._planned else ()
+        return self._closed and all(k in self._proven or self._has_one_device(k) for k in keys)
+
+    def _has_one_device(self, key: str) -> bool:
+        """Twins then share it, and the node that we hear counts what it reports."""
+        record = self._membership.records.get(key)
+        if not self._closed or record is None or record.entry is None:
+            return False
+        device = record.entry.device
+        return device is not None and device.actual is not None
