@@ -213,18 +213,18 @@ class Device(Model):
         return _fill_template(self.template, share, count, time)
 
 
-def check_devices(agents: Sequence[tuple[str, Device | None]], meter: str | None) -> None:
+def check_devices(agents: Sequence[tuple[str, Device | None]], meters: Collection[str]) -> None:
     """Each agent, given as its id and its device, needs commands and a reading of its own.
 
     Switches may share a topic, as the relays of one gateway do, if their payloads differ.
     """
     wired = [(k, name, device) for k, (name, device) in enumerate(agents) if device is not None]
-    feeds_meter = "is the topic of the feed, so each command would count as the meter's reading"
+    feeds_meter = "is the topic of a meter, so each command would count as its reading"
     owners: dict[str, str] = {}
     for position, name, device in wired:
         if (first := owners.setdefault(device.topic, name)) != name:
             cause = f"{quote(first)} has the topic {quote(device.topic)} too; each needs its own"
-        elif device.topic == meter:
+        elif device.topic in meters:
             cause = feeds_meter
         else:
             continue
@@ -236,7 +236,7 @@ def check_devices(agents: Sequence[tuple[str, Device | None]], meter: str | None
                 cause = f"{quote(switch.topic)} has the commands of {quote(first)}"
             elif (first := switched.setdefault(switch, name)) != name:
                 cause = f"{quote(first)} has the same message; each needs its own topic or payload"
-            elif switch.topic == meter:
+            elif switch.topic in meters:
                 cause = feeds_meter
             else:
                 continue

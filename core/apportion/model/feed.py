@@ -31,6 +31,10 @@ class Feed(Sensor):
     raise_after: Annotated[_Seconds, Field(ge=0)] = 0.0
     includes_agents: bool = Field(default=False, exclude_if=is_unset)
 
+    @property
+    def all_topics(self) -> tuple[str, ...]:
+        return (self.topic,)
+
 
 class GroupMeter(Model):
     """What else loads a group's fuse, which comes off its max: offset + scale × reading.
@@ -68,6 +72,10 @@ class GroupMeter(Model):
     @property
     def is_by_phase(self) -> bool:
         return self.topics is not None or self.keys is not None
+
+    @property
+    def all_topics(self) -> tuple[str, ...]:
+        return self.topics or (self.sensor(None).topic,)
 
     def sensor(self, phase: Phase | None) -> Sensor:
         """Where the load on a phase is read. A meter that is not by phase reads one for all."""

@@ -58,6 +58,8 @@ class Allocation(_Share):
         plain = {**self._asdict(), "group": self.group, "bound_by": self.bound_by}
         if self.phases:
             plain["phases"] = list(self.phases)
+        if self.draw is not None or self.wants is not None:
+            plain |= {"draw": self.draw, "wants": self.wants}
         return plain if self.shares is None else {**plain, "shares": dict(self.shares)}
 
     def __eq__(self, other: object) -> bool:
@@ -321,6 +323,8 @@ class Result:
         if self.revision is not None:
             live = names[names.index("revision") : names.index("limits")]
             plain |= {name: getattr(self, name) for name in live}
+            for name, agent in self.agents.items():
+                plain["agents"][name] |= {"draw": agent.draw, "wants": agent.wants}
             plain["replicator"] = self.replicator and asdict(self.replicator)
             plain["stats"] = {k: v for k, v in asdict(self.stats).items() if v is not None}
             plain["feed"] = self.feed and asdict(self.feed)

@@ -18,7 +18,7 @@ from apportion.model.defaults import with_defaults
 from apportion.model.device import check_devices
 from apportion.model.errors import InputError, PlacedError
 from apportion.model.feasibility import spans, stop_hint
-from apportion.model.feed import Feed
+from apportion.model.feed import Feed, GroupMeter
 from apportion.model.fields import MAX_MAGNITUDE, Model, Name, Number, is_empty, is_unset
 from apportion.model.groups import MAX_GROUPS, OVERLAP, Group, Nesting
 from apportion.model.kinds import MAX_KINDS, Amount
@@ -136,8 +136,7 @@ class Scenario(Model):
         _check_ids(self.agents)
         _check_overlap(self)
         _check_site(self)
-        meter = self.feed.topic if self.feed else None
-        check_devices([(entry.id, entry.device) for entry in self.agents], meter)
+        check_devices([(entry.id, entry.device) for entry in self.agents], self.meter_topics)
         if isinstance(self.topology, Graph):
             check_graph(self.topology, [agent.id for agent in self.agents])
         _check_fleet(self)
@@ -177,6 +176,14 @@ class Scenario(Model):
             for group in self.groups
         )
         return by_phase or any(entry.phases for entry in self.agents)
+
+    @property
+    def meters(self) -> list[Feed | GroupMeter]:
+        return [each for each in (self.feed, *(group.meter for group in self.groups)) if each]
+
+    @property
+    def meter_topics(self) -> list[str]:
+        return list(dict.fromkeys(topic for meter in self.meters for topic in meter.all_topics))
 
     @property
     def overlaps(self) -> bool:

@@ -19,7 +19,7 @@ from typing import Literal
 from apportion.protocol.machine import CheckRelay, Outbox, Publish, Received, Reconnect
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import decode
-from apportion.protocol.wire.control import Beat, Call, FeedState, Terms
+from apportion.protocol.wire.control import Beat, Call, Terms
 
 BEATS_PER_GRACE = 4
 LONGEST_INTERVAL = 5.0
@@ -60,7 +60,7 @@ class Presence:
         self.live = False
         self.proven = -math.inf  # when the latest beat that came back was sent
         self.echoed = 0  # and its number
-        self.feed: Callable[[float], FeedState] | None = None  # for a beat that is sent then
+        self.meters: Callable[[float], dict[str, object]] | None = None  # fields of a beat
         self.on_detach: Callable[[], None] = lambda: None  # the connection's events end
         self.subscriptions = [f"{branch}/{topics.BEAT}", f"{branch}/{topics.PRESENCE}"]
         self._beat_topic, self._presence_topic = self.subscriptions
@@ -147,8 +147,8 @@ class Presence:
             self._number += 1
             self._sent[self._number] = now
             beat = self._message("claiming" if self._claiming else "online", rival)
-            if self.feed is not None:
-                beat = beat.model_copy(update={"feed": self.feed(now)})
+            if self.meters is not None:
+                beat = beat.model_copy(update=self.meters(now))
             self._last_beat = (beat.encode(), beat)
             self._out.add(Publish(self._beat_topic, self._last_beat[0]))
             interval = min(self.grace / self.beats_per_grace, self._longest_interval)

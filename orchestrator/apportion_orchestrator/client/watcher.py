@@ -9,7 +9,15 @@ from apportion.protocol.presence import quiet_seconds
 from apportion.protocol.roaming import Roaming
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, decode, decode_number
-from apportion.protocol.wire.control import Beat, FeedState, Plan, Report, Roster, Status
+from apportion.protocol.wire.control import (
+    Beat,
+    FeedState,
+    MeterState,
+    Plan,
+    Report,
+    Roster,
+    Status,
+)
 from apportion.protocol.wire.election import decode_replica_beat
 from apportion_orchestrator.client.curves import Curves
 from apportion_orchestrator.client.redundancy import ReplicaBeats
@@ -42,6 +50,7 @@ class Watcher:
             *(topics.agent(topics.ANY, leaf) for leaf in leaves),
             *([topics.agent(topics.ANY, topics.TRACE)] if traces else []),
             _BEAT,
+            topics.DRAWS,
             topics.REPLICA_BEATS,
         ]
         self.out = m.Outbox()
@@ -61,6 +70,7 @@ class Watcher:
         self._orchestrator_gone = False
         self._author: str | None = None  # the orchestrator that we last heard
         self._feed: tuple[FeedState, float] | None = None  # the latest live word, and when it came
+        self._meters: dict[str, MeterState] = {}  # from its latest beat
         self._heard: dict[str, float] = {}
         self._came_live: dict[str, bool] = {}  # by topic, for all that are known to hold something
         self._asked: set[str] = set()
@@ -190,12 +200,18 @@ class Watcher:
         """
         monitor, status, up = self.monitor, self.status, self.orchestrator_up
         if up and status is not None:
-            silent = set(status.silent)
+            silent = set(status.silent) - set(status.silent_devices)
             monitor.unheard = {key for key, name in monitor.members.items() if name in silent}
         elif monitor.plan is not None and self._connected_at is not None:
             since = self._now - quiet_seconds(monitor.plan.grace)
             monitor.unheard = {
                 key for key in monitor.members if self._heard.get(key, self._connected_at) < since
+            }
+        monitor.meters = self._meters
+        if not up:  # then nobody listens to the meters
+            monitor.meters = {
+                key: MeterState(age=None, stale=True, fuse=fuse, other=None)
+                for key, fuse in (status.fuses.items() if status else ())
             }
         result = monitor.result()
         if result is None and status is not None:
@@ -297,6 +313,8 @@ class Watcher:
         key, leaf = topics.split_agent(topic) or ("", "")
         if leaf == topics.TRACE:
             self._traces.take(key, payload)
+        elif leaf == topics.DRAW:
+            self.monitor.take_draw(key, payload)
         elif not payload:
             self.monitor.forget(key)
         elif leaf:
@@ -317,7 +335,7 @@ class Watcher:
         elif topic == _BEAT:
             if (beat := decode(Beat, payload)).state == "online" and not message.retained:
                 self._orchestrator_heard, self._orchestrator_gone = now, False
-                self._author = beat.incarnation
+                self._author, self._meters = beat.incarnation, beat.meters
                 self._feed = (beat.feed, now) if beat.feed else None
         elif topic == _PRESENCE:
             self._orchestrator_gone = decode(Beat, payload).state != "online"

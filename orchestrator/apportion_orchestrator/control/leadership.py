@@ -6,12 +6,10 @@ These are the answers of one that runs alone. One of three is given a `Takeover`
 from collections.abc import Callable, Collection
 from enum import Enum, auto
 
-from apportion.model.scenario import Scenario
-from apportion.protocol.machine import Outbox, Received
+from apportion.protocol.machine import Received
 from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire.control import Replicated, Status
 from apportion.protocol.wire.stored import OrchestratorMemory
-from apportion_orchestrator.control.meter import Meter
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import AgentRecord
 
@@ -32,10 +30,6 @@ class Leadership:
     name: str | None = None  # that signs our grants
     gather: str | None = None  # the server that our grants ask all nodes to move to
     replicated: Replicated | None = None  # the replicator's last result, if we carry on from it
-
-    def meter(self, scenario: Scenario, out: Outbox) -> Meter | None:
-        feed = scenario.feed
-        return Meter(feed, scenario.numeric_total, scenario.steps, out) if feed else None
 
     def on_retained(self, message: Received) -> None:
         """Before we are live, a message that the orchestrator itself has no use for."""

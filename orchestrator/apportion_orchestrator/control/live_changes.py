@@ -21,6 +21,7 @@ from apportion_orchestrator.control.bounds import CurrentBounds
 from apportion_orchestrator.control.leadership import Leadership
 from apportion_orchestrator.control.leases import LeaseMode
 from apportion_orchestrator.control.membership import Membership, Replan
+from apportion_orchestrator.control.meters import Meters
 from apportion_orchestrator.control.record import MemberState
 from apportion_orchestrator.control.row_changes import RowChanges
 
@@ -46,14 +47,15 @@ class LiveChanges:
         presence: Presence,
         leases: LeaseMode,
         leadership: Leadership,
+        meters: Meters,
         out: Outbox,
         saved: OrchestratorMemory | None,
         *,
         remember: bool,
         disk: bool,
     ) -> None:
-        self.meter = leadership.meter(scenario, out)
-        self.bounds = CurrentBounds(scenario, self.meter)
+        self._meters = meters
+        self.bounds = CurrentBounds(scenario, meters)
         self._rows = RowChanges(scenario, self.bounds)
         self._scenario, self._digest = scenario, digest
         self._membership, self._leases, self._out = membership, leases, out
@@ -70,13 +72,12 @@ class LiveChanges:
 
     @property
     def deadline(self) -> float:
-        return min(self.inbox.deadline, self.meter.deadline) if self.meter else self.inbox.deadline
+        return min(self.inbox.deadline, self._meters.deadline)
 
     def connected(self) -> None:
         self.store.connected()
         self.inbox.connected()
-        if self.meter is not None:
-            self.meter.interrupt()
+        self._meters.interrupt()
 
     def serve(self, now: float) -> bool:
         """Take the requests that have come, and `advance`. Returns whether there is news."""
@@ -85,9 +86,11 @@ class LiveChanges:
         return self.advance(now) or served
 
     def advance(self, now: float) -> bool:
-        """Let time pass. Returns whether the meter's total has changed, or its staleness has."""
+        """Let time pass. Returns whether a meter's bound has changed, or its staleness has."""
         self.inbox.keep_looking(now)
-        return self.meter is not None and self.meter.advance(now)
+        if (changed := self._meters.advance(now)) and self.bounds.follow_meters():
+            self._membership.require(Replan.LIMITS)
+        return changed
 
     def recall(self) -> None:
         """A live change holds for as long as the file says of that field what it said then."""
@@ -117,7 +120,7 @@ class LiveChanges:
     def _recall_total(self, memory: OrchestratorMemory, listed: float) -> None:
         said, bounds = (memory.basis or {}).get("total"), self.bounds
         edited = memory.digest != self._digest and said != digest_of(listed)
-        if edited or self.meter is not None:  # a total from before the feed is no safe fallback
+        if edited or self._meters.feed:  # a total from before the feed is no safe fallback
             bounds.set_total = listed
             if memory.total != listed:
                 self._out.warn(

@@ -4,14 +4,17 @@ The orchestrator and every observer use this one account, so it does not depend 
 orchestrator being up. Each message costs constant time.
 """
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypedDict
 
 from apportion.model.constraints import kind_row
 from apportion.model.names import key_of
+from apportion.model.phases import Phase
 from apportion.model.result import (
     Allocation,
+    FeedResult,
     GroupResult,
     LimitResult,
     ReplicatorResult,
@@ -23,7 +26,16 @@ from apportion.model.result import (
     row_results,
 )
 from apportion.optimum.decimals import add_shares, tidy
-from apportion.protocol.wire.control import Beat, Outcome, Plan, Replicated, Report, Roster
+from apportion.protocol.wire.codec import Dropped, decode_number
+from apportion.protocol.wire.control import (
+    Beat,
+    MeterState,
+    Outcome,
+    Plan,
+    Replicated,
+    Report,
+    Roster,
+)
 from apportion_orchestrator.control.outcome import replicated, warnings
 from apportion_orchestrator.control.weights import Weights
 
@@ -40,6 +52,7 @@ class CommonFields(TypedDict):
     gap: float | None
     shortfall: float
     silent: list[str]
+    silent_devices: list[str]
     stuck: list[str]
     overdrawn: list[str]
     dead_links: list[tuple[str, str]]
@@ -68,6 +81,8 @@ class Monitor:
         self.presences: dict[str, Beat] = {}
         self.shares: dict[str, float] = {}
         self.kind_shares: dict[str, dict[str, float]] = {}  # by the keys of agent and kind
+        self.draws: dict[str, float] = {}
+        self.meters: Mapping[str, MeterState] = {}  # by row, as the orchestrator tells of them
         self.weights = Weights(None)
         self.unheard: set[str] = set()  # kept current by whoever listens to the beats
         self._confirmed: set[str] = set()
@@ -87,7 +102,7 @@ class Monitor:
         self.weights = Weights(roster)
         if self._tidy:
             running = {key for key, beat in self.presences.items() if beat.state == "online"}
-            known = {*self.reports, *self.presences, *self.shares, *self.kind_shares}
+            known = {*self.reports, *self.presences, *self.shares, *self.kind_shares, *self.draws}
             for key in known - running - set(map(key_of, roster.missing)):
                 self.forget(key)
         self._recount()
@@ -103,6 +118,13 @@ class Monitor:
     def take_kind_share(self, key: str, kind: str, share: float) -> None:
         self.kind_shares.setdefault(key, {})[kind] = share
 
+    def take_draw(self, key: str, payload: bytes) -> float | None:
+        """What is no number leaves the draw unknown."""
+        self.draws.pop(key, None)
+        with contextlib.suppress(Dropped):
+            self.draws[key] = decode_number(payload)
+        return self.draws.get(key)
+
     def take_replicated(self, told: Replicated | None) -> None:
         """From the status. The reports tell of the replicator only while its revision stands."""
         if told is not None and (
@@ -113,7 +135,7 @@ class Monitor:
     def forget(self, key: str) -> None:
         """An agent's retained topics are being cleared."""
         if key not in self.members:
-            for known in (self.reports, self.presences, self.shares, self.kind_shares):
+            for known in (self.reports, self.presences, self.shares, self.kind_shares, self.draws):
                 known.pop(key, None)
 
     @property
@@ -223,6 +245,8 @@ class Monitor:
         if state == "short" and total is not None:
             shortfall = tidy(total - allocated, abs(total))
         reports = [(name, r) for key, name in self.members.items() if (r := self.reports.get(key))]
+        silent = self.silent
+        devices = [name for name, r in reports if r.why == "silent" and name not in silent]
         return CommonFields(
             state=state,
             revision=self.revision,
@@ -232,7 +256,8 @@ class Monitor:
             price=outcome.price if outcome else None,
             gap=outcome.gap if outcome else None,
             shortfall=shortfall,
-            silent=self.silent,
+            silent=silent + devices,
+            silent_devices=devices,
             stuck=[name for name, report in reports if report.stuck],
             overdrawn=[name for name, report in reports if report.overdrawn],
             dead_links=self.roster.dead_links if self.roster else [],
@@ -343,7 +368,11 @@ class Monitor:
             for key, row in self.weights.rows.items()
             if key in bounds  # the plan may be of another layout
         )
-        return row_results(rows, self.plan.steps)
+        groups, limits = row_results(rows, self.plan.steps)
+        for key, told in self.meters.items():
+            if (row := self.weights.rows.get(key)) and row.owner in groups:
+                groups[row.owner] = _with_meter(groups[row.owner], row.phase, told)
+        return groups, limits
 
     def _id(self, key: str) -> str:
         """What users call a row, or nothing for one that is not known."""
@@ -367,12 +396,16 @@ class Monitor:
         limit = binding_limit(seen, *self.plan.steps.within(low, high), can_stop=can_stop)
         bound_by = self._id(report.bound_by) if report and report.bound_by else None
         name, phases = self.members[key], self.roster.phases or {}
-        return Allocation(share, limit, low, high, marginal).placed(
+        allocation = Allocation(share, limit, low, high, marginal).placed(
             self.roster.homes.get(name),
             bound_by or None,
             phases.get(name),
             self._shares(key) if self.kinds else None,
         )
+        if key not in self._offline and key not in self.unheard:
+            allocation.draw = self.draws.get(key)
+            allocation.wants = report.wants if report else None
+        return allocation
 
     def _replicator(self) -> ReplicatorResult | None:
         if (last := self.replicated) is None:
@@ -385,3 +418,14 @@ class Monitor:
             == last.revision
         }
         return ReplicatorResult(**dict(last), shares=shares)
+
+
+def _with_meter(group: GroupResult, phase: Phase | None, told: MeterState) -> GroupResult:
+    """A group's meter does as badly as that of its worst phase."""
+    meter = FeedResult(age=told.age, stale=told.stale, trouble=told.trouble)
+    meter = max(meter, group.meter or meter, key=lambda m: (m.stale, bool(m.trouble), m.age or 0))
+    if phase is None or phase not in group.phases:
+        return replace(group, meter=meter, fuse=told.fuse, other=told.other)
+    phases = {**group.phases, phase: replace(group.phases[phase], fuse=told.fuse, other=told.other)}
+    fullest = max(phases.values(), key=lambda row: row.allocated - row.max)
+    return replace(group, meter=meter, phases=phases, fuse=fullest.fuse, other=fullest.other)

@@ -2,7 +2,7 @@
 
 Each event's handler takes in what has happened, and calls one of three steps:
 
-    a request, or a meter's new total   ->  _on_limits    plan, or else cut; remember; status
+    a request, or a meter's new bound   ->  _on_limits    plan, or else cut; remember; status
     time to look for silent agents      ->  _on_review    who is in and out; plan; status
     a report, a beat, anything else     ->  _on_progress  the plan that had to wait; status
 
@@ -21,6 +21,7 @@ from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import Dropped, decode, decode_number
 from apportion.protocol.wire.control import Beat, Plan, Report, Roster, Status
 from apportion.protocol.wire.stored import OrchestratorMemory
+from apportion_orchestrator.control.draws import Draws
 from apportion_orchestrator.control.epochs import Epochs
 from apportion_orchestrator.control.forerunner import Forerunner
 from apportion_orchestrator.control.leadership import Holders, Leadership
@@ -32,7 +33,7 @@ from apportion_orchestrator.control.membership import (
     MembershipPhase,
     Replan,
 )
-from apportion_orchestrator.control.meter import Meter
+from apportion_orchestrator.control.meters import Meters
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.planner import Planner
 from apportion_orchestrator.control.record import MemberState
@@ -65,7 +66,8 @@ def subscriptions_of(scenario: Scenario) -> list[str]:
         *(topics.agent(topics.ANY, leaf) for leaf in leaves),
         *([topics.KIND_SHARES] if scenario.totals else []),
         *map(topics.orchestrator, (topics.BEAT, topics.PRESENCE)),
-        *([topics.outside(scenario.feed.topic)] if scenario.feed else []),
+        *map(topics.outside, scenario.meter_topics),
+        *([topics.DRAWS] if any(meter.includes_agents for meter in scenario.meters) else []),
     ]
 
 
@@ -79,10 +81,12 @@ class Orchestrator:
         disk: bool = False,
         one_off: bool = False,
         leadership: Leadership | None = None,
+        meters: Meters | None = None,
     ) -> None:
         """A `one_off` waits for all listed agents before its first plan, and remembers nothing.
 
         A `Replica` runs one with its own `leadership`, for one term and on one connection.
+        `meters` are those of whoever ran before it in this process.
         """
         tracker = LinkTracker(scenario)
         tracker.source.check_size(len(scenario.agents))
@@ -109,6 +113,10 @@ class Orchestrator:
         self._planner = Planner(
             scenario, membership, monitor, leases, seating, epochs, leadership, out
         )
+        self.meters = meters = (
+            meters if meters and leadership.redundant else Meters(scenario, out, meters)
+        )
+        self._draws = Draws(scenario, membership.records, monitor.reports)
         self._live_changes = live_changes = LiveChanges(
             scenario,
             digest,
@@ -116,6 +124,7 @@ class Orchestrator:
             presence,
             leases,
             leadership,
+            meters,
             out,
             saved,
             remember=not one_off,
@@ -137,8 +146,7 @@ class Orchestrator:
             leadership,
             epochs,
         )
-        self._meter = meter = live_changes.meter
-        presence.feed = meter.state if meter else None
+        presence.meters = meters.beat_fields if meters.all else None
         self._publisher = StatusPublisher(monitor, membership, self.bounds, leadership, out)
         memory = [] if one_off else [live_changes.store.topic]
         self.subscriptions = [*memory, *subscriptions_of(scenario)]
@@ -210,8 +218,9 @@ class Orchestrator:
 
     def _on_message(self, message: m.Received, now: float) -> None:
         topic = message.topic
-        if self._meter is not None and topic == self._meter.topic:
-            self._on_reading(self._meter, message, now)
+        if topic in self.meters.topics:
+            self.meters.receive(message, now)
+            self._on_progress(now)
         elif parts := topics.split_agent(topic):
             self._on_agent(*parts, message, now)
         elif not message.payload:
@@ -241,13 +250,6 @@ class Orchestrator:
         else:
             self._on_progress(now)
 
-    def _on_reading(self, meter: Meter, message: m.Received, now: float) -> None:
-        meter.receive(message, now)
-        if self._phase is ControlPhase.LIVE and self._live_changes.advance(now):
-            self._on_limits(now)
-        else:
-            self._on_progress(now)
-
     def _on_retained(self, message: m.Received) -> None:
         if message.topic == self._live_changes.store.topic:
             if self._live_changes.store.offer(message):
@@ -262,6 +264,11 @@ class Orchestrator:
             self._leadership.on_retained(message)
 
     def _on_agent(self, key: str, leaf: str, message: m.Received, now: float) -> None:
+        if leaf == topics.DRAW:
+            draw = self.monitor.take_draw(key, message.payload)
+            if not message.retained:
+                self._draws.take(key, draw, now)
+            return
         if not message.payload:
             if key not in self.membership.records:
                 self.monitor.forget(key)
@@ -324,6 +331,12 @@ class Orchestrator:
         """The broker may have kept nothing, or a twin's words, so all is asked and said again."""
         membership, leadership = self.membership, self._leadership
         self._phase = ControlPhase.LIVE
+        self._draws.restart(now)
+        self.meters.listen(self._draws)
+        if self._planner.plan is None and (found := self._planner.earlier):
+            self.meters.inherit(found, self._live_changes.store.latest.metered, now)
+        self._live_changes.store.update(metered=self.meters.heard(now))
+        self._live_changes.advance(now)
         self._schedule.restart(now)
         self._roll_call.restart()
         self._publisher.restart(now)
@@ -348,7 +361,7 @@ class Orchestrator:
         self._review_at = min(self._review_at, now + pause * (len(self.membership.records) - 50))
 
     def _on_limits(self, now: float) -> None:
-        """A request was served, or the meter has moved the total."""
+        """A request was served, or a meter has moved a bound."""
         if now >= self._review_at:  # so that one plan has both
             self._review(now)
         else:
@@ -386,6 +399,7 @@ class Orchestrator:
             self._review_at = self._roll_call.deadline
         self.membership.review(self._schedule.next_stamp, now, over=over)
         self._seating.follow_links(now)
+        self.meters.review()
         monitor.unheard = self.membership.silent
         if monitor.orphaned or (self._epochs and self._epochs.is_ripe(self.total, now)):
             self.membership.require(Replan.LAYOUT)
@@ -399,6 +413,9 @@ class Orchestrator:
             self._issue(now)
 
     def _issue(self, now: float) -> None:
+        if self._planner.plan is None:
+            self.meters.keep_to_what_is_held()
+            self._live_changes.advance(now)
         stamp = self._schedule.take_stamp(now)
         self._planner.issue(stamp, self.total, self.bounds.rows, now)
         self._live_changes.remember(planned=True)
@@ -413,6 +430,8 @@ class Orchestrator:
         """A reply comes last, when its change is stored and shows in the status."""
         outdated = self._schedule.state is not PlanState.CURRENT
         store = self._live_changes.store
+        if refresh:
+            store.update(metered=self.meters.heard(now))
         store.write()
         unsaved = store.error is not None
         self._publisher.publish(now, outdated=outdated, refresh=refresh, unsaved=unsaved)

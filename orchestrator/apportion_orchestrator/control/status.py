@@ -46,6 +46,9 @@ class StatusPublisher:
         if headline == self._headline and not refresh:
             return
         outcome, common = monitor.final_outcome(state), monitor.common_fields(state, total, totals)
+        meters = self._bounds.meters
+        monitor.meters = meters.states(now)
+        stale = (meter.group for key, meter in meters.rows.items() if monitor.meters[key].stale)
         unreachable = set(membership.unreachable)
         status = Status(
             **common,
@@ -64,13 +67,15 @@ class StatusPublisher:
             unsaved=["the orchestrator"] * unsaved
             + [r.name for r in membership.having(MemberState.IN) if r.terms and r.terms.unsaved],
             kept_out=dict(list(membership.kept_out.items())[:_MAX_KEPT_OUT]),
+            fuses={key: state.fuse for key, state in monitor.meters.items()},
+            stale_meters=list(dict.fromkeys(stale)),
         )
         overdue = membership.having(MemberState.UNHEARD) if now > self._quiet_until else ()
         unheard = [record.name for record in overdue]
         if monitor.plan is None:
             status = self._leadership.before_the_plan(status, unheard)
-        if self._bounds.meter is not None:
-            status = self._with_feed(status, self._bounds.meter, now)
+        if meters.feed is not None:
+            status = self._with_feed(status, meters.feed, now)
         if status != self.status or self._headline is None:
             self._out.retain(topics.STATUS, status)
         if headline != self._headline and outcome is not None and monitor.plan is not None:
@@ -106,6 +111,8 @@ def _describe(status: Status) -> str:
     text += f"; held back by {some(status.blocking)}" if status.blocking else ""
     text += "" if status.converged else "; the solver has not converged"
     text += f"; unreachable: {some(status.unreachable)}" if status.unreachable else ""
+    text += f"; stale meters: {some(status.stale_meters)}" if status.stale_meters else ""
+    text += f"; silent devices: {some(status.silent_devices)}" if status.silent_devices else ""
     text += f"; costs that fail: {some(status.cost_errors)}" if status.cost_errors else ""
     text += f"; overdrawn: {some(status.overdrawn)}" if status.overdrawn else ""
     return text + (f"; stuck: {some(status.stuck)}" if status.stuck else "")

@@ -199,6 +199,13 @@ class FeedState(Fields):
     trouble: Sentence | None = None
 
 
+class MeterState(FeedState):
+    """A metered row's: the `other` load comes off its `fuse`."""
+
+    fuse: Number
+    other: Real | None
+
+
 class Call(Fields):
     """A roll call. Without `links`, every member pings all its own, and answers once it has heard
     all. With them, those are pinged several times, and the `agents` answer at once."""
@@ -211,7 +218,7 @@ class Call(Fields):
 class Beat(Message):
     """A sign of life, and, retained, a part's presence. `rival` is an incarnation told to stop.
 
-    An orchestrator tells of its `feed` here too: a retained status does not say how old it is.
+    An orchestrator tells of its `feed` and `meters` here: a retained status has no known age.
     """
 
     state: Literal["claiming", "online", "offline", "left"]
@@ -221,6 +228,7 @@ class Beat(Message):
     rival: Key | None = None
     terms: Terms | None = None
     feed: FeedState | None = Field(default=None, exclude_if=is_unset)
+    meters: dict[RowKey, MeterState] = Field(default_factory=dict, exclude_if=is_empty)
     call: Call | None = Field(default=None, exclude_if=is_unset)
 
 
@@ -323,7 +331,10 @@ class Replicated(Fields):
 
 
 class Status(Message):
-    """Its fields are those of a `Result`. `over` names the rows and kinds that hold too much."""
+    """Its fields are those of a `Result`. `over` names the rows and kinds that hold too much.
+
+    `fuses` has the metered rows, and `stale_meters` the groups with one that is stale.
+    """
 
     state: State
     revision: Count
@@ -352,4 +363,7 @@ class Status(Message):
     unmet: list[Sentence] = Field(default_factory=list, exclude_if=is_empty)
     blocking: list[Sentence] = Field(default_factory=list, exclude_if=is_empty)
     over: list[Sentence] = Field(default_factory=list, exclude_if=is_empty)
+    fuses: dict[RowKey, Number] = Field(default_factory=dict, exclude_if=is_empty)
+    stale_meters: list[Name] = Field(default_factory=list, exclude_if=is_empty)
+    silent_devices: list[Name] = Field(default_factory=list, exclude_if=is_empty)
     converged: bool = Field(default=True, exclude_if=bool)

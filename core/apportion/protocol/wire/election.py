@@ -5,7 +5,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
-from apportion.model.fields import Key, Number, Real
+from apportion.model.fields import Key, Number, Real, RowKey, is_empty
 from apportion.model.scenario import REPLICAS
 from apportion.protocol.wire.codec import Count, Message, decode
 from apportion.protocol.wire.control import Sentence
@@ -23,7 +23,10 @@ class BeatId(NamedTuple):
 
 
 class MeterReading(NamedTuple):
-    """The total that the meter's last reading gave, that reading's age, and the total in force."""
+    """The total that the meter's last reading gave, that reading's age, and the total in force.
+
+    For a row, `latest` is the other load, negated, and `total` is its max.
+    """
 
     latest: Number
     age: Annotated[Real, Field(ge=0)]
@@ -38,6 +41,7 @@ class ReplicaBeat(Message):
     less. A `sound` memory was the acting orchestrator's within the last `grace`. `term` is the
     highest that it knows. It is `away` while it is not on the first of its servers. The one that
     acts tells its `revision`, and which others are on `standby`: they back it, and are sound.
+    `reading` is the feed's, and `readings` are those of the metered rows, which have these `fuses`.
     """
 
     replica: ReplicaNumber
@@ -56,6 +60,8 @@ class ReplicaBeat(Message):
     standby: tuple[ReplicaNumber, ...] = ()
     revision: Count = 0
     reading: MeterReading | None = None
+    readings: dict[RowKey, MeterReading] = Field(default_factory=dict, exclude_if=is_empty)
+    fuses: dict[RowKey, Number] = Field(default_factory=dict, exclude_if=is_empty)
 
 
 @lru_cache(maxsize=8)

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from apportion.model.fields import Key, Name, Number, is_empty, is_unset
+from apportion.model.fields import Key, Name, Number, RowKey, is_empty, is_unset
 from apportion.model.limits import Weight
 from apportion.model.phases import Phases
 from apportion.model.shares import Share, Shares, used
@@ -115,6 +115,7 @@ class OrchestratorMemory(Memory):
     held_kinds: dict[Name, dict[Name, Number]] = Field(default_factory=dict, exclude_if=is_empty)
     stuck_kinds: dict[Name, dict[Name, Number]] = Field(default_factory=dict, exclude_if=is_empty)
     seated: tuple[Stamp, list[Name]] | None = Field(default=None, exclude_if=is_unset)
+    metered: list[RowKey] = Field(default_factory=list, exclude_if=is_empty)
     term: Count = 0
     led: Count = 0
     roll: Roll | None = None

@@ -34,8 +34,9 @@ GROUPS_SET = "group/+/set"
 LIMITS_SET = "limit/+/set"
 TOTALS_SET = "total/+/set"
 KIND_SHARES = "agent/+/share/+"
+DRAWS = "agent/+/draw"
 
-OPTIONAL = frozenset({GUESTS_SET, GROUPS_SET, LIMITS_SET, TOTALS_SET, REPLICA_BEATS})
+OPTIONAL = frozenset({GUESTS_SET, GROUPS_SET, LIMITS_SET, TOTALS_SET, REPLICA_BEATS, DRAWS})
 """Access rules may be older than these topics. A part that may not read them runs without."""
 
 

@@ -7,6 +7,7 @@ wait until a majority has the change that they acknowledge.
 import math
 from collections import deque
 
+from apportion.model.constraints import TOTAL_ROW
 from apportion.model.scenario import Scenario
 from apportion.protocol import machine as m
 from apportion.protocol.roaming import PATIENCE_GRACES, Roaming
@@ -16,7 +17,7 @@ from apportion.protocol.wire.codec import Dropped, decode
 from apportion.protocol.wire.election import BeatId, ReplicaBeat, decode_replica_beat
 from apportion.protocol.wire.stored import OrchestratorMemory
 from apportion_orchestrator.control.live_changes import blank_memory
-from apportion_orchestrator.control.meter import Meter
+from apportion_orchestrator.control.meters import Meters
 from apportion_orchestrator.control.orchestrator import ControlPhase, Orchestrator, subscriptions_of
 from apportion_orchestrator.control.replication.election import BEATS_PER_LEASE, Election
 from apportion_orchestrator.control.replication.memory import ReplicatedMemory, version_of
@@ -52,8 +53,7 @@ class Replica:
             saved or blank_memory(scenario, self._digest), scenario.grace, out
         )
         self._roaming = Roaming()
-        feed = scenario.feed
-        self._meter = Meter(feed, scenario.numeric_total, scenario.steps, out) if feed else None
+        self.meters = Meters(scenario, out)  # they listen on standby too
         # All of them from the start: a broker that has just lost a server may take no new one.
         self.subscriptions = [
             topics.REPLICA_BEATS,
@@ -75,9 +75,9 @@ class Replica:
 
     @property
     def deadline(self) -> float:
-        busy = self.orchestrator or self._meter
+        busy = self.orchestrator or self.meters
         own = min(self._beat_at, self._election.deadline, self._roaming.deadline(self._patience))
-        return min(own, busy.deadline) if busy else own
+        return min(own, busy.deadline)
 
     @property
     def place(self) -> int:
@@ -112,8 +112,8 @@ class Replica:
                 self._run(event, now)
                 self._hand_over("it was told to stop", now)
                 self._stop(None)
-        if self._meter is not None and self.orchestrator is None:
-            self._meter.advance(now)
+        if self.orchestrator is None:
+            self.meters.advance(now)
         self._beat_if_due(now)
         return self.out.drain()
 
@@ -157,8 +157,8 @@ class Replica:
                 self._last_seen[topic] = payload
         elif self.orchestrator is not None:
             self._run(message, now)
-        elif self._meter is not None and topic == self._meter.topic:
-            self._meter.receive(message, now)
+        elif topic in self.meters.topics:
+            self.meters.receive(message, now)
 
     def _take_retained(self, memory: OrchestratorMemory) -> None:
         if self._election.role in ("waiting", "free"):
@@ -183,8 +183,11 @@ class Replica:
             election.backs is None or election.backs.incarnation == beat.incarnation
         ):
             replicated.follow(beat, asked_at)
-        if self._meter and beat.reading and asked_at is not None and beat.digest == self._digest:
-            self._meter.learn(beat.reading, asked_at, now, in_force=beat.role == "acting")
+        if asked_at is not None and beat.digest == self._digest:
+            if beat.role == "acting" and self.orchestrator is None:
+                self.meters.set_fuses(beat.fuses)
+            told = beat.readings | ({TOTAL_ROW: beat.reading} if beat.reading else {})
+            self.meters.learn(told, asked_at, now, in_force=beat.role == "acting")
         was_bound = election.backs is not None
         informed = beat.role == "acting" or now >= self._informed_at
         if informed and election.answer(beat, version_of(replicated.kept), now):
@@ -232,10 +235,10 @@ class Replica:
         memory = replicated.latest
         self.out.info(f"acts, with the backing of replica {backer.replica}")
         name, grace = f"{self._incarnation}-{replicated.term}", self._scenario.grace
-        takeover = Takeover(
-            name, self._digest, grace, memory.roll, self._meter, self._roaming.server
+        takeover = Takeover(name, self._digest, grace, memory.roll, self._roaming.server)
+        self.orchestrator = Orchestrator(
+            self._scenario, name, saved=memory, leadership=takeover, meters=self.meters
         )
-        self.orchestrator = Orchestrator(self._scenario, name, saved=memory, leadership=takeover)
         self._takeover, self._standby = takeover, ()
         self._run(self._roaming.at, now)
         for topic, payload in self._last_seen.items():
@@ -287,12 +290,12 @@ class Replica:
         if self._phase is not ControlPhase.LIVE:
             return
         election, replicated, orchestrator = self._election, self._memory, self.orchestrator
-        memory, meter = replicated.latest, self._meter
+        memory, meters = replicated.latest, self.meters
         news = (
             election.role,
             version_of(memory),
             now < replicated.sound_until,
-            meter and meter.total,
+            [meter.total for meter in meters.all.values()],
         )
         if now < self._beat_at and news == self._announced:
             return
@@ -300,6 +303,7 @@ class Replica:
         self._announced, self._beat_at = news, now + self._interval * (1.5 if election.backs else 1)
         wanted = any(beat.version < news[1] for beat in election.present(now))
         standby = election.standby(now) if orchestrator else ()
+        readings = meters.readings(now)
         beat = ReplicaBeat(
             replica=self._number,
             incarnation=self._incarnation,
@@ -315,7 +319,9 @@ class Replica:
             server=self._roaming.server,
             away=self._roaming.at.place > 0,
             standby=standby,
-            reading=meter.reading(now) if meter else None,
+            reading=readings.pop(TOTAL_ROW, None),
+            readings=readings,
+            fuses={key: meter.fuse for key, meter in meters.rows.items()},
             revision=orchestrator.monitor.revision if orchestrator else 0,
         )
         self._last_beat = beat.encode()
@@ -357,12 +363,12 @@ class Replica:
         self._beat_at = self._informed_at = math.inf
         self._election.resign()
         self._step_down(why)
-        if self._meter is not None:  # it goes on counting time while we are away
-            self._meter.interrupt()
+        self.meters.interrupt()  # they go on counting time while we are away
 
     def _step_down(self, why: str) -> None:
         if self.orchestrator is not None:
             self.orchestrator = None
+            self.meters.listen(None)
             self._memory.step_down()
             self._replies.clear()
             self._retained.clear()

@@ -11,15 +11,13 @@ from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 from apportion.model.result import spare_of
-from apportion.model.scenario import Scenario
-from apportion.protocol.machine import Outbox, Received
+from apportion.protocol.machine import Received
 from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import decode
 from apportion.protocol.wire.control import Status
 from apportion.protocol.wire.stored import OrchestratorMemory, Roll
 from apportion_orchestrator.control.leadership import Holders, Leadership, Records
-from apportion_orchestrator.control.meter import Meter
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import AgentRecord, MemberState
 
@@ -41,13 +39,12 @@ class Takeover(Leadership):
         digest: str,
         grace: float,
         roll: Roll | None,
-        meter: Meter | None,
         server: str | None,
     ) -> None:
         """`name` is the orchestrator's incarnation, and `roll` that of the last layout, if sure."""
         self.name = name
         self.agreed = -1  # the serial that a majority has, in this term
-        self._digest, self._grace, self._meter, self._server = digest, grace, meter, server
+        self._digest, self._grace, self._server = digest, grace, server
         self._roll = roll  # until it is applied
         # Who on the roll has not answered a grant of ours yet. Without a roll, nobody can tell.
         self._unproven: set[str] | None = None if roll is None else set()
@@ -55,10 +52,6 @@ class Takeover(Leadership):
         self._serial = 0  # of the memory that has our latest roll
         self._turns: WeakKeyDictionary[AgentRecord, float] = WeakKeyDictionary()  # to refresh
         self._moved_at, self._last_turn = math.inf, -math.inf
-
-    def meter(self, scenario: Scenario, out: Outbox) -> Meter | None:
-        """The replica's, which has listened all along."""
-        return self._meter
 
     def on_retained(self, message: Received) -> None:
         if message.topic == topics.STATUS:

@@ -1,0 +1,113 @@
+"""A meter that counts the agents too: the room is what its reading leaves, plus what they draw.
+
+The reading and the draws are not of one moment. So a reading gives only a bracket, from the lowest
+and the highest sum of draws around it. The room stays where it is while it lies in the bracket of
+any recent reading, and otherwise moves to the nearest edge. A car that steps widens the brackets,
+and moves nothing. A change of the other load moves them all.
+
+A reading is ripe once every draw of its moment must have come. Only then can it raise. Two readings
+cut sooner, by as much as is sure even if every agent draws its whole share.
+"""
+
+import math
+from collections.abc import Iterator
+
+from apportion.optimum.decimals import tidy
+from apportion.protocol.wire.election import MeterReading
+from apportion_orchestrator.control.draws import Drawn, Draws, Span, Spans
+from apportion_orchestrator.control.meter import Meter
+
+LATE_SECONDS = 1.25  # by which a draw may come after its time
+RIPE_SECONDS = 1 + LATE_SECONDS  # at the least
+PAST_SECONDS = 2.5  # by which a reading may be older than it seems
+NOISE = 0.005  # of the sum of draws. So much of a bracket's width is no reason to put off a cut
+
+
+class NetMeter(Meter):
+    _draws: Draws | None = None
+    _readings: Spans | None = None  # from the latest that is ripe
+    _judge_at = math.inf
+
+    def listen(self, draws: Draws | None) -> None:
+        """On standby there are no draws. Readings then only show that the meter lives."""
+        self._draws, self._readings, self._judge_at = draws, Spans(), math.inf
+
+    def learn(self, told: MeterReading, asked_at: float, now: float, *, in_force: bool) -> None:
+        """Only the one that acts knows the room."""
+        if in_force and self._draws is None:
+            super().learn(told, asked_at, now, in_force=True)
+            self._revise(told.latest, now)
+
+    def keep_to(self, held: float) -> None:
+        super().keep_to(held)
+        if self._latest is not None and self.other is None:  # it is still what was inherited
+            self._latest = min(self._latest, max(held, self._fallback) - self._base)
+
+    def advance(self, now: float) -> bool:
+        if now >= self._judge_at:
+            self._judge(now)
+        changed = super().advance(now)
+        self.deadline = min(self.deadline, self._judge_at)
+        return changed
+
+    def _on_reading(self, value: float, now: float) -> None:
+        if now >= self._heard_at + (self._settings.expires or math.inf):
+            self.listen(self._draws)
+        self._heard_at, self._trouble = now, None
+        if self._readings is not None and self._draws is not None:
+            self._readings.note(value, now)
+        self._judge(now)
+
+    def _judge(self, now: float) -> None:
+        """Until the readings say otherwise, what is in force stands."""
+        room = self._latest if now < self._expiry else None
+        if room is None and now < self._inherited.until:
+            room = self._inherited.total - self._base
+        self._judge_at = math.inf
+        if self._draws is not None and self._readings:
+            floor, ceiling = self._bracket(self._readings, self._draws.of(self.key, now), now)
+            if floor is not None:
+                room = floor if room is None else max(room, floor)
+            if room is not None:
+                room = tidy(min(room, ceiling), abs(self._readings[-1].low) + abs(self._base))
+                self.other = self.other if floor is None else 0.0 - room
+        if room is None:
+            return
+        if self._heard_at > self._read_at:
+            self._take(room, self._heard_at, now)
+        else:
+            self._revise(room, now)
+
+    def _revise(self, room: float, now: float) -> None:
+        if now < self._expiry and room != self._latest:
+            self._take(room, self._read_at, now)
+
+    def _bracket(self, readings: Spans, drawn: Drawn, now: float) -> tuple[float | None, float]:
+        """The room that there surely is, if a reading is ripe, and the most that there may be."""
+        ripe = max(drawn.lag + LATE_SECONDS, RIPE_SECONDS)
+        while len(readings) > 1 and now >= readings[1].start + ripe:
+            readings.popleft()
+        dues = (readings[0].start + ripe, readings[-1].start + RIPE_SECONDS)
+        self._judge_at = min((due for due in dues if due > now), default=math.inf)
+        if len(readings) > 1 and ripe < math.inf:
+            self._judge_at = min(self._judge_at, readings[1].start + ripe)
+        around = list(_with_draws(readings, drawn.sums))
+        lasting = 1 if now >= readings[-1].start + RIPE_SECONDS else 2
+        ceiling = math.inf
+        if len(around) >= lasting:
+            ceiling = max(one.high + max(high, drawn.most) for one, _, high in around[:lasting])
+        if now < readings[0].start + ripe:
+            return None, ceiling
+        highs = (
+            r.high + max(high - NOISE * abs(high), (low + high) / 2) for r, low, high in around
+        )
+        return min(one.low + low for one, low, _ in around), min(ceiling, max(highs))
+
+
+def _with_draws(readings: Spans, sums: Spans) -> Iterator[tuple[Span, float, float]]:
+    """The latest first, each with the lowest and the highest sum from shortly before it to now."""
+    earlier, low, high, reached = reversed(sums), math.inf, -math.inf, math.inf
+    for reading in reversed(readings):
+        while reached > reading.start - PAST_SECONDS and (span := next(earlier, None)):
+            reached, low, high = span.start, min(low, span.low), max(high, span.high)
+        yield reading, low, high
