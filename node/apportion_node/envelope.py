@@ -6,6 +6,7 @@ from typing import NamedTuple
 from apportion.model.agent import Agent
 from apportion.model.kinds import Kind
 from apportion.model.shares import Share
+from apportion.protocol.wire.control import Why
 
 
 class Reason(Enum):
@@ -13,11 +14,14 @@ class Reason(Enum):
 
     OWN = auto()  # the limits of its file, under its live changes
     OFF = auto()  # it can stop, and its max leaves it no other share
+    NARROWED = auto()  # by what its device says, or by the time: `Envelope.why` tells
     NO_COST = auto()  # its cost cannot be evaluated, so it stays where it is
     STUCK = auto()  # the device has completed no move for `grace`
+    SILENT = auto()  # no reading has come from it for `expires`
     OVERDRAWN = auto()  # it reports more than its share
     UNSAVED = auto()  # a restart would give it a higher share, which the disk will not forget
     UNCONFIRMED = auto()  # it has lowered, unless an earlier raise is still to come
+    DRAW = auto()  # it takes in less than a share below 0 asks, as a full battery does
 
 
 class Pin(NamedTuple):
@@ -33,17 +37,29 @@ class Pin(NamedTuple):
     @property
     def is_defiant(self) -> bool:
         """Whether the device would not even follow its fallback."""
-        return self.reason in (Reason.STUCK, Reason.OVERDRAWN)
+        return self.reason in (Reason.STUCK, Reason.SILENT, Reason.OVERDRAWN)
 
 
 class Envelope(NamedTuple):
-    """`kinds` take the place of the agent's, and `min` and `max` are then of the capacity used."""
+    """`kinds` take the place of the agent's, and `min` and `max` are then of the capacity used.
+
+    `wants`, `why` and `until` are for the report.
+    """
 
     min: float
     max: float
     can_stop: bool
     reason: Reason
     kinds: dict[str, Kind] | None = None
+    wants: bool | None = None
+    why: Why | None = None
+    until: float | None = None
+
+    def narrowed(
+        self, low: float, high: float, why: Why, *, can_stop: bool, until: float | None = None
+    ) -> "Envelope":
+        reason = Reason.NARROWED
+        return Envelope(low, high, can_stop, reason, self.kinds, self.wants, why, until)
 
     def confine(self, agent: Agent) -> Agent:
         """The agent as the others are to reckon with it."""
@@ -51,4 +67,6 @@ class Envelope(NamedTuple):
             return agent
         if self.kinds is not None:
             return agent.model_copy(update={"kinds": self.kinds, "max": self.max})
-        return agent.fixed_at(self.max) if self.min == self.max else agent.at_least(self.min)
+        if self.min == self.max and not self.can_stop:
+            return agent.fixed_at(self.max)
+        return agent.between(self.min, self.max, can_stop=self.can_stop)

@@ -38,12 +38,9 @@ from apportion.protocol.wire.codec import Dropped, decode
 from apportion.protocol.wire.control import Beat, Grant, Plan, Seat, Terms, decode_plan, decode_seat
 from apportion.protocol.wire.requests import Changes
 from apportion.protocol.wire.stored import NodeMemory
-from apportion_node.device.actuator import Actuator
 from apportion_node.device.envelope import needs_upgrade
-from apportion_node.device.fallback import FallbackPolicy
-from apportion_node.device.found import FoundShare
-from apportion_node.device.mqtt import MqttDevice
 from apportion_node.device.parameters import HEARS_IN_VAIN, Parameters, least_of, read_request
+from apportion_node.device.side import DeviceSide
 from apportion_node.lease import NodeLease
 from apportion_node.plan_cache import PlanCache
 from apportion_node.roaming import NodeRoaming
@@ -106,33 +103,33 @@ class Node:
         self._store = StateStore(
             memory, self._topic(topics.MEMORY), incarnation, out, shared=remember, disk=disk
         )
-        self.actuator = Actuator(
-            self._topic(topics.SHARE),
-            out,
-            lambda share: self._policy.foresee(share),
-            lambda share: self._policy.note(share),
-        )
         self.parameters = Parameters(own, self._store, out)
-        self._policy: FallbackPolicy = FallbackPolicy(self.parameters, self.actuator, self._store)
         self._plans = PlanCache(self.key, self._store)
         self._lease = NodeLease(self.presence)
+        self._roaming = NodeRoaming(self.presence, self._lease, out)
+        self.device = DeviceSide(
+            self.key,
+            self.parameters,
+            self._store,
+            self.presence,
+            self._roaming,
+            out,
+            now,
+            unix_time,
+        )
+        self.actuator, self._policy = self.device.actuator, self.device.policy
         self.sharing = Sharing(
             self.key,
             lambda: self.stage is Stage.MEMBER,
             self.presence,
             self._lease,
             self._plans,
-            self.parameters,
-            self.actuator,
+            self.device,
             flow,
             out,
         )
         self.rounds = self.sharing.rounds
-        self._roaming = NodeRoaming(self.presence, self._lease, out)
-        self._mqtt = MqttDevice(
-            self.actuator, self.parameters, self.presence, self._roaming, out, now, unix_time
-        )
-        self.presence.on_detach = self._on_detach
+        self.presence.on_detach = self.device.detach
         self._inbox = Inbox([self._topic(topics.SET)], self._store, self.presence, out)
         leaves = [topics.SEAT, topics.SET, *([topics.MEMORY] if remember else [])]
         self._subscriptions = [
@@ -142,7 +139,6 @@ class Node:
             topics.link(topics.ANY, self.key),
             *self.presence.subscriptions,
         ]
-        self._found = FoundShare(self._topic(topics.SHARE), self.presence, out)
         self._told: object = (None, None, False, None, None)  # at the last `_tell_what_is_awaited`
         self._complaint: str | None = None
         self._share_topic = Writer.NODE
@@ -152,7 +148,7 @@ class Node:
 
     @property
     def subscriptions(self) -> list[str]:
-        return [*self._found.subscriptions, *self._subscriptions]
+        return [*self.device.found.subscriptions, *self._subscriptions]
 
     @property
     def will(self) -> m.Publish:
@@ -168,14 +164,12 @@ class Node:
             self.presence.deadline,
             self._lease.deadline,
             self._roaming.due,
-            self.actuator.deadline,
-            self._mqtt.deadline,
+            self.device.deadline,
             self.sharing.deadline,
             self._inbox.deadline
             if self.presence.live and self.stage is not Stage.LEAVING
             else math.inf,
             self._start_by,
-            self._policy.deadline,
             self._leave_by,
         )
 
@@ -202,12 +196,8 @@ class Node:
                     self._on_message(event, now)
                 except Dropped as dropped:
                     self.out.drop(event.topic, dropped, now)
-            case m.Delivered(token):
-                self.actuator.delivered(token)
-                self._mqtt.delivered(token)
-                self._on_device(now)
-            case m.Actuated(ok):
-                self._mqtt.actuated(ok, now)
+            case m.Delivered() | m.Actuated() | m.Reading():
+                self.device.handle(event, now)
                 self._on_device(now)
             case m.Saved():
                 self._store.on_saved(event, now)
@@ -215,7 +205,7 @@ class Node:
                 self._note_unsaved_layout()
                 self._on_device(now)
             case m.Relayed():
-                self._mqtt.relayed(now)
+                self.device.mqtt.relayed(now)
             case m.Tick():
                 self._on_tick(now)
             case m.Connected():
@@ -241,7 +231,7 @@ class Node:
         if topic in self.presence.subscriptions:
             self._on_presence(self.presence.receive(message, now), now)
         elif topics.is_outside(topic):
-            self._mqtt.receive(message, now)
+            self.device.handle(message, now)
             self._on_device(now)
         elif not payload:
             return
@@ -267,19 +257,16 @@ class Node:
         elif topic == self._store.topic:
             self.parameters.recall(message)
             self._apply_limits(now)
-        elif topic.startswith(self._found.topic):
-            self._found.take(message)
+        elif topic.startswith(self.device.found.topic):
+            self.device.found.take(message)
         else:
             self._inbox.receive(message)
             self._serve_requests(now)
 
     def _on_presence(self, news: News | None, now: float) -> None:
         if news is News.OUSTED:
-            # An MQTT device is the other node's too, and is left to it. A program is ours alone.
-            told = self.actuator.demand is not None and self.actuator.given == self.fallback
-            if self.stage is not Stage.STARTING and not told:
-                self._policy.foresee(self.fallback)
-                self.out.add(m.Actuate(self.actuator.step_to(self.fallback)))  # the driver goes on
+            if self.stage is not Stage.STARTING:
+                self.device.give_up()
             self.stage = Stage.STOPPED
             self.out.add(m.Stop(f"another node is already running as {self.name}; this one stops"))
         elif news is not None:
@@ -287,7 +274,7 @@ class Node:
             self.actuator.set_online(True)
             self.sharing.recover(now)
             if news is News.OVERWRITTEN:
-                self._mqtt.start_over()
+                self.device.mqtt.start_over()
                 self.sharing.abandon()
                 self.presence.announce()
             elif self._plans.plan is None:
@@ -307,7 +294,7 @@ class Node:
         self.presence.set_grace(plan.grace, now)
         holding = self.stage is Stage.MEMBER or self.actuator.cause not in (None, Cause.FALLBACK)
         self._lease.follow(plan, now, holding=holding)
-        self._policy.follow(plan)
+        self.device.follow(plan)
         if self.stage is Stage.LEAVING:
             self._tell_of_leaving(now)
         self._take_part(now, plan)
@@ -332,7 +319,7 @@ class Node:
         self._complaint = complaint
         if not seat.member or self.parameters.agent is None:
             self._step_aside()
-        self._mqtt.judge(now)  # the scenario may name another device
+        self.device.judge(now)  # the scenario may name another device
         self._serve_requests(now)
 
     def _on_grant(self, grant: Grant, now: float) -> None:
@@ -349,7 +336,7 @@ class Node:
         self._take_part(now)
 
     def _on_device(self, now: float) -> None:
-        self._mqtt.judge(now)
+        self.device.judge(now)
         if self.stage is not Stage.LEAVING:
             self._catch_up(now)
             self.sharing.on_device(now)
@@ -366,7 +353,7 @@ class Node:
             self.sharing.follow(
                 self._policy.leave_low_share(least_of(current.agent) if current else math.inf), now
             )
-        self._mqtt.judge(now)
+        self.device.judge(now)
         self._serve_requests(now)
 
     def _on_lapse(self, lack: str, now: float) -> None:
@@ -375,11 +362,7 @@ class Node:
         self._step_aside()
         action = "keeps its share" if self._policy.on_loss == "hold" else "takes its fallback"
         self.out.warn(f"{lack} for {self.presence.grace:g} s: {action}")
-        self._mqtt.judge(now)
-
-    def _on_detach(self) -> None:
-        self.actuator.set_online(False)
-        self._mqtt.start_over()
+        self.device.judge(now)
 
     def _serve_requests(self, now: float) -> None:
         if self.presence.live and self.stage not in _ENDING:
@@ -400,8 +383,10 @@ class Node:
         """Become a member if there is a lease and a seat, and negotiate. `news` has just come."""
         if self.stage in _ENDING:
             return
-        if self.stage is Stage.STARTING:
-            self._start(now)
+        if self.stage is Stage.STARTING and self.device.start(
+            now, planned=self._plans.plan is not None, waited=self._start_by == math.inf
+        ):
+            self.stage = Stage.ALONE
         if (
             self.stage is not Stage.STARTING
             and self.presence.live
@@ -421,13 +406,13 @@ class Node:
         """Do what is overdue before a round acts: after a freeze, other events precede the Tick."""
         if self.presence.live:
             self._inbox.keep_looking(now)
-        self.actuator.watch(now, self.presence.grace)
+        self.sharing.follow(self.device.catch_up(now), now)
 
     def _send(self, now: float) -> None:
         if self.stage is Stage.STOPPED:
             return
-        self.actuator.watch(now, self.presence.grace)
-        self._mqtt.command(now, displaced=self._lease.is_displaced(now))
+        displaced = self._lease.is_displaced(now)
+        self.device.send(now, displaced=displaced, leaving=self.stage is Stage.LEAVING)
         if self.stage is Stage.LEAVING:
             self._stop_once_safe(now)
         elif self.presence.live:
@@ -451,7 +436,7 @@ class Node:
         seat, terms = self._plans.seat, urgent_terms(self.parameters)
         aside = seat.layout if seat and not seat.member and self._idle else None
         unsaved = self._store.error is not None
-        news = (aside, self._defiance, unsaved, terms, self.sharing.trader.ends)
+        news = (aside, self.device.defiance, unsaved, terms, self.sharing.trader.ends)
         if news != self._told:
             self._told = news
             self.presence.beat(now)
@@ -461,16 +446,6 @@ class Node:
         if self._told is not Stage.LEAVING:
             self._told = Stage.LEAVING
             self.presence.beat(now)
-
-    def _start(self, now: float) -> None:
-        """Give the device its first share, once the plan has come or has been waited for."""
-        form = self.parameters.fallback
-        seen = self._found.look(form, now) and self.presence.live
-        ready = (seen and self._plans.plan is not None) or self._start_by == math.inf
-        blind = not seen or self.presence.follows_crash
-        if ready and self._policy.start(self._found.share(form), blind=blind):
-            self.stage = Stage.ALONE
-            self._found.close()
 
     def _step_aside(self) -> None:
         self.sharing.abandon()
@@ -489,7 +464,7 @@ class Node:
             self._policy.fall_back()
         self.stage, self._leave_by = Stage.LEAVING, now + LEAVE_SECONDS
         self._policy.deadline = math.inf
-        self._mqtt.judge(now)
+        self.device.judge(now)
 
     def _stop_once_safe(self, now: float) -> None:
         actuator = self.actuator
@@ -501,14 +476,8 @@ class Node:
             self.out.add(m.Stop(self._error))
 
     @property
-    def _defiance(self) -> Share | None:
-        """What a device may hold that would not follow its fallback either."""
-        pin = self.actuator.pin
-        return pin.share if pin and pin.is_defiant else None
-
-    @property
     def _idle(self) -> bool:
-        return not self.sharing.busy and (self.actuator.obeyed or self._defiance is not None)
+        return not self.sharing.busy and (self.actuator.obeyed or self.device.defiance is not None)
 
     def _terms(self) -> Terms:
         return terms_of(
@@ -518,7 +487,7 @@ class Node:
             self.sharing,
             idle=self._idle,
             dropped=self.out.dropped.total(),
-            stuck=self._defiance,
+            stuck=self.device.defiance,
             unsaved=self._store.error is not None,
             granted_by=self._lease.author if self.stage is Stage.MEMBER else None,
             leaving=self.stage is Stage.LEAVING,

@@ -36,6 +36,9 @@ class Output(Protocol):
     def at_rest(self) -> bool: ...
 
     @property
+    def ramping(self) -> bool: ...
+
+    @property
     def applied(self) -> Share | None: ...
 
     @property

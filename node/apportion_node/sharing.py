@@ -8,11 +8,10 @@ from apportion.protocol.machine import Outbox
 from apportion.protocol.presence import Presence
 from apportion.protocol.wire.control import Plan, Seat
 from apportion.protocol.wire.link import ConsensusMessage, Ping, decode_link
-from apportion_node.device.actuator import Actuator
 from apportion_node.device.cost_watch import CostWatch
 from apportion_node.device.envelope import offer_of
 from apportion_node.device.fallback import Upshot
-from apportion_node.device.parameters import Parameters
+from apportion_node.device.side import DeviceSide
 from apportion_node.lease import NodeLease
 from apportion_node.neighbourhood import Neighbourhood
 from apportion_node.participant import Offer
@@ -32,11 +31,11 @@ class Sharing:
         presence: Presence,
         lease: NodeLease,
         plans: PlanCache,
-        parameters: Parameters,
-        actuator: Actuator,
+        device: DeviceSide,
         flow: Flow | None,
         out: Outbox,
     ) -> None:
+        actuator = device.actuator
         self.rounds = RoundManager(key, presence.incarnation, self, actuator, out)
         self.trader = Trader(key, presence.incarnation, self, actuator, out, flow)
         self.neighbourhood = Neighbourhood(key, presence, out)
@@ -47,7 +46,7 @@ class Sharing:
             lease,
             plans,
         )
-        self._parameters, self._actuator = parameters, actuator
+        self._parameters, self._device = device.parameters, device
 
     @property
     def deadline(self) -> float:
@@ -90,7 +89,9 @@ class Sharing:
         agent, fallback = self._parameters.agent, self._parameters.fallback or 0.0
         assert agent is not None  # or the node would have stepped aside
         error = self._cost_watch.error_of(agent)
-        return offer_of(agent, plan, seat, self._actuator, fallback, error)
+        return offer_of(
+            agent, plan, seat, self._device.actuator, fallback, error, self._device.narrow
+        )
 
     def on_verdict(self) -> None:
         self._parameters.confirm()
@@ -135,6 +136,8 @@ class Sharing:
         if upshot.outdated:
             self.rounds.outdate()
             self.trader.outdate(now)
+        if upshot.untold:
+            self.rounds.repeat()
 
     def abandon(self) -> None:
         self.rounds.abandon()

@@ -111,7 +111,12 @@ class Agent(Model):
         for key, unset in (("cost", _IN_KINDS), ("min", 0), ("fallback", 0)):
             if getattr(self, key) != unset:
                 raise PlacedError((key,), f"with `kinds`, each kind has a `{key}` of its own")
-        for key, unset_too in (("can_stop", False), ("phases", None), ("start", None)):
+        for key, unset_too in (
+            ("can_stop", False),
+            ("phases", None),
+            ("start", None),
+            ("ramp", None),
+        ):
             if getattr(self, key) is not unset_too:
                 raise PlacedError((key,), f"`{key}` cannot go with several kinds of work")
         least = capacity_used(kinds, {name: kind.min for name, kind in kinds.items()})
@@ -150,12 +155,12 @@ class Agent(Model):
         cost = Polynomial.model_construct(c2=0.0, c1=0.0, c0=self.charge(share))
         return self.model_copy(update={"min": share, "max": share, "cost": cost, "can_stop": False})
 
-    def at_least(self, share: float) -> "Agent":
-        """The running agent with a higher min. The paper's costs would move with that."""
+    def between(self, low: float, high: float, *, can_stop: bool) -> "Agent":
+        """The agent within narrower limits. The paper's costs would move with those."""
         cost: Cost = self.cost
-        if isinstance(cost, Exponential | Quadratic) and share != self.min:
+        if isinstance(cost, Exponential | Quadratic) and (low, high) != (self.min, self.max):
             cost = Custom.model_construct(cost=self.value, derivative=self.marginal)
-        return self.model_copy(update={"min": share, "cost": cost, "can_stop": False})
+        return self.model_copy(update={"min": low, "max": high, "cost": cost, "can_stop": can_stop})
 
     def bounded_by(self, hard_max: float | None) -> "Agent":
         """The agent under somebody else's `hard_max` too. The lower one holds."""

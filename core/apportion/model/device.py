@@ -13,13 +13,16 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from apportion.model.errors import PlacedError
 from apportion.model.fields import Model, Number, Seconds, is_unset
-from apportion.model.readings import KeyPath, Sensor, Topic
+from apportion.model.readings import KeyPath, NoReading, Sensor, Topic, read_text, source_of
 from apportion.model.shares import Share, by_kind, used
 from apportion.model.wording import quote
 
 MAX_TEMPLATE_CHARS = 2000
 DECIMALS = 9  # as many as the finest resolution has
+RESPONDS_SECONDS = 10.0
 
+_TRUTHS = dict.fromkeys(("true", "1", "1.0", "on", "yes"), True)
+_TRUTHS |= dict.fromkeys(("false", "0", "0.0", "off", "no"), False)
 _JSON_OBJECT = re.compile(r"""\s*\{\s*["']""")
 _HEADER_NAME = re.compile(r"\$(?:(count|time)\b|\{(count|time)\})")
 _OWN_NAMES = ("share", "count", "time")
@@ -103,6 +106,24 @@ class Wants(Model):
         default=None, min_length=1, max_length=100, exclude_if=is_unset
     )
 
+    @property
+    def source(self) -> tuple[str, ...]:
+        return source_of(self.topic, self.key)
+
+    def read(self, payload: bytes) -> bool:
+        """Raises NoReading, as for what a bridge says of a device that it cannot reach."""
+        text = read_text(payload, self.key)
+        word = text.casefold()
+        if self.values is None:
+            if word not in _TRUTHS:
+                raise NoReading(f"{quote(text)} is neither true nor false; list `values`")
+            return _TRUTHS[word]
+        if any(word == value.casefold() for value in self.values):
+            return True
+        if word in ("", "null", "nan", "unknown", "unavailable"):
+            raise NoReading(f"{quote(text)} says nothing")
+        return False
+
 
 class SwitchCommand(Model):
     """A message that switches a device off, or on. Its payload may hold $count and $time."""
@@ -126,7 +147,7 @@ class Device(Model):
     """The topic on which a node publishes its share, again every `repeat` seconds.
 
     `off` is sent when the share becomes 0, and `on` before it leaves 0. One from which no
-    reading comes for `expires` seconds is silent.
+    reading comes for `expires` seconds is silent. It `responds` to a command within so long.
     """
 
     topic: Topic
@@ -138,6 +159,7 @@ class Device(Model):
     draw: Draw | None = Field(default=None, exclude_if=is_unset)
     wants: Wants | None = Field(default=None, exclude_if=is_unset)
     expires: Annotated[Seconds, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)
+    responds: Annotated[Seconds, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)
     off: SwitchCommand | None = Field(default=None, exclude_if=is_unset)
     on: SwitchCommand | None = Field(default=None, exclude_if=is_unset)
 
@@ -162,13 +184,23 @@ class Device(Model):
 
     @model_validator(mode="after")
     def _check_topics(self) -> Self:
-        if self.actual is not None and self.actual.topic in self.topics:
-            cause = "is the topic of the commands, so each would confirm itself"
-            raise PlacedError(("actual", "topic"), cause)
+        for key, sensor in self.readings.items():
+            if sensor.topic in self.topics:
+                cause = "is the topic of the commands, so each would confirm itself"
+                raise PlacedError((key, "topic"), cause)
+        if self.expires is not None and not self.readings:
+            cause = "needs a reading that can expire: give `actual`, `draw` or `wants`"
+            raise PlacedError(("expires",), cause)
         if self.on is not None and self.on == self.off:
             cause = "is the same as `off`; a command may be sent twice, so it cannot be a toggle"
             raise PlacedError(("on",), cause)
         return self
+
+    @property
+    def readings(self) -> dict[str, Actual | Wants]:
+        """Those of `actual`, `draw` and `wants` that it has."""
+        named = (("actual", self.actual), ("draw", self.draw), ("wants", self.wants))
+        return {name: sensor for name, sensor in named if sensor}
 
     @property
     def switches(self) -> dict[str, SwitchCommand]:
@@ -195,8 +227,8 @@ class Device(Model):
             known = ", ".join(f"${name}" for name in (*(kinds or ()), "share"))
             cause = f"{quote('$' + other)} is not known; write {known}, $count or $time"
             raise PlacedError(at, f"{cause}, ${{share}} before a letter, and $$ for a dollar sign")
-        if kinds and self.actual is not None:
-            raise PlacedError(("device", "actual"), "`actual` cannot go with several kinds of work")
+        if kinds and (key := next(iter(self.readings), None)):
+            raise PlacedError(("device", key), f"`{key}` cannot go with several kinds of work")
         for kind in kinds if kinds and all_done else ():
             if kind in _OWN_NAMES:
                 raise PlacedError(
@@ -244,12 +276,13 @@ def check_devices(agents: Sequence[tuple[str, Device | None]], meters: Collectio
     commanded = {topic: name for _, name, device in wired for topic in device.topics}
     read: dict[tuple[str, ...], str] = {}
     for position, name, device in wired:
-        if (actual := device.actual) is None:
-            continue
-        if actual.topic in commanded:
-            cause = f"{quote(actual.topic)} has the commands of {quote(commanded[actual.topic])}"
-        elif (first := read.setdefault(actual.source, name)) != name:
-            cause = f"{quote(first)} has the same reading; each agent needs its own topic or key"
-        else:
-            continue
-        raise PlacedError(("agents", position, "device", "actual", "topic"), cause)
+        for key, sensor in device.readings.items():
+            if (topic := sensor.topic) in commanded:
+                cause = f"{quote(topic)} has the commands of {quote(commanded[topic])}"
+            elif (first := read.setdefault(sensor.source, name)) != name:
+                cause = (
+                    f"{quote(first)} has the same reading; each agent needs its own topic or key"
+                )
+            else:
+                continue
+            raise PlacedError(("agents", position, "device", key, "topic"), cause)

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import lru_cache
 from typing import Annotated, ClassVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -98,8 +99,7 @@ class Sensor(Model):
     @property
     def source(self) -> tuple[str, ...]:
         """The same for two that read the same number, however their keys are written."""
-        steps = self.key.split(".") if isinstance(self.key, str) else self.key or ()
-        return (self.topic, *steps)
+        return source_of(self.topic, self.key)
 
     def read(self, payload: bytes) -> float:
         """The value that a message gives. Raises NoReading."""
@@ -113,18 +113,27 @@ class Sensor(Model):
         return value
 
 
+def source_of(topic: str, key: JsonKey | None) -> tuple[str, ...]:
+    return (topic, *(key.split(".") if isinstance(key, str) else key or ()))
+
+
 def read_number(payload: bytes, key: JsonKey | None = None) -> float:
     """The number in a payload, or at `key` in its JSON. Raises NoReading.
 
     A number in quotes counts, since many devices send those.
     """
+    return _number(read_text(payload, key, "number"))
+
+
+def read_text(payload: bytes, key: JsonKey | None, what: str = "value") -> str:
+    """One value, as it was written but for its quotes. Raises NoReading."""
     if len(payload) > MAX_READING_BYTES:
         raise NoReading(f"{len(payload):,} bytes are over the limit of {MAX_READING_BYTES:,}")
     text = payload.decode("utf-8-sig", errors="replace").strip()
     if key is None:
         if text.startswith(("{", "[")):
-            raise NoReading(f"{quote(text)} is JSON, so `key` must say where its number is")
-        return _number(text[1:-1] if text[:1] == text[-1:] == '"' else text)
+            raise NoReading(f"{quote(text)} is JSON, so `key` must say where its {what} is")
+        return text[1:-1] if text[:1] == text[-1:] == '"' else text
     try:
         found = _find(_parse(text), key)
     except (ValueError, RecursionError):
@@ -132,14 +141,15 @@ def read_number(payload: bytes, key: JsonKey | None = None) -> float:
     except KeyError:
         raise NoReading(f"the message has no key {_show(key)}") from None
     if isinstance(found, dict | list):
-        raise NoReading(f"{_show(key)} leads to more JSON, not to a number")
-    return _number(found.strip() if isinstance(found, str) else json.dumps(found))
+        raise NoReading(f"{_show(key)} leads to more JSON, not to a {what}")
+    return found.strip() if isinstance(found, str) else json.dumps(found)
 
 
 # Numbers stay text, so that one rule judges them all, however long they are.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 
 
+@lru_cache(maxsize=1)  # several readings often come in one message
 def _parse(text: str) -> object:
     """A field that has no number at the moment must not void the others."""
     try:

@@ -89,6 +89,14 @@ class Change:
 
 
 @dataclass(frozen=True, slots=True)
+class Reading:
+    """The agent's own program says what its device takes, or whether it wants a share."""
+
+    draw: float | None = None
+    wants: bool | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Leave:
     """The user wants this part to stop."""
 
@@ -104,6 +112,7 @@ Event = (
     | Tick
     | Actuated
     | Change
+    | Reading
     | Leave
 )
 

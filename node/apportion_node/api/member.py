@@ -8,7 +8,9 @@ import threading
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 from dataclasses import replace
+from decimal import Decimal
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from types import UnionType
 from typing import Self
@@ -18,7 +20,7 @@ from apportion.model.costs import Cost, Custom
 from apportion.model.errors import ClusterError, InputError
 from apportion.model.kinds import Kind
 from apportion.model.shares import by_kind, used
-from apportion.protocol.machine import Actuated, Change
+from apportion.protocol.machine import Actuated, Change, Reading
 from apportion.protocol.wire.control import Seat
 from apportion.runtime.driver import Driver
 from apportion.runtime.endpoint import Endpoint, cluster_from, endpoint_from
@@ -48,6 +50,10 @@ def join(
     hears: Iterable[str] | None = None,
     phases: Iterable[str] | None = None,
     kinds: Mapping[str, Kind | Mapping[str, object]] | None = None,
+    min_on: float | None = None,
+    min_off: float | None = None,
+    rotate: float | None = None,
+    ramp: float | None = None,
     on_share: OnShare | None = None,
     broker: str | None = None,
     cluster: str | None = None,
@@ -68,6 +74,7 @@ def join(
     request, and no call of `set`, raises `max` past `hard_max`. It `hears` the agents with these
     ids, which counts for a guest, and under `topology: {reported: true}`. It draws on its `phases`.
     With `kinds` in place of `cost`, `max` is its capacity, and a share is a dict by kind.
+    `min_on`, `min_off`, `rotate` and `ramp` are as in a scenario.
 
     `on_share` is called with each new share, one call at a time. The others raise their shares
     only once a call that lowers this one has returned. Connection options that are not given
@@ -89,6 +96,7 @@ def join(
     }
     given |= {"fallback": fallback, "can_stop": can_stop, "group": group, "hears": hears}
     given |= {"phases": phases, "kinds": kinds}
+    given |= {"min_on": min_on, "min_off": min_off, "rotate": rotate, "ramp": ramp}
     fields: dict[str, object] = {name: v for name, v in given.items() if v is not None}
     if folder is not None:
         deployed = read_folder(folder)
@@ -119,6 +127,19 @@ def _check_types(kind: type | UnionType, expected: str, **arguments: object) -> 
     for name, value in arguments.items():
         if value is not None and not isinstance(value, kind):
             raise InputError(f"{name}: expected {expected}, found {type(value).__name__}")
+
+
+def _reading(agent: Agent, draw: object, wants: object) -> Reading | None:
+    if draw is None and wants is None:
+        return None
+    if agent.kinds is not None:
+        key = "wants" if draw is None else "draw"
+        raise InputError(f"{key}: cannot go with several kinds of work")
+    if wants not in (None, True, False):
+        raise InputError(f"wants: expected True or False, found {wants!r}")
+    if draw is not None and (isinstance(draw, bool) or not isinstance(draw, Real | Decimal)):
+        raise InputError(f"draw: expected a number, found {draw!r}")
+    return Reading(None if draw is None else float(draw), None if wants is None else bool(wants))
 
 
 class Member:
@@ -187,10 +208,14 @@ class Member:
         cost: Cost | Mapping[str, object] | None = None,
         hears: Iterable[str] | None = None,
         kinds: Mapping[str, Mapping[str, object]] | None = None,
+        draw: float | None = None,
+        wants: bool | None = None,
     ) -> None:
         """Change the limits, the cost, or whom it hears. A wrong value raises InputError.
 
         `kinds` changes the `min`, `max` or `cost` of some, as in `{"haul": {"max": 10}}`.
+        `draw` is what the device takes now, and `wants` whether it has a use for a share. Once a
+        draw was given, a lowering waits for the next one, so give it about every second.
         """
         given = flat({"min": min, "max": max, "cost": cost, "hears": hears, "kinds": kinds})
         for name, value in given.items():
@@ -198,11 +223,12 @@ class Member:
                 given[name] = Custom(cost=partial(value.cost), derivative=value.derivative)
         with self._news:
             self._check_running()
-            agent = changed(self._agent, given)
+            reading = _reading(self._agent, draw, wants)
+            agent = changed(self._agent, given) if given else self._agent
             fields = {name: value_of(agent, name) for name in given}
             self._agent, self._settled = agent, False
             self._unseen += 1
-            self._call(partial(self._hand_over, fields))
+            self._call(partial(self._hand_over, fields, reading))
 
     def wait(self, timeout: float | None = None) -> float:
         """Block until the agent holds a share negotiated with all its changes, and return it."""
@@ -263,10 +289,14 @@ class Member:
         with contextlib.suppress(RuntimeError):  # the node has ended, and its loop is closed
             loop.call_soon_threadsafe(action, driver)
 
-    def _hand_over(self, fields: dict[str, object], driver: Driver) -> None:
+    def _hand_over(
+        self, fields: dict[str, object], reading: Reading | None, driver: Driver
+    ) -> None:
+        if reading and fields:
+            driver.post(reading)
         with self._news:
             self._unseen -= 1
-        driver.post(Change(fields))
+        driver.post(reading if reading and not fields else Change(fields))
 
     def _observe(self, node: Node) -> None:
         self._fallback, self._price, self._seat = node.fallback, node.sharing.price, node.seat
@@ -277,7 +307,7 @@ class Member:
         with self._news:
             if not self._unseen:
                 self._agent = node.parameters.agent or self._agent
-                self._settled = node.sharing.concluded
+                self._settled = node.sharing.concluded and not node.actuator.ramping
                 self._news.notify_all()
 
     def _run(self) -> None:

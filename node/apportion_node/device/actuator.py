@@ -22,6 +22,7 @@ from apportion.model.names import key_of
 from apportion.model.shares import Share, Shares, fitted, higher, lower, step_to, used, within
 from apportion.protocol.machine import Actuate, Outbox
 from apportion.protocol.wire.codec import encode_number
+from apportion_node.device.ramp import Ramp
 from apportion_node.envelope import Pin, Reason
 from apportion_node.setpoint import Cause, Setpoint
 
@@ -45,7 +46,7 @@ class Excess(NamedTuple):
     reason: Reason | None = None
 
 
-Source = Literal["reading", "raise", "disk"]
+Source = Literal["reading", "raise", "disk", "reach", "draw", "silence"]
 
 
 class Actuator:
@@ -65,21 +66,23 @@ class Actuator:
         self._least: Share | None = None  # that the device may be at, if anybody knows
         self.stuck = False  # the device has completed no call for `grace`
         self.awaits_disk = False  # a restart could still go back to an older layout
+        self.ramp: Ramp | None = None  # it does not slow what is forced
         self._excess: dict[Source, Excess] = {}
         self._topic, self._out = topic, out
         self._before_call, self._after_call = before_call, after_call
         self._ceiling: tuple[float, Mapping[str, Kind] | None] = (math.inf, None)
+        self._wanted = math.inf
         self._forced = self._online = False
         self.given: Share = 0.0  # in the latest call
         self._given_cause = self._applied_cause = Cause.HOLD
         self._detour: Share | None = None  # see `inherit`
         self._published: Share | None = None
         self._publishing: tuple[set[int], Share] | None = None
-        self._retry_at = self._stuck_at = math.inf
+        self._retry_at = self._stuck_at = self._rise_at = math.inf
 
     @property
     def deadline(self) -> float:
-        return min(self._retry_at, self._stuck_at)
+        return min(self._retry_at, self._stuck_at, self._rise_at)
 
     @property
     def allowed(self) -> Share:
@@ -112,6 +115,8 @@ class Actuator:
         reasons = {excess.reason for excess in above if excess.reason}
         if self.stuck:
             reasons.add(Reason.STUCK)
+        if "silence" in self._excess:
+            reasons.add(Reason.SILENT)
         return Pin(self.bound, frozenset(reasons)) if reasons else None
 
     @property
@@ -120,6 +125,13 @@ class Actuator:
         if self.call is CallState.UNTOUCHED:
             return self.goal is None or self._detour is not None
         return self.call is CallState.RESTING and self.applied == self.goal
+
+    @property
+    def ramping(self) -> bool:
+        """Whether the device follows, and only its ramp keeps it from the goal."""
+        if self.ramp is None or self.goal is None or self.applied is None or self._forced:
+            return False
+        return self.call is not CallState.FAILED and not within(self.goal, self.given)
 
     @property
     def obeyed(self) -> bool:
@@ -133,8 +145,8 @@ class Actuator:
 
     @property
     def settled(self) -> bool:
-        """Whether the device and the broker both have the goal."""
-        return self.obeyed and self.announced
+        """Whether the device and the broker both have the goal, or will by a ramp."""
+        return (self.at_rest or self.ramping) and self.bound == self.allowed and self.announced
 
     def is_within(self, share: Share) -> bool:
         """Whether device and topic are both known to be at or below a share, and to stay there."""
@@ -184,6 +196,13 @@ class Actuator:
         if self.goal is not None and self.cause is not Cause.FALLBACK:
             self.lower_to(Setpoint(fitted(self.goal, ceiling, kinds), Cause.CUT))
 
+    def want(self, most: float) -> None:
+        """As `cap`, for what the device itself has a use for."""
+        if most != self._wanted:
+            self._wanted = most
+            if self.goal is not None and self.cause is not Cause.FALLBACK and most < math.inf:
+                self.lower_to(Setpoint(most, Cause.CUT))
+
     def hold(self) -> None:
         """Keep the goal, though what caused it has ended."""
         self.cause = self._given_cause = self._applied_cause = Cause.HOLD
@@ -212,6 +231,8 @@ class Actuator:
 
     def actuated(self, ok: bool, now: float) -> None:
         if ok:
+            if self.ramp and self.applied is not None and not within(self.given, self.applied):
+                self._rise_at = now + self.ramp.pause
             self.call = CallState.RESTING
             self.applied = self._most = self._least = self.given
             self._applied_cause = self._given_cause
@@ -228,6 +249,9 @@ class Actuator:
         if now >= self._retry_at:
             self._retry_at = math.inf
             self._move()
+        if now >= self._rise_at:
+            self._rise_at = math.inf
+            self._move()
         if now >= self._stuck_at:
             self.stuck, self._stuck_at = True, math.inf
             self.stay()
@@ -238,10 +262,11 @@ class Actuator:
     @property
     def _known(self) -> bool:
         """Until the first call returns, or is given up on, we know no more than the topic does."""
-        return self.applied is not None or self._detour is not None or self.stuck
+        given_up = self.stuck or "silence" in self._excess
+        return self.applied is not None or self._detour is not None or given_up
 
     def _capped(self, setpoint: Setpoint) -> Setpoint:
-        share = fitted(setpoint.share, *self._ceiling)
+        share = fitted(setpoint.share, min(self._ceiling[0], self._wanted), self._ceiling[1])
         return setpoint if share == setpoint.share else Setpoint(share, Cause.CUT)
 
     def _aim(self, setpoint: Setpoint, *, forced: bool = False) -> None:
@@ -264,7 +289,9 @@ class Actuator:
         if not self.at_rest and self.call is not CallState.MOVING and self._retry_at == math.inf:
             step = self.step_to(goal)
             rising = not (self.applied is None or within(step, self.applied) or self._forced)
-            if self.announced or not rising:
+            if rising and self.ramp is not None:
+                step = min(used(step), self.ramp.after(used(self.applied or 0.0)))
+            if (self.announced and self._rise_at == math.inf) or not rising:
                 self.call, self.given, self._most = CallState.MOVING, step, higher(self._most, step)
                 self._least = None if self._least is None else lower(self._least, step)
                 self._given_cause = cause

@@ -1,5 +1,7 @@
 """Works out the limits within which an agent can negotiate now."""
 
+from collections.abc import Callable
+
 from apportion.model.agent import Agent
 from apportion.model.costs import Custom, Exponential, Polynomial, Quadratic
 from apportion.model.kinds import Kind
@@ -12,11 +14,19 @@ from apportion_node.envelope import Envelope, Pin, Reason
 from apportion_node.participant import Offer
 from apportion_node.setpoint import Output
 
+Narrow = Callable[[Envelope], Envelope]
+
 _FREE = Polynomial.model_construct(c2=0.0, c1=0.0, c0=0.0)
 
 
 def offer_of(
-    agent: Agent, plan: Plan, seat: Seat, output: Output, fallback: Share, cost_error: str | None
+    agent: Agent,
+    plan: Plan,
+    seat: Seat,
+    output: Output,
+    fallback: Share,
+    cost_error: str | None,
+    narrow: Narrow,
 ) -> Offer:
     if cost_error is not None:
         free = {
@@ -24,30 +34,35 @@ def offer_of(
         }
         agent = agent.model_copy(update={"kinds": free} if free else {"cost": _FREE})
     agent, steps = as_planned(agent, plan, seat, fallback), plan.steps
-    envelope = envelope_of(agent, output.pin, steps)
+    envelope = envelope_of(agent, output.pin, steps, narrow)
     if cost_error is not None:
         held = fallback if output.goal is None else output.goal
         if agent.kinds is not None:
             held = held if output.pin is None else output.pin.share
         else:
             held = steps.down(used(held)) if output.pin is None else envelope.min
-        envelope = _fixed(agent, held, Reason.NO_COST)
+        why = envelope.why if envelope.why == "silent" else None
+        envelope = _fixed(agent, held, Reason.NO_COST)._replace(wants=envelope.wants, why=why)
     return Offer(agent, envelope, plan, seat, cost_error)
 
 
-def envelope_of(agent: Agent, pin: Pin | None, steps: Steps) -> Envelope:
-    """A pinned device counts as holding at least its pin. Unless it is stuck, it may get more."""
+def envelope_of(agent: Agent, pin: Pin | None, steps: Steps, narrow: Narrow) -> Envelope:
+    """A pinned device counts as holding at least its pin. One that follows may get more."""
     if pin is not None and agent.kinds is not None:
         return _pinned_by_kind(agent, agent.kinds, pin)
-    if pin is not None:
-        least = steps.up(used(pin.share))
-        no_room = least >= agent.highest(steps) or (agent.can_stop and least < agent.min)
-        if pin.reason is Reason.STUCK or no_room:
-            return Envelope(least, least, False, pin.reason)
-        return Envelope(max(least, agent.min), agent.max, False, pin.reason)
     if agent.is_kept_off:
-        return Envelope(0.0, 0.0, False, Reason.OFF)
-    return Envelope(agent.min, agent.max, agent.can_stop, Reason.OWN)
+        free = narrow(Envelope(0.0, 0.0, False, Reason.OFF))
+    else:
+        free = narrow(Envelope(agent.min, agent.max, agent.can_stop, Reason.OWN))
+    if pin is None:
+        return free
+    least = steps.up(used(pin.share))
+    no_room = least >= steps.down(free.max) or (agent.can_stop and least < agent.min)
+    if pin.reason in (Reason.STUCK, Reason.SILENT) or no_room:
+        free = free._replace(min=least, max=least)
+    if Reason.SILENT in pin.reasons or pin.reason is Reason.DRAW:
+        free = free._replace(why="silent" if Reason.SILENT in pin.reasons else "draw", until=None)
+    return free._replace(min=max(least, free.min), can_stop=False, reason=pin.reason)
 
 
 def _pinned_by_kind(agent: Agent, kinds: dict[str, Kind], pin: Pin) -> Envelope:

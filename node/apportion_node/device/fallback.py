@@ -24,6 +24,7 @@ class Upshot(NamedTuple):
 
     void: bool = False  # the device was moved behind its back
     outdated: bool = False  # it may end, but rests on limits or a cost that have changed
+    untold: bool = False  # it stands, but its report is no longer true
 
 
 def _admits(agent: Agent, share: Share) -> bool:

@@ -16,7 +16,7 @@ A share by kind has no readings. Each of its calls goes one way, so the capacity
 import math
 from collections.abc import Callable
 
-from apportion.model.device import Device, SwitchCommand, share_text
+from apportion.model.device import RESPONDS_SECONDS, Actual, Device, SwitchCommand, share_text
 from apportion.model.shares import Share, step_to, used, within
 from apportion.protocol.machine import Outbox, Publish, Received, Subscribe, Unsubscribe
 from apportion.protocol.presence import Presence
@@ -45,7 +45,7 @@ class MqttDevice:
         self.deadline = math.inf
         self._actuator, self._parameters = actuator, parameters
         self._presence, self._roaming, self._out, self._born = presence, roaming, out, now
-        self._device: Device | None = None
+        self.device: Device | None = None
         self._readback: Readback | None = None
         self._awaited = False  # the call lacks only this device's part
         self._retire_at = math.inf  # the agent has another device now, and this one falls back
@@ -60,7 +60,7 @@ class MqttDevice:
 
     def actuated(self, ok: bool, now: float) -> None:
         """The node's program has ended its part of the call."""
-        if ok and self._device is not None:
+        if ok and self.device is not None:
             self._awaited = True
         else:
             self._actuator.actuated(ok, now)
@@ -98,7 +98,7 @@ class MqttDevice:
 
         A node that is `displaced` by another of its name leaves the device to that one.
         """
-        device, told, demand = self._device, self._told, self._actuator.demand
+        device, told, demand = self.device, self._told, self._actuator.demand
         self.deadline = min(
             self._retire_at, self._readback.deadline if self._readback else math.inf
         )
@@ -123,7 +123,7 @@ class MqttDevice:
         actuator, readback = self._actuator, self._readback
         demand = actuator.demand.share if actuator.demand else None
         sent = self._is_delivered and self._told == demand and self._retire_at == math.inf
-        if self._device is None or (sent and self._most <= used(actuator.given)):
+        if self.device is None or (sent and self._most <= used(actuator.given)):
             ok = True
         elif (
             sent
@@ -154,6 +154,9 @@ class MqttDevice:
 
     @property
     def _impatient_at(self) -> float:
+        if self.device and self.device.draw and self._readback and self._readback.responds:
+            # The round waits as long for the draw, and a plan around the doubt might stop others.
+            return self._doubted_at + min(1.5 * self._readback.responds, self._presence.grace / 2)
         return self._doubted_at + min(DOUBT_SECONDS, self._presence.grace / 4)
 
     @property
@@ -166,9 +169,9 @@ class MqttDevice:
 
     def _begin(self, device: Device, share: Share, now: float) -> None:
         size, told = used(share), None if self._told is None else used(self._told)
+        for topic in _heard_on(device) if self._sent_at is None else ():
+            self._out.add(Subscribe(topic))
         if (readback := self._readback) is not None:
-            if self._sent_at is None:
-                self._out.add(Subscribe(outside(readback.actual.topic)))
             if told is None:  # the last process may have sent a raise just before it ended
                 readback.raised(used(self._actuator.bound), self._born)
             elif size > told or (self._token is not None and size >= self._most):
@@ -228,9 +231,9 @@ class MqttDevice:
 
     def _rewire(self, now: float) -> None:
         """Follow an edit of the scenario. A device that the agent loses goes to the fallback."""
-        agent, old = self._parameters.agent, self._device
+        agent, old = self._parameters.agent, self.device
         new = agent.device if agent else None
-        if new == old:
+        if new is old or new == old:
             self._retire_at = math.inf
             return
         kept = old is not None and new is not None and new.topic == old.topic
@@ -243,15 +246,29 @@ class MqttDevice:
             )
             if not retired and now < self._retire_at:
                 return
-        actual = new.actual if new else None
-        if not kept or old is None or actual != old.actual:
-            if self._readback is not None:
-                self._out.add(Unsubscribe(outside(self._readback.actual.topic)))
+        for topic in _heard_on(old):
+            if topic not in _heard_on(new):
+                self._out.add(Unsubscribe(topic))
+        actual = _limit_reading(new)
+        if not kept or actual != _limit_reading(old):
             self._readback = Readback(actual, self._presence) if actual else None
             self._told, self._most, self._doubt = None, math.inf, None
             self._actuator.set_excess("reading", None)
             self._actuator.set_excess("raise", None)
-        self._device, self._retire_at = new, math.inf
+        self.device, self._retire_at = new, math.inf
         self.start_over()
-        if new is not None and actual is None:
+        if new is not None and self._readback is not None:
+            self._readback.responds = new.responds or (RESPONDS_SECONDS if new.draw else None)
+        elif new is not None and new.draw is None:
             self._out.info(f"the device on {new.topic} has no `actual`, so nobody waits for it")
+
+
+def _heard_on(device: Device | None) -> list[str]:
+    return sorted({outside(each.topic) for each in device.readings.values()}) if device else []
+
+
+def _limit_reading(device: Device | None) -> Actual | None:
+    """An `actual` that is the draw would never confirm the share of a full battery."""
+    if device is None or device.actual is None:
+        return None
+    return None if device.draw and device.draw.source == device.actual.source else device.actual

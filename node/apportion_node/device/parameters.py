@@ -110,6 +110,8 @@ class Parameters:
                 taken.add("device")
             if self._own.hears is None:
                 taken.add("hears")
+            paced = ("min_on", "min_off", "rotate") if self._own.can_stop else ()
+            taken |= {*paced, "ramp"} - self._own.model_fields_set
             said = {name: getattr(seat.agent, name) for name in taken}
             before = self._base or self._own
             own = _with_fallback(self._own, fallback_of(seat.agent))
@@ -238,6 +240,8 @@ class Parameters:
 
 
 def _misfit(agent: Agent) -> str | None:
+    if agent.ramp and agent.kinds:
+        return "the scenario's `ramp` cannot go with several kinds of work"
     try:
         if agent.device is not None:
             agent.device.check_for(agent.kinds)

@@ -28,6 +28,7 @@ _ROUNDING = 1e-9  # of a share in a command
 class Readback:
     def __init__(self, actual: Actual, presence: Presence) -> None:
         self.actual = actual
+        self.responds: float | None = None  # takes the place of `grace` in `calm_at`
         self.reading: float | None = None  # the latest, if it is newer than the command
         self._presence = presence
         self._barrier = math.inf
@@ -43,7 +44,7 @@ class Readback:
         It is carried out within `grace`, but perhaps after the latest reading. So either a later
         reading must come, or the command that followed the raise must have had its time too.
         """
-        grace = self._presence.grace
+        grace = self.responds or self._presence.grace
         done_at = self._raised_at + grace
         return done_at if self._read_at >= done_at else max(done_at, self._followed_at + grace)
 

@@ -433,6 +433,9 @@ class RoundManager:
             if done and share is None:  # a plan that only lowers has left the device untouched
                 share = self._output.bound
             report = last.report(share, self._candidate, done=done, decided=decided, now=now)
+            if done and self._output.ramping and last.pin is None:
+                ahead = {"share": self._output.goal, "why": "ramp", "until": None}
+                report = report.model_copy(update=ahead)
             self._out.retain(
                 topics.agent(self._key, topics.REPORT),
                 report,

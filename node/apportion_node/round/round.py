@@ -63,6 +63,7 @@ class Round:
         self.setup, self.kind = setup, setup.kind(self.id)
         self._must_greet = self.kind is RoundKind.FULL and revision != plan.stamp.revision
         self.tree, self.pin = seat.tree, output.pin
+        self.envelope = envelope
         self.outgrown = False  # its tables rest on a pin that is gone
         fair, agent = isinstance(agent.cost, Fair), envelope.confine(agent)
         self._links = links = Links(key, incarnation, self.id, setup, seat, is_heard_by, out)
@@ -218,6 +219,9 @@ class Round:
             cost_error=self.cost_error,
             can_stop=self.agent.can_stop,
             bound_by=answer.bound_by if answer and done and self.pin is None else None,
+            wants=self.envelope.wants,
+            why=self.envelope.why,
+            until=self.envelope.until,
         )
 
     def trace(self) -> Trace:

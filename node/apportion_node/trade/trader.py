@@ -124,11 +124,16 @@ class Trader:
         with self._end_on_failure(now):
             self.offer = offer = self._node.offer(last.plan, last.seat)
             same = (offer.envelope.min, offer.cost_error) == (last.envelope.min, last.cost_error)
-            if not same or (last.plan.epoch and last.plan.epoch.short):
+            narrowed = offer.envelope.why or last.envelope.why  # a market knows only the agent
+            if (
+                not same
+                or (narrowed and offer.envelope != last.envelope)
+                or (last.plan.epoch and last.plan.epoch.short)
+            ):
                 self._end()
             elif self.market is not None:
                 self.market.change(offer.agent, now)
-                if offer.agent.max != last.agent.max:
+                if (offer.agent.max, offer.envelope.wants) != (last.agent.max, last.envelope.wants):
                     self.repeat()
 
     def abandon(self) -> None:
@@ -145,7 +150,7 @@ class Trader:
     def _report(self) -> None:
         if self.offer is None:
             return
-        self.reported, (agent, _, plan, _, cost_error) = True, self.offer
+        self.reported, (agent, envelope, plan, _, cost_error) = True, self.offer
         reasons = self._pin.reasons if self._pin else ()
         report = Report(
             plan=plan.stamp,
@@ -167,6 +172,9 @@ class Trader:
             overdrawn=Reason.OVERDRAWN in reasons,
             cost_error=cost_error,
             stake=self._stake,
+            wants=envelope.wants,
+            why=envelope.why,
+            until=envelope.until,
         )
         self._out.retain(topics.agent(self._key, topics.REPORT), report)
 

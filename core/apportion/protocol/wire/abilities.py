@@ -12,6 +12,7 @@ from apportion.model.device import Device
 from apportion.model.kinds import capacity_used
 
 AGAIN = "again"  # tells a request that is sent again from a new one
+ANSWERS = "answers"  # knows a device's draw, wants and silence, least times, turns and ramps
 BOUNDS = "bounds"  # knows `hard_max`, and that any max below the min means off
 COMMANDS = "commands"  # knows `off`, `on`, $count, $time, and a reading's scale, offset and steps
 DEVICE = "device"  # commands the agent's `device`
@@ -34,7 +35,10 @@ JOINT = (
     SITE,
     TRIM,
 )  # those that concern the others, and so the plan
-ALL = (*JOINT, BOUNDS, COMMANDS, DEVICE, FAILOVER)
+ALL = (*JOINT, ANSWERS, BOUNDS, COMMANDS, DEVICE, FAILOVER)
+
+_PACE = {"min_on": 0.0, "min_off": 0.0, "rotate": None, "ramp": None}  # as they are when unset
+_ANSWERS = dict.fromkeys(("draw", "wants", "expires", "responds"))
 
 SITE_NEEDED = "a group, a priority or can_stop needs every node and the orchestrator to be upgraded"
 
@@ -51,6 +55,9 @@ def too_old_for(entry: Entry, can: Collection[str]) -> str | None:
         keys += ["`phases`"] * (entry.phases is not None) + ["`kinds`"] * _has_kinds(entry)
     if device and COMMANDS not in can:
         keys += _later_in_commands(device) + _later_in_readings(device)
+    if ANSWERS not in can:
+        keys += [f"`device.{key}`" for key in _ANSWERS if device and getattr(device, key)]
+        keys += [f"`{key}`" for key in _PACE if getattr(entry, key)]
     return f"its node is too old for {', '.join(keys)}; upgrade it" if keys else None
 
 
@@ -70,6 +77,9 @@ def readable(entry: Entry, can: Collection[str]) -> Entry:
         update["phases"] = None
     if FLEET not in can:
         update["hears"] = None
+    if ANSWERS not in can:
+        device = device and device.model_copy(update=_ANSWERS)
+        update |= {**_PACE, "device": device}
     if device and not (DEVICE in can and COMMANDS in can):
         if DEVICE not in can or _later_in_commands(device):
             update["device"] = None

@@ -1,0 +1,22 @@
+"""How fast an agent's commands may rise."""
+
+from typing import NamedTuple
+
+from apportion.model.steps import Steps
+
+
+class Ramp(NamedTuple):
+    """`rate` is per second. No command lies below the `least` with which the device runs."""
+
+    rate: float
+    least: float
+    steps: Steps
+
+    @property
+    def pause(self) -> float:
+        """Between two rises: a second, or as long as one step of the resolution takes."""
+        return max(1.0, (self.steps.size or 0.0) / self.rate)
+
+    def after(self, share: float) -> float:
+        """The highest command that may follow this one."""
+        return max(self.steps.down(share + max(self.rate, self.steps.size or 0.0)), self.least)

@@ -1,0 +1,208 @@
+"""All of a node that faces its device: what the device is told, and what it answers."""
+
+import math
+from collections.abc import Callable
+
+from apportion.model.agent import Agent
+from apportion.model.device import RESPONDS_SECONDS
+from apportion.model.shares import Share, used
+from apportion.model.steps import Steps
+from apportion.protocol import machine as m
+from apportion.protocol.presence import Presence
+from apportion.protocol.roaming import Roaming
+from apportion.protocol.state_store import StateStore
+from apportion.protocol.wire import topics
+from apportion.protocol.wire.control import Plan
+from apportion.protocol.wire.stored import NodeMemory
+from apportion_node.device.actuator import Actuator, CallState, Excess
+from apportion_node.device.answers import Answers
+from apportion_node.device.draw import Appetite, Gauge, Reach
+from apportion_node.device.fallback import FallbackPolicy, Upshot
+from apportion_node.device.found import FoundShare
+from apportion_node.device.mqtt import MqttDevice
+from apportion_node.device.parameters import Parameters
+from apportion_node.device.ramp import Ramp
+from apportion_node.envelope import Envelope, Reason
+from apportion_node.setpoint import Cause, Setpoint
+
+
+class DeviceSide:
+    def __init__(
+        self,
+        key: str,
+        parameters: Parameters,
+        store: StateStore[NodeMemory],
+        presence: Presence,
+        roaming: Roaming,
+        out: m.Outbox,
+        now: float,
+        unix_time: Callable[[float], float],
+    ) -> None:
+        topic = topics.agent(key, topics.SHARE)
+        self.parameters, self._presence, self._out = parameters, presence, out
+        self.actuator = Actuator(
+            topic, out, lambda s: self.policy.foresee(s), lambda s: self.policy.note(s)
+        )
+        self.policy: FallbackPolicy = FallbackPolicy(parameters, self.actuator, store)
+        self.mqtt = MqttDevice(self.actuator, parameters, presence, roaming, out, now, unix_time)
+        self.found = FoundShare(topic, presence, out)
+        self._answers = Answers(topics.agent(key, topics.DRAW), out)
+        self._reach: Reach | None = None  # if it has a draw
+        self._appetite = Appetite()
+        self._agent: Agent | None = None
+        self._gauge = Gauge(RESPONDS_SECONDS, 0.0, Steps(), 0.0, 0.0)
+        self._idle = 0.0  # its share while it wants none
+        self._offered, self._ramping = self._basis, False  # at the last `catch_up`
+
+    @property
+    def deadline(self) -> float:
+        parts = (self.actuator, self.mqtt, self.policy, self._answers, self._reach)
+        return min(part.deadline for part in parts if part)
+
+    @property
+    def defiance(self) -> Share | None:
+        """What a device may hold that would not follow its fallback either."""
+        pin = self.actuator.pin
+        return pin.share if pin and pin.is_defiant else None
+
+    def start(self, now: float, *, planned: bool, waited: bool) -> bool:
+        """Give the device its first share, once the plan has come or has been waited for."""
+        form = self.parameters.fallback
+        seen = self.found.look(form, now) and self._presence.live
+        blind = not seen or self._presence.follows_crash
+        if ((seen and planned) or waited) and self.policy.start(
+            self.found.share(form), blind=blind
+        ):
+            self.found.close()
+            return True
+        return False
+
+    def follow(self, plan: Plan) -> None:
+        self.policy.follow(plan)
+        if plan.steps != self._gauge.steps:
+            self._gauge, self._agent = self._gauge._replace(steps=plan.steps), None
+            self._appetite = Appetite()
+
+    def handle(self, event: m.Received | m.Delivered | m.Actuated | m.Reading, now: float) -> None:
+        match event:
+            case m.Received():
+                self.mqtt.receive(event, now)
+                self.judge(now)  # so that one message may end a call and prove it too
+                if reading := self._answers.read(event, now):
+                    self._take(reading, now, live=not event.retained)
+            case m.Delivered(token):
+                self.actuator.delivered(token)
+                self.mqtt.delivered(token)
+            case m.Actuated(ok):
+                self.mqtt.actuated(ok, now)
+            case m.Reading():
+                self.judge(now)
+                self._take(event, now, live=True)
+
+    def judge(self, now: float) -> None:
+        """Follow an edit, and end the actuator's call if what is known allows it."""
+        self.mqtt.judge(now)
+        if self.parameters.agent is not self._agent or self.mqtt.device is not self._answers.device:
+            self._rewire()
+
+    def catch_up(self, now: float) -> Upshot:
+        """Do what is overdue, and say what the device's news mean for the round."""
+        self.judge(now)
+        self._watch(now)
+        was = self._offered, self._ramping
+        self._offered, self._ramping = self._basis, self.actuator.ramping
+        return Upshot(outdated=self._offered != was[0], untold=was[1] and not self._ramping)
+
+    def narrow(self, own: Envelope) -> Envelope:
+        """The agent's limits, as far as its device has a use for them."""
+        answers, steps = self._answers, self._gauge.steps
+        own = own._replace(wants=answers.wants)
+        unknown = answers.wants is None and answers.device and answers.device.wants
+        low, high = steps.within(own.min, own.max)
+        idle = 0.0 if own.can_stop else min(max(0.0, low), high)
+        held = steps.down(used(self.actuator.goal or 0.0))
+        if unknown and held > idle and held >= low:  # a restart need not stop it
+            return own.narrowed(own.min, min(held, own.max), "unwanted", can_stop=own.can_stop)
+        if unknown or answers.wants is False:
+            return own.narrowed(idle, idle, "unwanted", can_stop=False)
+        if (most := max(self._appetite.most, low)) < high:
+            return own.narrowed(own.min, most, "draw", can_stop=own.can_stop)
+        return own
+
+    def send(self, now: float, *, displaced: bool, leaving: bool) -> None:
+        """Call after every event, once the node has acted."""
+        self._watch(now)
+        self._ramping |= self.actuator.ramping
+        self.mqtt.command(now, displaced=displaced)
+        self._answers.publish(now, live=self._presence.live and not displaced, leaving=leaving)
+
+    def detach(self) -> None:
+        self.actuator.set_online(False)
+        self.mqtt.start_over()
+
+    def give_up(self) -> None:
+        """Another node has our name. An MQTT device is left to it, but a program is ours alone."""
+        actuator, fallback = self.actuator, self.policy.fallback
+        if actuator.demand is None or actuator.given != fallback:
+            self.policy.foresee(fallback)
+            self._out.add(m.Actuate(actuator.step_to(fallback)))  # the driver goes on
+
+    @property
+    def _basis(self) -> object:
+        """All that `narrow` rests on, beside the agent."""
+        return self._answers.wants, self._appetite.most
+
+    def _take(self, reading: m.Reading, now: float, *, live: bool) -> None:
+        actuator, gauge, draw = self.actuator, self._gauge, reading.draw
+        if draw is not None and gauge.is_absurd(draw):
+            self._out.warn_rarely("draw", f"a draw of {draw:g} is absurd, and is ignored", now)
+            draw = None
+        if reading.wants is not None and reading.wants != self._answers.wants:
+            self._appetite = Appetite()  # it may be another car
+        self._answers.take(m.Reading(draw, reading.wants), now, live=live)
+        if draw is None or self._agent is None or actuator.call is CallState.UNTOUCHED:
+            return
+        self._reach = reach = self._reach or Reach(actuator)
+        reach.follow(now, gauge, self._presence.grace)
+        reach.take(draw, now, gauge)
+        if actuator.applied is not None:
+            self._appetite.take(draw, used(actuator.applied), self._agent.min, now, gauge)
+        full = (pin := actuator.pin) and pin.reason is Reason.DRAW and actuator.cause is Cause.ROUND
+        if full and (probe := reach.probe(gauge)) > used(actuator.goal or 0.0):
+            actuator.raise_to(Setpoint(probe, Cause.ROUND))  # the others leave room for more
+
+    def _watch(self, now: float) -> None:
+        actuator, answers = self.actuator, self._answers
+        actuator.watch(now, self._presence.grace)
+        if actuator.call is CallState.UNTOUCHED:
+            return
+        answers.watch(now)
+        if answers.silent:
+            actuator.stay()
+        actuator.set_excess("silence", Excess(actuator.bound) if answers.silent else None)
+        actuator.want(self._idle if answers.wants is False else math.inf)
+        if answers.draw is None and self._appetite.most < math.inf:
+            self._appetite = Appetite()
+        if self._reach is None and answers.device and answers.device.draw:
+            self._reach = Reach(actuator)
+        if self._reach is not None:
+            self._reach.follow(now, self._gauge, self._presence.grace)
+
+    def _rewire(self) -> None:
+        agent, device, gauge = self.parameters.agent, self.mqtt.device, self._gauge
+        old, draw = self._answers.device, device.draw if device else None
+        if self._reach and ((old and old.draw and not draw) or (agent and agent.kinds)):
+            self._reach.close()
+            self._reach = None
+        self._agent = agent
+        self._answers.wire(device)
+        if agent is None:
+            return
+        # The range never shrinks, or after a cut the draw from before it would seem absurd.
+        shares = (gauge.low, gauge.high, agent.min, agent.max, agent.fallback, agent.hard_max or 0)
+        responds = (device and device.responds) or RESPONDS_SECONDS
+        tolerance = draw.tolerance if draw else 0.0
+        self._gauge = Gauge(responds, tolerance, gauge.steps, min(shares), max(shares))
+        low, high = gauge.steps.within(agent.min, agent.max)
+        self._idle = 0.0 if agent.can_stop else min(max(0.0, low), high)
+        self.actuator.ramp = Ramp(agent.ramp, low, gauge.steps) if agent.ramp else None
