@@ -88,6 +88,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    from apportion.model.metering import undrawn_warning
     from apportion.runtime import endpoint
     from apportion_orchestrator.deploy.deployment import Options, deploy
 
@@ -119,8 +120,7 @@ def main(args: argparse.Namespace) -> int:
             f"--exec: {stays[0]} is not copied, as only the program itself is. Start a script by "
             "its own name, and give other files by their absolute paths on the agents' machines"
         )
-    if shortage := shortage_warning(scenario, args):
-        warnings.append(shortage)
+    warnings += filter(None, (shortage_warning(scenario, args), undrawn_warning(scenario)))
     for warning in warnings:
         logging.getLogger("apportion").warning("warning: %s", warning)
     return 0

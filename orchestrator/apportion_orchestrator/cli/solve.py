@@ -11,7 +11,7 @@ from apportion_orchestrator.cli.options.plot import add_plot_option, check_plot
 from apportion_orchestrator.cli.options.scenario import (
     add_scenario_options,
     scenario_from,
-    without_feed,
+    unmetered,
 )
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def main(args: argparse.Namespace) -> int:
     if args.monte_carlo is not None and args.monte_carlo < 1:
         raise InputError(f"--monte-carlo: must be at least 1, not {args.monte_carlo}")
     check_plot(args.plot)
-    scenario = without_feed(scenario_from(args), args)
+    scenario = unmetered(scenario_from(args), args)
     check_csv(args)
     agents = require_described(scenario, args.file)
     require_feasible(scenario, args.file)

@@ -125,30 +125,27 @@ class Draws:
         row, most, lag = self._rows[name], 0.0, 0.0
         row.terms = {}
         for record, weight in self._members(name):
-            agent, share = self._agents[record.key], record.share
+            agent = self._agents[record.key]
             device = record.entry.device if record.entry else None
             fresh = min((device and device.expires) or FRESH_SECONDS, MOST_FRESH_SECONDS)
             if now >= agent.heard + fresh:
                 agent.draw = None
             counted = self._counted(record, agent, now)
             row.terms[record.key] = weight * counted
-            most += weight * max(counted, record.seed[1] if share is None else share)
-            if share == counted == 0:
+            most += weight * max(counted, _share_of(record))
+            if record.share == counted == 0:
                 continue
             if agent.draw is not None:
                 lag = max(lag, min(agent.gap, fresh), now - agent.heard)
             elif agent.heard < self._since and now < self._since + FIRST_SECONDS:
-                lag = math.inf
+                lag = math.inf if device is None or device.draw else lag
         row.total = math.fsum(row.terms.values())
         row.sums.note(row.total, now)
         return Drawn(row.sums, most, lag)
 
     def held(self, name: str) -> float:
         """The sum of the row's shares."""
-        return math.fsum(
-            weight * (r.reserved if r.state is MemberState.OUT else r.share or 0.0)
-            for r, weight in self._members(name)
-        )
+        return math.fsum(weight * _share_of(record) for record, weight in self._members(name))
 
     def enough(self, name: str) -> float:
         """A max that cannot bind, also if one more of the row's devices comes to want a share."""
@@ -179,10 +176,13 @@ class Draws:
             return low
         device = record.entry.device if record.entry else None
         tolerance = device.draw.tolerance if device and device.draw else 0.0
-        if (
-            not min(low, own[0]) * (1 + EXCESS) - tolerance
-            <= draw
-            <= high * (1 + EXCESS) + tolerance
-        ):
-            return min(low, max(draw, own[0]))
-        return min(draw, high)
+        if draw > high * (1 + EXCESS) + tolerance:
+            return low
+        return min(max(draw, min(low, own[0])), high)
+
+
+def _share_of(record: AgentRecord) -> float:
+    """Or its max, while that is not known."""
+    if record.state is MemberState.OUT:
+        return record.reserved
+    return record.seed[1] if record.share is None else record.share

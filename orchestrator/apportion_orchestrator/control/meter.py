@@ -77,12 +77,12 @@ class Meter:
         self._settings, self._fallback, self._steps, self._row = settings, fallback, steps, row
         self._base = self.fuse if row else 0.0
         self._latest: float | None = None  # what the last reading adds to the base
-        self._heard_at = self._read_at = self._expiry = self._raised_at = -math.inf
+        self._read_at = self._expiry = self._raised_at = -math.inf
         self._holds: deque[_Hold] = deque()  # of earlier readings: totals and ends both rise
         self._recovery = _Hold(math.inf, -math.inf)  # of the last stale spell
         self._inherited = _Hold(math.inf, -math.inf)
         self._heir_seconds = settings.expires / 2 if settings.expires else HEIR_SECONDS
-        self._recovers_from_heritage = False
+        self._is_heir = False  # that stale spell had an inherited total
         self._missed = _Hold(math.inf, -math.inf)  # the step that a reading last fell just short of
         self._trouble: str | None = None
         self._following = False  # as of the last `advance`
@@ -100,22 +100,20 @@ class Meter:
 
     def is_recent(self, now: float) -> bool:
         """Whether the reading would still stand after as long again as an heir waits for one."""
-        return now < (
-            self._read_at + self._heir_seconds if self._settings.expires else self._expiry
-        )
+        return self.other is not None and now < self._expiry - self._heir_seconds
 
     def inherit(self, total: float, now: float) -> None:
         """An earlier orchestrator had this total in force, and its reading was recent."""
         if self._latest is None:
             self._inherited = _Hold(total, now + self._heir_seconds)
         elif now < self._recovery.until and total > self._recovery.total:
-            self._recovery, self._recovers_from_heritage = _Hold(total, self._recovery.until), True
+            self._recovery, self._is_heir = _Hold(total, self._recovery.until), True
 
     def keep_to(self, held: float) -> None:
         """An inherited total keeps what the agents hold, and gives them no more."""
         most = max(held, self._fallback)
         self._inherited = self._inherited._replace(total=min(self._inherited.total, most))
-        if self._recovers_from_heritage:
+        if self._is_heir:
             self._recovery = self._recovery._replace(total=min(self._recovery.total, most))
 
     def interrupt(self) -> None:
@@ -138,7 +136,7 @@ class Meter:
 
     def _on_reading(self, value: float, now: float) -> None:
         self._take(value, now, now)
-        self.other = 0.0 - value
+        self.other, self._trouble = 0.0 - value, None
 
     def reading(self, now: float) -> MeterReading | None:
         """For the other two of three orchestrators, which may have missed it."""
@@ -150,6 +148,7 @@ class Meter:
         """Take what another said after `asked_at`. In doubt, the reading is older, and lower."""
         if self._read_at < asked_at - told.age:
             self._take(told.latest, asked_at - told.age, now)
+            self.other, self._trouble = 0.0 - told.latest, None
         elif self._latest is not None and self._read_at <= now - told.age:
             self._latest = min(self._latest, told.latest)
         if not in_force or not self._settings.raise_after:
@@ -166,11 +165,11 @@ class Meter:
         feed = self._settings
         if now >= self._expiry:
             self._recovery = _Hold(self._without_reading(now), now + feed.raise_after)
-            self._recovers_from_heritage = now < self._inherited.until
+            self._is_heir = now < self._inherited.until
             self._inherited = _Hold(math.inf, -math.inf)
         if self._latest is not None and feed.raise_after:
             self._hold(self._latest, min(now, self._expiry) + feed.raise_after, now)
-        self._latest, self._read_at, self._trouble = total, read_at, None
+        self._latest, self._read_at = total, read_at
         self._expiry = read_at + (feed.expires or math.inf)
         if (size := self._steps.size) is not None:
             total = self._with_base(total)

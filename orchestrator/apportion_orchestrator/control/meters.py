@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping
 
 from apportion.model.agent import Agent
 from apportion.model.constraints import TOTAL_ROW
+from apportion.model.metering import undrawn_warning
 from apportion.model.names import key_of
 from apportion.model.scenario import Scenario
 from apportion.protocol.machine import Outbox, Received
@@ -37,6 +38,8 @@ class Meters:
         for key, old in earlier.all.items() if earlier else ():
             if key in self.all and self.all[key].definition == old.definition:
                 self.all[key], old.out = old, out
+        if warning := undrawn_warning(scenario):
+            out.warn(warning)
         self.feed = self.all.get(TOTAL_ROW)
         self.rows = {key: meter for key, meter in self.all.items() if key != TOTAL_ROW}
         self.topics: dict[str, list[Meter]] = {}

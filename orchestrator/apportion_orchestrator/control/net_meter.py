@@ -26,7 +26,7 @@ NOISE = 0.005  # of the sum of draws. So much of a bracket's width is no reason 
 class NetMeter(Meter):
     _draws: Draws | None = None
     _readings: Spans | None = None  # from the latest that is ripe
-    _judge_at = math.inf
+    _heard_at, _judge_at = -math.inf, math.inf
 
     def listen(self, draws: Draws | None) -> None:
         """On standby there are no draws. Readings then only show that the meter lives."""
@@ -37,10 +37,11 @@ class NetMeter(Meter):
         if in_force and self._draws is None:
             super().learn(told, asked_at, now, in_force=True)
             self._revise(told.latest, now)
+            self.other = 0.0 - told.latest
 
     def keep_to(self, held: float) -> None:
         super().keep_to(held)
-        if self._latest is not None and self.other is None:  # it is still what was inherited
+        if self._is_heir and self._latest is not None and self.other is None:  # none is ripe yet
             self._latest = min(self._latest, max(held, self._fallback) - self._base)
 
     def advance(self, now: float) -> bool:
@@ -98,10 +99,8 @@ class NetMeter(Meter):
             ceiling = max(one.high + max(high, drawn.most) for one, _, high in around[:lasting])
         if now < readings[0].start + ripe:
             return None, ceiling
-        highs = (
-            r.high + max(high - NOISE * abs(high), (low + high) / 2) for r, low, high in around
-        )
-        return min(one.low + low for one, low, _ in around), min(ceiling, max(highs))
+        most = max(one.high + max(hi - NOISE * abs(hi), (lo + hi) / 2) for one, lo, hi in around)
+        return min(one.low + low for one, low, _ in around), min(ceiling, most)
 
 
 def _with_draws(readings: Spans, sums: Spans) -> Iterator[tuple[Span, float, float]]:

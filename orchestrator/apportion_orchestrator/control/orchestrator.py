@@ -113,9 +113,9 @@ class Orchestrator:
         self._planner = Planner(
             scenario, membership, monitor, leases, seating, epochs, leadership, out
         )
-        self.meters = meters = (
-            meters if meters and leadership.redundant else Meters(scenario, out, meters)
-        )
+        if meters is None or not leadership.redundant:  # a replica goes on using its own
+            meters = Meters(scenario, out, meters)
+        self.meters = meters
         self._draws = Draws(scenario, membership.records, monitor.reports)
         self._live_changes = live_changes = LiveChanges(
             scenario,

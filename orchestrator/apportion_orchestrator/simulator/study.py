@@ -17,6 +17,7 @@ from apportion.model.agent import Agent, Placeholder
 from apportion.model.costs import Custom, Fair
 from apportion.model.errors import ClusterError, CostError, InputError
 from apportion.model.kinds import Kind
+from apportion.model.metering import without_meters
 from apportion.model.names import key_of
 from apportion.model.result import Result
 from apportion.model.scenario import Scenario, require_described, require_feasible, without_devices
@@ -104,9 +105,8 @@ class Study:
         self._heard = self._ask(hears, 0.0) if hears else {}
         self._arcs = self._arcs_of(self._heard)
 
-        settings: dict[str, Any] = {
-            name: getattr(scenario, name) for name in scenario.model_fields_set - {"feed"}
-        }
+        scenario = without_meters(scenario)
+        settings: dict[str, Any] = {k: getattr(scenario, k) for k in scenario.model_fields_set}
         if hears is not None:
             settings["topology"] = {"reported": True}
             agents = [a.model_copy(update={"hears": self._heard[a.id]}) for a in agents]

@@ -118,7 +118,7 @@ def test_an_agent_without_one_says_nothing_of_it(tmp_path):
         (["{topic: c}", "{topic: c}"], "'a1', device.topic: 'a0' has the topic 'c' too"),
         (["{topic: c, actual: {topic: d}}", "{topic: d}"], "has the commands of 'a1'"),
         (["{topic: c, actual: {topic: e}}", "{topic: d, actual: {topic: e}}"], "same reading"),
-        (["{topic: meter}"], "is the topic of the feed"),
+        (["{topic: meter}"], "is the topic of a meter"),
         (["{topic: c, actual: {topic: d, scale: 0}}"], "actual.scale: cannot be 0"),
         (["{topic: c, actual: {topic: d, key: []}}"], "actual.key: expected a key such as"),
         (["{topic: c, scale: 2}"], "belongs in `actual`"),
@@ -132,7 +132,7 @@ def test_an_agent_without_one_says_nothing_of_it(tmp_path):
         (["{topic: c, false: {topic: s, payload: x}}"], "put those in quotes"),
         (["{topic: c, off: &s {topic: s, payload: x}, on: *s}"], "cannot be a toggle"),
         (["{topic: c, off: {topic: d, payload: 0}, actual: {topic: d}}"], "confirm itself"),
-        (["{topic: c, off: {topic: meter, payload: 0}}"], "off.topic: is the topic of the feed"),
+        (["{topic: c, off: {topic: meter, payload: 0}}"], "off.topic: is the topic of a meter"),
         (["{topic: c, on: {topic: d, payload: 1}}", "{topic: d}"], "has the commands of 'a1'"),
         (["{topic: c, off: &s {topic: s, payload: 0}}", "{topic: d, off: *s}"], "same message"),
         (

@@ -93,7 +93,7 @@ class OrchestratorMemory(Memory):
     `homes` are the groups that nodes have named themselves. `groups` has the live changes to groups
     and weighted limits, and `totals` those to the kinds' totals. `kinds` is as in a node's terms,
     and `held_kinds` and `stuck_kinds` are `held` and `stuck` by kind. `seated` is the last layout,
-    with its members.
+    with its members. `metered` are the rows, and the total, whose bounds rest on a recent reading.
 
     The rest is for three orchestrators. `term` outranks the serial, and `led` is the highest term
     that the owner of a state file knows. `setters` has, for each field of each `set` topic, the

@@ -79,7 +79,7 @@ def solvable_scenario_from(args: argparse.Namespace) -> "Scenario":
     """One that also describes all its agents, whose limits can meet the total."""
     from apportion.model.scenario import require_feasible
 
-    scenario = without_feed(cluster_scenario_from(args), args)
+    scenario = unmetered(cluster_scenario_from(args), args)
     require_feasible(scenario, args.file)
     return scenario
 
@@ -116,14 +116,18 @@ def trial_status(result: "Result") -> int:
     return 0 if result.state in ("settled", "trading") else 1
 
 
-def without_feed(scenario: "Scenario", args: argparse.Namespace) -> "Scenario":
+def unmetered(scenario: "Scenario", args: argparse.Namespace) -> "Scenario":
     """For a command that answers for one total."""
-    if scenario.feed is None:
-        return scenario
-    if args.total is None:
-        print(
-            f"note: only `apportion orchestrate` reads the meter, so the total here is the file's "
-            f"{scenario.numeric_total:g}; try another with --total X",
-            file=sys.stderr,
-        )
-    return scenario.model_copy(update={"feed": None})
+    from apportion.model.metering import undrawn_warning, without_meters
+
+    notes = []
+    if scenario.feed and args.total is None:
+        total = f"{scenario.numeric_total:g}"
+        notes.append(f"the total here is the file's {total}; try another with --total X")
+    if any(group.meter for group in scenario.groups):
+        notes.append("each group has its whole fuse here")
+    for note in notes:
+        print(f"note: only `apportion orchestrate` reads the meter, so {note}", file=sys.stderr)
+    if warning := undrawn_warning(scenario):
+        print(f"warning: {warning}", file=sys.stderr)
+    return without_meters(scenario)
