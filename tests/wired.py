@@ -70,6 +70,9 @@ class MqttDevice:
     def say(self, amps):
         return self._client.publish(self._state, json.dumps({"now": {"amps": amps}}), 1, True)
 
+    def plug(self, plugged):
+        self._client.publish(self._state.replace("state", "plug"), json.dumps(plugged), 1, True)
+
     def _hear(self, _client, _userdata, message):
         self.commands.append(message.payload.decode())
         if not self.deaf:

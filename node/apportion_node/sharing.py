@@ -95,6 +95,9 @@ class Sharing:
 
     def on_verdict(self) -> None:
         self._parameters.confirm()
+        current = self.rounds.current
+        if current and current.handover.verdict and current.handover.verdict.over:
+            self._device.make_room()
 
     def on_cost_error(self, error: CostError, now: float) -> None:
         if self._parameters.agent is not None:

@@ -8,7 +8,9 @@ from itertools import pairwise
 import pytest
 
 from apportion import Scenario
+from apportion.model.device import Wants
 from apportion.protocol.machine import Leave, Publish, Reading
+from apportion.protocol.wire import abilities
 from apportion.protocol.wire.topics import outside
 from tests.simulated import Observed, agent
 
@@ -172,7 +174,7 @@ def test_a_missing_or_absurd_draw_frees_no_room(amps):
     site.begin()
     site.a.lies, site.a.plugged = {"amps": amps}, False
     assert site.run(60) == (0, 10)
-    assert site.result().stuck == ("a",)
+    assert site.result().stuck == ["a"]
     site.a.lies = {}
     assert site.run(2) == (0, 20)
 
@@ -187,7 +189,7 @@ def test_a_draw_above_the_share_is_overdrawn():
     assert site.run(20) == (10, 10)
 
 
-@pytest.mark.parametrize("cost", [{"kind": "fair"}, {"kind": "quadratic", "a": 1, "b": 1}])
+@pytest.mark.parametrize("cost", [{"kind": "polynomial"}, {"kind": "quadratic", "a": 1, "b": 1}])
 def test_the_others_make_up_for_an_inverter_until_the_sun_is_back(cost):
     solar = {**dict(answering("a", 0, 35)), "cost": cost}
     site = Site(solar, answering("b", 0, 100, c2=50), total=60)
@@ -228,14 +230,26 @@ def test_a_silent_device_keeps_its_room_and_gets_no_more():
     assert "why" not in site.report("a")
 
 
-def test_silent_devices_are_told_a_cut_that_nobody_else_can_make():
-    site = garage(expires=5)
-    site.begin()
+@pytest.mark.parametrize("limit", ["total", "group/g"])
+@pytest.mark.parametrize(
+    ("can_stop", "phases", "cost"),
+    [
+        (False, None, {"kind": "polynomial", "c2": 1}),
+        (True, None, {"kind": "polynomial", "c2": 1}),
+        (True, ["L1"], {"kind": "fair"}),
+        (False, ["L1"], {"kind": "polynomial", "c2": 1}),
+    ],
+)
+def test_silent_devices_are_told_a_cut_that_nobody_else_can_make(limit, can_stop, phases, cost):
+    more = {"can_stop": can_stop, "phases": phases, "group": "g", "cost": cost}
+    cars = ({**dict(answering(name, 2, expires=5)), **more} for name in "ab")
+    site = Site(*cars, total_is="ceiling", groups=[{"id": "g", "max": 20}])
+    assert site.begin() == pytest.approx((10, 10))
     site.a.mute = site.b.mute = True
     site.run(6)
-    site.send("total/set", "12")
-    assert site.run(1) == (0, 0)
-    assert site.report("a")["share"] == 10
+    site.send(f"{limit}/set", "12")
+    assert site.run(1) == ((0, 0) if can_stop else (2, 2))
+    assert site.report("a")["share"] == pytest.approx(10)
 
 
 def test_a_device_that_is_silent_from_the_start_holds_nobody_up():
@@ -279,3 +293,55 @@ def test_a_program_has_a_ramp_and_gives_readings_too():
     site.agents["a"].post(Reading(draw=0))
     site.run(1)
     assert site.shares == {"a": 0, "b": 16}
+
+
+def test_nobody_rises_before_each_device_has_given_a_draw():
+    site = garage(without=["actual", "wants"])
+    site.a.mute, site.a.low = True, 14
+    assert site.begin(8) == (0, 0)
+    site.a.mute = False
+    assert site.run(2) == (0, 6)
+
+
+def test_a_placeholder_brings_its_ramp_and_least_times_to_the_node():
+    site = Site({"id": "a", "ramp": 4, "min_on": 5}, agent("b"))
+    site.add("a", agent("a", 2, can_stop=True))
+    site.begin()
+    assert site.moves("a") == [0, 4, 8, 10]
+    assert site.agents["a"].machine.parameters.agent.min_on == 5
+
+
+def test_an_older_node_is_told_only_what_it_can_read():
+    entry, older = answering("a", expires=5, ramp=1), set(abilities.ALL) - {abilities.ANSWERS}
+    keys = "`device.draw`, `device.wants`, `device.expires`, `ramp`"
+    assert abilities.too_old_for(entry, older) == f"its node is too old for {keys}; upgrade it"
+    assert abilities.readable(entry, older) == answering("a", without=["draw", "wants"])
+
+
+@pytest.mark.parametrize(
+    ("more", "complaint"),
+    [
+        ({"expires": 5}, "expires: needs a reading"),
+        ({"draw": {"topic": "b/set"}}, "draw.topic: is the topic of the commands"),
+        ({"wants": {"topic": "a/set"}}, "wants.topic: 'a/set' has the commands of 'a'"),
+        ({"draw": {"topic": "a/is", "key": ["amps"]}}, "draw.topic: 'a' has the same reading"),
+    ],
+)
+def test_readings_that_cannot_work_are_refused(more, complaint):
+    second = {**dict(agent("b")), "device": {"topic": "b/set", **more}}
+    with pytest.raises(ValueError, match=complaint):
+        Scenario(total=1, agents=[answering("a"), second])
+
+
+@pytest.mark.parametrize(
+    ("payload", "values", "wants"),
+    [
+        *((word, None, True) for word in (b"true", b"1", b'"On"', b"YES")),
+        *((word, None, False) for word in (b"false", b"0", b"off")),
+        (b"charging", ["Charging", 3], True),
+        (b"3", ["Charging", 3], True),
+        (b"Available", ["Charging", 3], False),
+    ],
+)
+def test_what_counts_as_wanting(payload, values, wants):
+    assert Wants(topic="t", values=values).read(payload) is wants

@@ -29,6 +29,21 @@ def robot(cluster, **options):
     return join("r", **{"max": 100, "cost": SQUARE, "broker": cluster.broker.url, **options})
 
 
+def test_a_member_ramps_and_says_what_it_wants_and_draws(cluster):
+    shares = []
+    with robot(cluster, ramp=10, on_share=shares.append) as member:
+        assert member.wait(PATIENCE_S) == pytest.approx(15)
+        for wrong in ({"draw": "7"}, {"wants": "no"}):
+            with pytest.raises(InputError, match="expected"):
+                member.set(**wrong)
+        member.set(draw=15, wants=False)
+        wait_for(lambda: member.share == 0, lambda: "the device to be off")
+        member.set(draw=0)
+        assert member.wait(PATIENCE_S) == 0
+        cluster.settles(a=30, r=0)
+    assert shares[:4] == pytest.approx([0, 10, 15, 0])
+
+
 def test_a_member_gets_shares_changes_itself_and_leaves_on_its_fallback(cluster):
     shares = []
     cluster.recorder.allowed = 31  # nothing is reserved for a guest before it is first heard

@@ -44,6 +44,7 @@ class Decision(NamedTuple):
     It is `plain` if no group, priority, step or agent that can stop had a part in it.
     Where rows overlap, it has their `prices` by key, the kinds' rows and the minimums that are
     `unmet`, and the rows `blocking` those or the total. Unless it has `converged`, nobody rises.
+    It is `broken` if the minimums within some group exceed its max.
     """
 
     price: float | None
@@ -54,6 +55,7 @@ class Decision(NamedTuple):
     unmet: tuple[str, ...] = ()
     blocking: tuple[str, ...] = ()
     converged: bool = True
+    broken: bool = False
 
 
 @dataclass(frozen=True)

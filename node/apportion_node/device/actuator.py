@@ -66,6 +66,7 @@ class Actuator:
         self._least: Share | None = None  # that the device may be at, if anybody knows
         self.stuck = False  # the device has completed no call for `grace`
         self.awaits_disk = False  # a restart could still go back to an older layout
+        self.awaits_draw = False  # nobody knows yet what the device takes
         self.ramp: Ramp | None = None  # it does not slow what is forced
         self._excess: dict[Source, Excess] = {}
         self._topic, self._out = topic, out
@@ -150,7 +151,8 @@ class Actuator:
 
     def is_within(self, share: Share) -> bool:
         """Whether device and topic are both known to be at or below a share, and to stay there."""
-        return self._known and self.announced and within(self.bound, share) and not self.awaits_disk
+        waiting = self.awaits_disk or self.awaits_draw
+        return self._known and self.announced and within(self.bound, share) and not waiting
 
     def step_to(self, goal: Share) -> Share:
         return step_to(goal, self._least, self._most)

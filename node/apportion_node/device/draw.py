@@ -69,6 +69,7 @@ class Reach:
     def __init__(self, actuator: Actuator) -> None:
         self.deadline = math.inf
         self._actuator = actuator
+        actuator.awaits_draw = True  # before its first command, it may have taken anything
         self._told = self._allowed = -math.inf
         self._most = self._raised_to = used(actuator.bound)  # an earlier process may have raised it
         self._shown = self._passed = -math.inf  # the top draw since the raise, and one of no proof
@@ -76,7 +77,7 @@ class Reach:
         self._lowered_at = self._unproven_since = math.inf
         self._peak, self._over = _Peak(), -math.inf
 
-    def follow(self, now: float, gauge: Gauge, grace: float) -> None:
+    def follow(self, now: float, gauge: Gauge, grace: float, *, silent: bool) -> None:
         """Call after every event, so that a raise is known before any later call can end."""
         actuator = self._actuator
         told, allowed = used(actuator.given), used(actuator.allowed)
@@ -91,8 +92,10 @@ class Reach:
         if allowed < self._allowed or self._lowered_at == math.inf:
             self._lowered_at = now
         self._told, self._allowed = told, allowed
-        self._unproven_since = min(self._unproven_since, now) if self._most > allowed else math.inf
+        waiting = self._most > allowed or actuator.awaits_draw
+        self._unproven_since = min(self._unproven_since, now) if waiting else math.inf
         doubt_at = self._unproven_since + 1.5 * gauge.responds
+        actuator.awaits_draw &= now < doubt_at and not silent
         stuck_at = max(doubt_at, self._unproven_since + grace)
         self.deadline = doubt_at if now < doubt_at else stuck_at if now < stuck_at else math.inf
         reason = None if now < doubt_at else Reason.UNCONFIRMED if now < stuck_at else Reason.STUCK
@@ -101,7 +104,7 @@ class Reach:
     def take(self, draw: float, now: float, gauge: Gauge) -> None:
         """Call after `follow`. A draw above the share counts for `responds`, lest it waver."""
         allowed, slack = self._allowed, gauge.tolerance + _ROUNDING
-        self._shown = max(self._shown, draw)
+        self._shown, self._actuator.awaits_draw = max(self._shown, draw), False
         if draw <= allowed + slack:
             shown = self._shown > max(allowed, self._passed) + slack
             if shown or self._raised_to <= allowed or now >= self._calm_at:
@@ -123,6 +126,7 @@ class Reach:
         return gauge.steps.down(self._over - gauge.headroom)
 
     def close(self) -> None:
+        self._actuator.awaits_draw = False
         self._actuator.set_excess("reach", None)
         self._actuator.set_excess("draw", None)
 

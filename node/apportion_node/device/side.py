@@ -119,7 +119,7 @@ class DeviceSide:
         own = own._replace(wants=answers.wants)
         unknown = answers.wants is None and answers.device and answers.device.wants
         low, high = steps.within(own.min, own.max)
-        idle = 0.0 if own.can_stop else min(max(0.0, low), high)
+        idle = _idle_share(own, steps)
         held = steps.down(used(self.actuator.goal or 0.0))
         if unknown and held > idle and held >= low:  # a restart need not stop it
             return own.narrowed(own.min, min(held, own.max), "unwanted", can_stop=own.can_stop)
@@ -135,6 +135,11 @@ class DeviceSide:
         self._ramping |= self.actuator.ramping
         self.mqtt.command(now, displaced=displaced)
         self._answers.publish(now, live=self._presence.live and not displaced, leaving=leaving)
+
+    def make_room(self) -> None:
+        """The others cannot keep the limits. A silent device may still hear, so it is told."""
+        if self._answers.silent:
+            self.actuator.lower_to(Setpoint(self._idle, Cause.CUT))
 
     def detach(self) -> None:
         self.actuator.set_online(False)
@@ -160,10 +165,9 @@ class DeviceSide:
         if reading.wants is not None and reading.wants != self._answers.wants:
             self._appetite = Appetite()  # it may be another car
         self._answers.take(m.Reading(draw, reading.wants), now, live=live)
-        if draw is None or self._agent is None or actuator.call is CallState.UNTOUCHED:
+        self._watch(now)
+        if draw is None or self._agent is None or (reach := self._reach) is None:
             return
-        self._reach = reach = self._reach or Reach(actuator)
-        reach.follow(now, gauge, self._presence.grace)
         reach.take(draw, now, gauge)
         if actuator.applied is not None:
             self._appetite.take(draw, used(actuator.applied), self._agent.min, now, gauge)
@@ -183,10 +187,11 @@ class DeviceSide:
         actuator.want(self._idle if answers.wants is False else math.inf)
         if answers.draw is None and self._appetite.most < math.inf:
             self._appetite = Appetite()
-        if self._reach is None and answers.device and answers.device.draw:
+        has_draw = answers.draw is not None or (answers.device and answers.device.draw)
+        if self._reach is None and has_draw:
             self._reach = Reach(actuator)
         if self._reach is not None:
-            self._reach.follow(now, self._gauge, self._presence.grace)
+            self._reach.follow(now, self._gauge, self._presence.grace, silent=answers.silent)
 
     def _rewire(self) -> None:
         agent, device, gauge = self.parameters.agent, self.mqtt.device, self._gauge
@@ -203,6 +208,10 @@ class DeviceSide:
         responds = (device and device.responds) or RESPONDS_SECONDS
         tolerance = draw.tolerance if draw else 0.0
         self._gauge = Gauge(responds, tolerance, gauge.steps, min(shares), max(shares))
-        low, high = gauge.steps.within(agent.min, agent.max)
-        self._idle = 0.0 if agent.can_stop else min(max(0.0, low), high)
-        self.actuator.ramp = Ramp(agent.ramp, low, gauge.steps) if agent.ramp else None
+        self._idle, least = _idle_share(agent, gauge.steps), gauge.steps.up(agent.min)
+        self.actuator.ramp = Ramp(agent.ramp, least, gauge.steps) if agent.ramp else None
+
+
+def _idle_share(limits: Agent | Envelope, steps: Steps) -> float:
+    low, high = steps.within(limits.min, limits.max)
+    return 0.0 if limits.can_stop else min(max(0.0, low), high)

@@ -105,6 +105,7 @@ class HandOver:
             verdict = link.Verdict(
                 amount=tally.amount,
                 only_lowers=not answer.decision.converged,
+                over=answer.decision.broken or answer.decision.missed > 0,
                 prices={kind: prices[kind_row(kind)] for kind in kinds if kind_row(kind) in prices},
             )
         self._send_down(verdict)

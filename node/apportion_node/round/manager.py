@@ -268,6 +268,8 @@ class RoundManager:
         current = self.current
         if current is None or not current.decided or current.outgrown or not plan.shortcuts:
             return False
+        if current.envelope.why == "silent":  # only a verdict says whether the others made room
+            return False
         outcome = current.handover.outcome
         newest = self._as_lowered(plan)
         alike = (

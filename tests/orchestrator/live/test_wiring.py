@@ -34,6 +34,24 @@ def test_the_sum_at_slow_devices_never_passes_the_total(any_broker, tmp_path):
         assert told == [f'{{"amps": {amps}}}' for amps in ("2", "10", "4.5", "19")]
 
 
+def test_a_draw_and_a_plug_are_followed_on_a_real_broker(mosquitto, tmp_path):
+    state = {"topic": "charger/m/state", "key": "now.amps"}
+    device = device_of("m", actual=None, draw=state, wants={"topic": "charger/m/plug"})
+    with (
+        LiveCluster(mosquitto, tmp_path) as cluster,
+        MqttDevice(mosquitto, tmp_path, "m", 0.4) as charger,
+    ):
+        devices = Devices(cluster)
+        charger.plug(True)
+        cluster.node("x", flags=exec_flags("x", 0))
+        cluster.node("m")
+        cluster.orchestrate(scenario(20, [agent("x"), agent("m", device=device)], grace=10))
+        devices.hold(x=10, m=10)
+        charger.plug(False)
+        devices.hold(x=20, m=0)
+        assert devices.peak() == 20
+
+
 def test_the_devices_show_the_overshoot_where_nobody_waits(mosquitto, tmp_path):
     with LiveCluster(mosquitto, tmp_path) as cluster, MqttDevice(mosquitto, tmp_path, "m", 0) as m:
         devices = Devices(cluster)

@@ -57,4 +57,5 @@ def decision_of(outcome: Standing, limits: Limits) -> Decision:
         unmet=(*unmet, *(k for k in outcome.over if k != TOTAL_ROW and k.startswith(TOTAL_ROW))),
         blocking=tuple(key for key in outcome.blocking if not key.startswith(TOTAL_ROW)),
         converged=outcome.converged,
+        broken=bool(outcome.over),
     )

@@ -53,4 +53,5 @@ def explain(
         blocking.update(keys if any(key in lot.rows for key in unmet) else ())
     price = tidy(max(margins, key=abs)) if margins and not missed else None
     decision = Decision(price, missed, gap, False, prices, unmet, tuple(sorted(blocking)))
-    return Allotment(shares, bound_by, decision)
+    broken = any(load > rows[key][0] + slack[key] for key, load in loads.items())
+    return Allotment(shares, bound_by, decision._replace(broken=broken))

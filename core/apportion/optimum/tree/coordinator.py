@@ -44,9 +44,9 @@ class Coordinator:
         elif bids.stoppers or node.steps.size is not None:
             gap = yield from self._find_best(bids)
         else:
-            return (yield from self._clear(ladder, None))
+            return (yield from self._clear(ladder, None))._replace(broken=bids.broken)
         node.commit(m.Commit(self._keep))
-        return self._decision(self._price, gap)
+        return self._decision(self._price, gap)._replace(broken=bids.broken)
 
     def _floors(self, ladder: Ladder) -> list[float]:
         """Ever lower floors to try in place of far minimums. The last is below them all.

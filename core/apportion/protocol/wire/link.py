@@ -91,12 +91,13 @@ class Verdict(Fields):
     """All have lowered, so raise. `amount` lets the next replicator rescale these shares.
 
     One that `only_lowers` ends a round that has not found its answer, and raises nobody.
-    `prices` are those of the kinds.
+    `prices` are those of the kinds. It is `over` if even the lowest shares pass some limit.
     """
 
     step: Literal["verdict"] = "verdict"
     amount: Real
     only_lowers: bool = Field(default=False, exclude_if=is_unset)
+    over: bool = Field(default=False, exclude_if=is_unset)
     prices: dict[Name, Real] = Field(default_factory=dict, exclude_if=is_empty)
 
 
