@@ -22,6 +22,7 @@ MOST_FRESH_SECONDS = 120.0
 HELD_SECONDS = 30.0  # for which a device may still draw a share that it has lost
 FIRST_SECONDS = 10.0  # for each agent's first draw on a connection
 EXCESS = 0.1  # of a share. A draw further above it is absurd, and a nearer one counts as the share
+NOISE = 0.025  # of an agent's max. A draw that changes by no more has not stepped
 
 _SLOT_SECONDS = 0.25
 
@@ -48,12 +49,14 @@ class Spans(deque[Span]):
 class Drawn(NamedTuple):
     """A row's `sums` of draws, and the `most` that it may draw now without our having heard.
 
-    Within `lag` seconds, every agent that matters is heard again.
+    Within `lag` seconds, every agent that matters is heard again. No draw has changed by more than
+    noise since `stepped_at`.
     """
 
     sums: Spans
     most: float
     lag: float
+    stepped_at: float
 
 
 @dataclass
@@ -70,6 +73,7 @@ class _Row:
     terms: dict[str, float] = field(default_factory=dict)
     total: float = 0.0
     sums: Spans = field(default_factory=Spans)
+    stepped_at: float = -math.inf
 
 
 class Draws:
@@ -112,13 +116,19 @@ class Draws:
         """None for a draw that was cleared, or is no number."""
         if (agent := self._agents.get(key)) is None or (record := self._records.get(key)) is None:
             return
+        first = agent.heard < self._since and now < self._since + FIRST_SECONDS
+        noise = max(NOISE * max(map(abs, record.seed[:2])), 2 * _tolerance_of(record))
         agent.gap = 0.0 if agent.draw is None else now - agent.heard
         agent.draw, agent.heard = draw, now
         counted = self._counted(record, agent, now)
         for name, weight in self._columns[key].items():
             row = self._rows[name]
-            row.total += weight * counted - row.terms.get(key, 0.0)
-            row.terms[key] = weight * counted
+            change = weight * counted - row.terms.get(key, 0.0)
+            row.total, row.terms[key] = row.total + change, weight * counted
+            if abs(change) > weight * noise:
+                row.stepped_at = now
+            if first and change:  # the sums so far were only what we had heard
+                row.sums.clear()
             row.sums.note(row.total, now)
 
     def of(self, name: str, now: float) -> Drawn:
@@ -141,7 +151,7 @@ class Draws:
                 lag = math.inf if device is None or device.draw else lag
         row.total = math.fsum(row.terms.values())
         row.sums.note(row.total, now)
-        return Drawn(row.sums, most, lag)
+        return Drawn(row.sums, most, lag, row.stepped_at)
 
     def held(self, name: str) -> float:
         """The sum of the row's shares."""
@@ -174,11 +184,14 @@ class Draws:
         low, high = min(0.0, *held or own), max(0.0, *held or own)
         if (draw := agent.draw) is None:
             return low
-        device = record.entry.device if record.entry else None
-        tolerance = device.draw.tolerance if device and device.draw else 0.0
-        if draw > high * (1 + EXCESS) + tolerance:
+        if draw > high * (1 + EXCESS) + _tolerance_of(record):
             return low
         return min(max(draw, min(low, own[0])), high)
+
+
+def _tolerance_of(record: AgentRecord) -> float:
+    device = record.entry.device if record.entry else None
+    return device.draw.tolerance if device and device.draw else 0.0
 
 
 def _share_of(record: AgentRecord) -> float:

@@ -19,8 +19,8 @@ from apportion_orchestrator.control.meter import Meter
 
 LATE_SECONDS = 1.25  # by which a draw may come after its time
 RIPE_SECONDS = 1 + LATE_SECONDS  # at the least
-PAST_SECONDS = 2.5  # by which a reading may be older than it seems
-NOISE = 0.005  # of the sum of draws. So much of a bracket's width is no reason to put off a cut
+PAST_SECONDS = 2.5  # by which the latest reading may be older than it seems
+EARLIER_PAST_SECONDS = 1.0  # for the others. Even if they are older, the latest must agree
 
 
 class NetMeter(Meter):
@@ -67,10 +67,11 @@ class NetMeter(Meter):
         self._judge_at = math.inf
         if self._draws is not None and self._readings:
             floor, ceiling = self._bracket(self._readings, self._draws.of(self.key, now), now)
-            if floor is not None:
-                room = floor if room is None else max(room, floor)
+            if room is None and (floor is not None or ceiling < self._fallback - self._base):
+                room = self._fallback - self._base
             if room is not None:
-                room = tidy(min(room, ceiling), abs(self._readings[-1].low) + abs(self._base))
+                room = min(room if floor is None else max(room, floor), ceiling)
+                room = tidy(room, abs(self._readings[-1].low) + abs(self._base))
                 self.other = self.other if floor is None else 0.0 - room
         if room is None:
             return
@@ -88,6 +89,8 @@ class NetMeter(Meter):
         ripe = max(drawn.lag + LATE_SECONDS, RIPE_SECONDS)
         while len(readings) > 1 and now >= readings[1].start + ripe:
             readings.popleft()
+        while len(readings) > 2 and ripe == math.inf:  # no draws will tell of their time
+            readings.popleft()
         dues = (readings[0].start + ripe, readings[-1].start + RIPE_SECONDS)
         self._judge_at = min((due for due in dues if due > now), default=math.inf)
         if len(readings) > 1 and ripe < math.inf:
@@ -99,7 +102,9 @@ class NetMeter(Meter):
             ceiling = max(one.high + max(high, drawn.most) for one, _, high in around[:lasting])
         if now < readings[0].start + ripe:
             return None, ceiling
-        most = max(one.high + max(hi - NOISE * abs(hi), (lo + hi) / 2) for one, lo, hi in around)
+        # Where the draws only jitter, a bracket's width is no reason to put off a cut.
+        calm = drawn.stepped_at < readings[0].start - PAST_SECONDS
+        most = max(one.high + (drawn.sums[-1].high if calm else high) for one, _, high in around)
         return min(one.low + low for one, low, _ in around), min(ceiling, most)
 
 
@@ -107,6 +112,7 @@ def _with_draws(readings: Spans, sums: Spans) -> Iterator[tuple[Span, float, flo
     """The latest first, each with the lowest and the highest sum from shortly before it to now."""
     earlier, low, high, reached = reversed(sums), math.inf, -math.inf, math.inf
     for reading in reversed(readings):
-        while reached > reading.start - PAST_SECONDS and (span := next(earlier, None)):
+        since = min(reading.start - EARLIER_PAST_SECONDS, readings[-1].start - PAST_SECONDS)
+        while reached > since and (span := next(earlier, None)):
             reached, low, high = span.start, min(low, span.low), max(high, span.high)
         yield reading, low, high

@@ -6,7 +6,7 @@ import paho.mqtt.publish
 import pytest
 
 from apportion_orchestrator.cli import main
-from tests.live import LiveCluster, equal_agents, scenario, shares_of
+from tests.live import LiveCluster, equal_agents, scenario, shares_of, wait_for
 
 FEED = {"topic": "site/meter", "key": "load.amps", "scale": -1, "offset": 63}
 
@@ -50,3 +50,31 @@ def test_a_command_that_answers_for_one_total_says_that_it_reads_no_meter(
         out, err = capsys.readouterr()
         assert shares_of(json.loads(out)) == {"a": share, "b": share}
         assert ("only `apportion orchestrate` reads the meter" in err) == noted
+
+
+@pytest.mark.slow
+def test_a_group_follows_a_meter_that_counts_the_agents(broker, tmp_path):
+    meter = {"topic": "site/meter", "includes_agents": True}
+    site = scenario(
+        100,
+        equal_agents("a", "b", group="main"),
+        total_is="ceiling",
+        groups=[{"id": "main", "max": 63, "meter": meter, "stale_max": 20}],
+    )
+    for entry in site["agents"]:
+        state = {"topic": f"{entry['id']}/amps"}
+        entry |= {
+            "cost": {"kind": "fair"},
+            "device": {"topic": f"{entry['id']}/set", "draw": state},
+        }
+
+    def shows(**expected):
+        said = [("a/amps", "10"), ("b/amps", "10"), ("site/meter", "53")]
+        paho.mqtt.publish.multiple(said, hostname=broker.host, port=broker.port)
+        main = cluster.status()["groups"].get("main", {})
+        return expected.items() <= main.items()
+
+    with LiveCluster(broker, tmp_path) as cluster:
+        cluster.launch(site, ["a", "b"])
+        wait_for(lambda: shows(fuse=63, other=33, max=30), "the room that the building leaves")
+        assert cluster.status()["agents"]["a"]["draw"] == 10
