@@ -149,7 +149,7 @@ def test_noise_of_many_draws_errs_on_the_safe_side_and_takes_no_room_in_memory()
     site.run(10)
     site.building += 18
     site.run(5)
-    assert 555 <= min(bounds := site.run(130)) and max(bounds) <= 561
+    assert min(bounds := site.run(130)) >= 555 and max(bounds) <= 561
     before = objects_in([site.meters])
     site.run(20)
     assert objects_in([site.meters]) < 1.5 * before

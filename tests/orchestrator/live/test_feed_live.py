@@ -53,7 +53,7 @@ def test_a_command_that_answers_for_one_total_says_that_it_reads_no_meter(
 
 
 @pytest.mark.slow
-def test_a_group_follows_a_meter_that_counts_the_agents(broker, tmp_path):
+def test_a_group_follows_a_meter_that_counts_the_agents(mosquitto, tmp_path):
     meter = {"topic": "site/meter", "includes_agents": True}
     site = scenario(
         100,
@@ -70,11 +70,11 @@ def test_a_group_follows_a_meter_that_counts_the_agents(broker, tmp_path):
 
     def shows(**expected):
         said = [("a/amps", "10"), ("b/amps", "10"), ("site/meter", "53")]
-        paho.mqtt.publish.multiple(said, hostname=broker.host, port=broker.port)
+        paho.mqtt.publish.multiple(said, hostname=mosquitto.host, port=mosquitto.port)
         main = cluster.status()["groups"].get("main", {})
         return expected.items() <= main.items()
 
-    with LiveCluster(broker, tmp_path) as cluster:
+    with LiveCluster(mosquitto, tmp_path) as cluster:
         cluster.launch(site, ["a", "b"])
         wait_for(lambda: shows(fuse=63, other=33, max=30), "the room that the building leaves")
         assert cluster.status()["agents"]["a"]["draw"] == 10
