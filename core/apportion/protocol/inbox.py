@@ -29,6 +29,7 @@ from apportion.protocol.wire.codec import Dropped, decode
 from apportion.protocol.wire.requests import Reply, Request
 
 REPLACED = "a later request has replaced this one"  # senders know the refusal by these words
+NO_AGENT_YET = "this agent has no limits or cost yet"  # and this one
 MAX_WAITING = 100 + MAX_GROUPS  # each group may have a retained request
 LOOK_SECONDS = 0.25  # the least time between two looks at what is retained
 _MAX_PAST = 8

@@ -10,6 +10,8 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Protocol
 
+from apportion.model.errors import InputError
+from apportion.model.scenario import Scenario
 from apportion.model.shares import Share
 from apportion.protocol.wire.codec import Dropped, Message
 
@@ -101,6 +103,18 @@ class Leave:
     """The user wants this part to stop."""
 
 
+@dataclass(frozen=True, slots=True)
+class Reload:
+    """The user wants the scenario read again."""
+
+
+@dataclass(frozen=True, slots=True)
+class Loaded:
+    """The answer to a `Load`."""
+
+    scenario: Scenario | InputError
+
+
 Event = (
     Connected
     | FirstServerReachable
@@ -114,6 +128,8 @@ Event = (
     | Change
     | Reading
     | Leave
+    | Reload
+    | Loaded
 )
 
 
@@ -187,6 +203,11 @@ class Actuate:
 
 
 @dataclass(frozen=True, slots=True)
+class Load:
+    """Read the scenario as at the start, and answer with `Loaded`. No event waits for it."""
+
+
+@dataclass(frozen=True, slots=True)
 class Log:
     level: int
     text: str
@@ -199,7 +220,9 @@ class Stop:
     error: str | None = None
 
 
-Effect = Publish | Subscribe | Unsubscribe | CheckRelay | Reconnect | Save | Actuate | Log | Stop
+Effect = (
+    Publish | Subscribe | Unsubscribe | CheckRelay | Reconnect | Save | Actuate | Load | Log | Stop
+)
 
 
 class Machine(Protocol):

@@ -69,13 +69,15 @@ class Driver:
         label: str,
         state_file: StateFile | None = None,
         actuate: Callable[[Share], None] | None = None,
+        load: Callable[[], None] | None = None,
         observe: Callable[[], None] | None = None,
         keep_trying: bool = True,
         stall: float = 0.0,
         pooled: bool = False,
     ) -> None:
-        """`actuate` must lead to a `post` of `Actuated`. `observe` is called after every event.
+        """`actuate` must lead to a `post` of `Actuated`, and `load` to one of `Loaded`.
 
+        `observe` is called after every event.
         Without `keep_trying` it raises BrokerError once every server has failed it.
         `stall` is for its `Connection`. A `pooled` one stays connected to all of several servers.
         """
@@ -88,7 +90,7 @@ class Driver:
         self._label, self._state_file, self._keep_trying = label, state_file, keep_trying
         self._actuate = actuate or (lambda _: self.post(m.Actuated()))
         self._writer = StateWriter(state_file, self._on_saved) if state_file else None
-        self._observe, self._stall = observe, stall
+        self._load, self._observe, self._stall = load, observe, stall
         self.trouble: str | None = None  # why there is no connection
         self._connection: Connection | ActiveConnection | None = None
         self._reader: asyncio.Task[None] | None = None
@@ -171,6 +173,8 @@ class Driver:
                     self.post(m.Relayed())
             case m.Actuate(share):
                 self._actuate(share)
+            case m.Load() if self._load is not None:
+                self._load()
             case m.Log(level, text):
                 _log.log(level, "%s: %s", self._label, text)
             case m.Save(payload, vital=True) if self._state_file is not None:

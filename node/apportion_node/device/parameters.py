@@ -11,6 +11,7 @@ from apportion.model.errors import CostError, InputError, PlacedError
 from apportion.model.phases import Phase
 from apportion.model.scenario import CANNOT_TRADE
 from apportion.model.shares import Share, Shares, amount_of, by_kind, fitted, used
+from apportion.protocol.inbox import NO_AGENT_YET
 from apportion.protocol.machine import Outbox, Received
 from apportion.protocol.state_store import StateStore, digest_of
 from apportion.protocol.wire import abilities
@@ -185,7 +186,7 @@ class Parameters:
 
     def _apply(self, fields: dict[str, object]) -> None:
         if self.agent is None:
-            raise InputError("this agent has no limits or cost yet")
+            raise InputError(NO_AGENT_YET)
         old = self.agent
         self._take(changed(old.model_copy(update={"hears": self.hears}), fields))
         if self._tried is old and not is_cut(old, self.agent, fields):

@@ -31,6 +31,7 @@ COMMANDS = (
     "status",
     "health",
     "set",
+    "reload",
     "forget",
     "watch",
     "dashboard",

@@ -57,6 +57,7 @@ EXAMPLES = {
         "a new cost": "set agent van 'cost={kind: fair, priority: 2}'",
         "whom a robot hears, where links are reported": "set agent r1 hears=r2,r3",
     },
+    "reload": {"after an edit of the scenario": "reload"},
     "forget": {"a guest is gone for good": "forget visitor"},
     "watch": {
         "follow the shares": "watch",

@@ -1,7 +1,13 @@
-"""Seed a live cluster, and keep its plan current."""
+"""Seed a live cluster, and keep its plan current.
+
+SIGHUP, or `apportion reload`, takes up an edit of the scenario.
+"""
 
 import argparse
 import logging
+import signal
+import threading
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from apportion.model.errors import InputError
@@ -64,6 +70,7 @@ def _topic(text: str) -> str:
 def main(args: argparse.Namespace) -> int:
     import asyncio
 
+    from apportion.protocol.machine import Reload
     from apportion.protocol.presence import new_incarnation
     from apportion.protocol.wire.stored import OrchestratorMemory
     from apportion.runtime.driver import Driver, leave_on_signals, now
@@ -96,21 +103,58 @@ def main(args: argparse.Namespace) -> int:
         else:
             machine = Orchestrator(scenario, new_incarnation(), saved=saved, disk=bool(args.state))
 
-        driver = Driver(
+        driver: Driver = Driver(
             machine,
             endpoint,
             cluster,
             label=label,
             state_file=state_file,
+            load=lambda: _load(args, endpoint, driver),
             pooled=True,
         )
         beside = _publisher(args, machine, scenario, endpoint, cluster) if announcing else None
         leave_on_signals([driver])
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, driver.post, Reload())
         log.info("%s: starting cluster %r on %s", label, cluster, endpoint)
         await (driver.run() if beside is None else _run_both(driver, beside))
 
     asyncio.run(serve())
     return 0
+
+
+def _load(args: argparse.Namespace, endpoint: "Endpoint", driver: "Driver") -> None:
+    """On a thread, so that beats go on, and one that a file which hangs cannot keep alive."""
+    import asyncio
+    import contextlib
+
+    from apportion.protocol.machine import Loaded
+    from apportion_orchestrator.views.home_assistant.entities import check_size
+
+    loop, log = asyncio.get_running_loop(), logging.getLogger("apportion")
+
+    def read() -> "Scenario | InputError":
+        try:
+            if not Path(args.file).is_file() and Path(args.file).exists():
+                raise InputError(f"{args.file}: is no regular file, and cannot be read again")
+            scenario = cluster_scenario_from(args)
+            check_servers(endpoint, scenario)
+            if args.home_assistant or args.home_assistant_controls:
+                check_size(scenario)
+            if shortage := shortage_warning(scenario, args):
+                log.warning("orchestrator: %s", shortage)
+        except InputError as error:
+            return error
+        except Exception as error:  # the cluster outlives any fault of a reader
+            log.exception("orchestrator: cannot read %s", args.file)
+            return InputError(f"{args.file}: cannot be read: {error}")
+        return scenario
+
+    def answer() -> None:
+        loaded = Loaded(read())
+        with contextlib.suppress(RuntimeError):  # the loop has ended meanwhile
+            loop.call_soon_threadsafe(driver.post, loaded)
+
+    threading.Thread(target=answer, daemon=True).start()
 
 
 def _check_redundancy(args: argparse.Namespace, scenario: "Scenario", endpoint: "Endpoint") -> None:
@@ -151,12 +195,14 @@ def _publisher(
 
     def look() -> Values | None:
         orchestrator = machine.orchestrator if isinstance(machine, Replica) else machine
-        controls = args.home_assistant_controls
-        return values_of(orchestrator, scenario, controls=controls) if orchestrator else None
+        if orchestrator is None:
+            return None
+        publisher.describe(orchestrator.scenario.unit, orchestrator.scenario.resolution)
+        return values_of(orchestrator, orchestrator.scenario, controls=args.home_assistant_controls)
 
     check_size(scenario)
     state_file = StateFile(args.state, cluster, "home-assistant") if args.state else None
-    publisher = DiscoveryPublisher(
+    publisher: DiscoveryPublisher = DiscoveryPublisher(
         Description(cluster, scenario.unit, scenario.resolution, version("apportion")),
         look,
         new_incarnation(),

@@ -11,7 +11,7 @@ from apportion.model.errors import ClusterError, InputError
 from apportion.model.names import key_of
 from apportion.model.phases import PHASES
 from apportion.model.wording import quote
-from apportion.protocol.inbox import REPLACED
+from apportion.protocol.inbox import NO_AGENT_YET, REPLACED
 from apportion.protocol.machine import Publish, Received
 from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import Dropped, decode, decode_number
@@ -22,12 +22,15 @@ from apportion.protocol.wire.requests import (
     GroupRequest,
     GuestsRequest,
     LimitRequest,
+    ReloadRequest,
     Reply,
     Request,
     TotalRequest,
 )
 
-Change = AgentRequest | GroupRequest | TotalRequest | GuestsRequest
+Change = AgentRequest | GroupRequest | TotalRequest | GuestsRequest | ReloadRequest
+
+EARLY_TRIES = 3  # at a node that has just started, and is about to be told of its agent
 
 
 class Accepted(NamedTuple):
@@ -42,7 +45,9 @@ class PendingRequest:
         """`target` is the agent, the group, the limit or the kind, if the change is for one."""
         self._target = target
         self._who, branch = "the orchestrator", topics.ORCHESTRATOR
-        if target is None:
+        if isinstance(change, ReloadRequest):
+            self.topic = topics.RELOAD
+        elif target is None:
             forgets = isinstance(change, GuestsRequest)
             self.topic = topics.GUESTS_SET if forgets else topics.TOTAL_SET
         elif isinstance(change, TotalRequest):
@@ -66,6 +71,7 @@ class PendingRequest:
         self._later: set[str] = set()  # the ids of the requests that replaced them
         self._presence: Beat | None = None
         self._reply: Reply | None = None
+        self._early: list[Reply] = []  # refusals for which it is sent again
         self._unit: str | None = None
         self._rowless: str | None = None  # the author of a plan in which no rows overlap
         self._after: tuple[int, int] | None = None
@@ -96,7 +102,10 @@ class PendingRequest:
                 reply = decode(Reply, message.payload)
                 # The first release's refusal of an unknown key names no request.
                 nameless = reply.request is None and not reply.ok and self._is_too_new
-                if reply.request == self._request or nameless:
+                early = reply.error == NO_AGENT_YET and len(self._early) + 1 < EARLY_TRIES
+                if reply.request == self._request and early:
+                    self._early.append(reply)
+                elif reply.request == self._request or nameless:
                     self._reply = reply
                 self._passed_over |= reply.request in self._later
             elif message.topic == self._presence_topic:
@@ -131,17 +140,19 @@ class PendingRequest:
 
     def after_a_pause(self) -> Publish | None:
         """A broker of several servers may lose a message, and tell nobody."""
-        return self.again() if self._lossy and self._knows_again else None
+        return self.again() if self._early or (self._lossy and self._knows_again) else None
 
     def outcome(self, cluster: str, waited: float) -> Accepted:
         """Raises InputError if it was refused, and ClusterError if replaced or not answered."""
-        reply = self._reply
+        reply = self._reply or next(iter(self._early), None)
         if reply is not None and reply.ok:
             return Accepted(reply.ignored, self._replaced)
         if reply is None and self._has_no_such_row:
             raise InputError(f"the scenario of cluster {cluster!r} has no `limits` and no `totals`")
         if reply is not None and reply.error != REPLACED:
             error = reply.error or ""
+            if isinstance(self._change, ReloadRequest):
+                raise InputError(f"{error}\nThe orchestrator goes on with its old scenario.")
             if self._is_too_new:
                 error = "it is too old for `hears`; upgrade it"
             if self._target is not None:  # an unknown group is known only by its topic's key
@@ -240,14 +251,15 @@ class PendingRequest:
                 f"either the broker's access rules (ACL) deny it {self.topic} (deploy again), or "
                 "it is frozen or cut off, and may yet take the change"
             )
-        if not isinstance(self._change, GuestsRequest | GroupRequest):
+        if not isinstance(self._change, GuestsRequest | GroupRequest | ReloadRequest):
             return (
                 "either the broker's access rules (ACL) deny us the request, or it is frozen or "
                 "cut off, and may yet take the change"
             )
         if self.echoed:
+            what = "reload" if isinstance(self._change, ReloadRequest) else "forget guests"
             return (
-                "either it is of a release that cannot forget guests (upgrade it), or it is frozen "
+                f"either it is of a release that cannot {what} (upgrade it), or it is frozen "
                 "or cut off, and may yet take the change"
             )
         return (

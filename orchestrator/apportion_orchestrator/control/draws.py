@@ -80,13 +80,16 @@ class Draws:
     def __init__(
         self, scenario: Scenario, records: Mapping[str, AgentRecord], reports: Mapping[str, Report]
     ) -> None:
-        self._groups, self._phased = scenario.groups, scenario.has_phases
         self._records, self._reports = records, reports
         self._agents: dict[str, _Agent] = {}
         self._rows: dict[str, _Row] = {}
         self._columns: dict[str, dict[str, float]] = {}
-        self._places: object = None
         self._since = math.inf
+        self.follow(scenario)
+
+    def follow(self, scenario: Scenario) -> None:
+        self._groups, self._phased = scenario.groups, scenario.has_phases
+        self._places: object = None
 
     def restart(self, now: float) -> None:
         """Draws may have gone unheard."""

@@ -5,7 +5,6 @@ argument, under "A start without a wait".
 """
 
 from apportion.model.names import key_of
-from apportion.model.scenario import Scenario
 from apportion.protocol.wire.codec import Stamp
 from apportion.protocol.wire.control import Terms
 from apportion_orchestrator.control.leadership import Leadership
@@ -15,7 +14,6 @@ from apportion_orchestrator.control.membership import Membership
 class Forerunner:
     def __init__(
         self,
-        scenario: Scenario,
         incarnation: str,
         membership: Membership,
         leadership: Leadership,
@@ -23,14 +21,21 @@ class Forerunner:
         disk: bool,
     ) -> None:
         self._incarnation, self._membership, self._leadership = incarnation, membership, leadership
-        self._granted, self._closed = scenario.lease != "broker", not scenario.guests
-        # Three orchestrators have their roll instead, which relies on the wait where there is none.
-        self.consulted = (disk or self._closed) and not leadership.redundant
+        self._disk, self._granted = disk, membership.scenario.lease != "broker"
         self._planned = False  # something shows that there has been a plan
         self._layout: Stamp | None = None  # the latest whose members we know
         self._unproven: set[str] = set()  # those of its members that may have a twin
         self._proven: set[str] = set()
         self._seat: Stamp | None = None  # the latest that a witness has
+
+    @property
+    def consulted(self) -> bool:
+        """Three orchestrators have their roll, which relies on the wait where there is none."""
+        return (self._disk or self._closed) and not self._leadership.redundant
+
+    @property
+    def _closed(self) -> bool:
+        return not self._membership.scenario.guests
 
     def note_plan(self) -> None:
         self._planned = True

@@ -23,7 +23,7 @@ class LeaseMode(ABC):
     trusts_broker: bool  # to have kept all its retained messages as of one moment
 
     def __init__(self, grace: float, monitor: Monitor, leadership: Leadership, out: Outbox) -> None:
-        self._grace, self._monitor, self._leadership, self._out = grace, monitor, leadership, out
+        self.grace, self._monitor, self._leadership, self._out = grace, monitor, leadership, out
 
     @abstractmethod
     def resend_seconds(self, agents: int) -> float:
@@ -62,7 +62,7 @@ class GrantedLeases(LeaseMode):
     trusts_broker = False
 
     def resend_seconds(self, agents: int) -> float:
-        return self._grace / 8
+        return self.grace / 8
 
     def on_beat(self, record: AgentRecord, beat: Beat, now: float, *, live: bool) -> None:
         """Any presence or report may have been lost, so the beat has the last word on both."""

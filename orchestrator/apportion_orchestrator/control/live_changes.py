@@ -54,10 +54,6 @@ class LiveChanges:
         remember: bool,
         disk: bool,
     ) -> None:
-        self._meters = meters
-        self.bounds = CurrentBounds(scenario, meters)
-        self._rows = RowChanges(scenario, self.bounds)
-        self._scenario, self._digest = scenario, digest
         self._membership, self._leases, self._out = membership, leases, out
         memory, shared = (
             saved or blank_memory(scenario, digest),
@@ -68,6 +64,14 @@ class LiveChanges:
         self.inbox = Inbox(
             filters_of(scenario), self.store, presence, out, dated=leadership.dates_requests
         )
+        self.follow(scenario, digest, meters)
+
+    def follow(self, scenario: Scenario, digest: str, meters: Meters) -> None:
+        """Put what is remembered on top of this scenario."""
+        self._scenario, self._digest, self._meters = scenario, digest, meters
+        self.bounds = CurrentBounds(scenario, meters)
+        self._rows = RowChanges(scenario, self.bounds)
+        self.inbox.filters = filters_of(scenario)
         self.recall()
 
     @property

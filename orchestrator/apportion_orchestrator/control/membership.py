@@ -68,17 +68,50 @@ class Membership:
             )
             for entry in scenario.agents
         }
-        self.cleaner = TopicCleaner(out, scenario.totals or ())
-        self.choice = MethodChoice(scenario)
+        self.cleaner = TopicCleaner(out)
         self.in_doubt = False  # a member has changed, and only a review can tell if it still fits
-        self._scenario, self._digest, self._presence, self._out = scenario, digest, presence, out
-        self._leases, self._tracker = leases, tracker
-        self.nesting, self.is_site = scenario.nesting, scenario.is_site
-        self._obstacles = Obstacles(scenario, leases, self.choice, one_way=tracker.source.one_way)
+        self._presence, self._leases, self._out = presence, leases, out
         self._since = math.inf
-        self._suspects = Suspects(scenario, self.records, tracker)
         self._awaited: AgentRecord | None = None
         self._fences: dict[str, Stamp] = {}  # by key: those that bear the next plan's stamp
+        self._take(scenario, digest, tracker)
+
+    def _take(self, scenario: Scenario, digest: str, tracker: LinkTracker) -> None:
+        self.scenario, self._digest, self._tracker = scenario, digest, tracker
+        self.nesting, self.is_site = scenario.nesting, scenario.is_site
+        self.choice = MethodChoice(scenario)
+        self.cleaner.kinds.update(map(key_of, scenario.totals or ()))
+        one_way = tracker.source.one_way
+        self._obstacles = Obstacles(scenario, self._leases, self.choice, one_way=one_way)
+        self._suspects = Suspects(scenario, self.records, tracker)
+
+    def follow(
+        self, scenario: Scenario, digest: str, tracker: LinkTracker, *, planned: bool
+    ) -> None:
+        """Take up an edit. Once we have `planned`, an agent that is new to us holds no share."""
+        former, records = dict(self.records), self.records
+        records.clear()  # the scenario's order is that of the layout
+        for entry in scenario.agents:
+            key = key_of(entry.id)
+            new = AgentRecord(entry.id, key, None, -math.inf if planned else self._since)
+            records[key] = former.pop(key, new)
+            records[key].take_entry(entry)
+            if records[key] is new and planned:
+                new.state = MemberState.OUT
+            self.cleaner.spare(key)
+        for record in former.values():
+            record.take_entry(None)
+        records |= former
+        self._take(scenario, digest, tracker)
+        self.require(Replan.LAYOUT_NOW)
+        for record in records.values():
+            if record.terms is not None and not self._is_gone(record):
+                listed = record.fallback
+                self._learn(record, record.terms)
+                record.fallback = max(record.fallback, listed)  # its node has yet to be told
+                tracker.moves |= record.terms.hears is not None and tracker.reports(record)
+            if record.state is MemberState.OUT:
+                self._go_out(record)
 
     def having(self, *states: MemberState) -> Iterator[AgentRecord]:
         return (record for record in self.records.values() if record.state in states)
@@ -108,7 +141,7 @@ class Membership:
 
     @property
     def silent(self) -> set[str]:
-        proven, grace = self._presence.proven, self._scenario.grace
+        proven, grace = self._presence.proven, self.scenario.grace
         return {
             record.key
             for record in self.having(MemberState.IN, MemberState.FENCED, MemberState.UNHEARD)
@@ -268,7 +301,7 @@ class Membership:
                 record.aside = False
                 self.unseat(record, fence, now)
                 fenced.append(record)
-                if self._scenario.on_loss == "hold":
+                if self.scenario.on_loss == "hold":
                     self._ask_for_shares(record)
             elif state is MemberState.FENCED and self._is_clear(record, gone):
                 self._out.warn(self._why_out(record, gone))
@@ -324,7 +357,7 @@ class Membership:
         return terms.can, terms.group, self.is_site or terms.plain, method, rows
 
     def _lease_of(self, record: AgentRecord) -> float:
-        return loss_seconds(max(record.grace, self._scenario.grace))
+        return loss_seconds(max(record.grace, self.scenario.grace))
 
     def _is_gone(self, record: AgentRecord) -> bool:
         lapsed = self._presence.proven - record.heard > self._lease_of(record)
@@ -350,7 +383,7 @@ class Membership:
         return terms is not None and fence is not None and terms.idle and terms.seat == fence.layout
 
     def _go_out(self, record: AgentRecord) -> None:
-        holds = self._scenario.on_loss == "hold" and record.expected and not record.left
+        holds = self.scenario.on_loss == "hold" and record.expected and not record.left
         if record.reserve(holding=holds) or record.state is not MemberState.OUT:
             self.require(Replan.LAYOUT_NOW)
         record.state = MemberState.OUT
@@ -393,7 +426,7 @@ class Membership:
                 self.require(Replan.LAYOUT)
 
     def _is_of_no_account(self, record: AgentRecord) -> bool:
-        left = record.left or (record.seems_left and self._scenario.on_loss != "hold")
+        left = record.left or (record.seems_left and self.scenario.on_loss != "hold")
         left_for_good = record.entry is None and left and record.reserved == 0
         return left_for_good or (not record.expected and record.stuck is None)
 

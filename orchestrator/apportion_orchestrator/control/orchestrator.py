@@ -12,37 +12,25 @@ force as a cut, and binds from then on. docs/safety.md gives the whole argument.
 
 import math
 from enum import Enum, auto
+from functools import partial
 
 from apportion.model.scenario import Scenario
 from apportion.protocol import machine as m
-from apportion.protocol.presence import News, Presence
-from apportion.protocol.state_store import digest_of
+from apportion.protocol.presence import News
 from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import Dropped, decode, decode_number
-from apportion.protocol.wire.control import Beat, Plan, Report, Roster, Status
+from apportion.protocol.wire.control import Beat, Plan, Report, Roster
 from apportion.protocol.wire.stored import OrchestratorMemory
-from apportion_orchestrator.control.draws import Draws
-from apportion_orchestrator.control.epochs import Epochs
-from apportion_orchestrator.control.forerunner import Forerunner
-from apportion_orchestrator.control.leadership import Holders, Leadership
-from apportion_orchestrator.control.leases import leases_of
-from apportion_orchestrator.control.links.tracker import LinkTracker
-from apportion_orchestrator.control.live_changes import LiveChanges, filters_of
+from apportion_orchestrator.control.assembly import Assembly
+from apportion_orchestrator.control.leadership import Leadership
 from apportion_orchestrator.control.membership import (
-    Membership,
-    MembershipPhase,
     Replan,
 )
 from apportion_orchestrator.control.meters import Meters
-from apportion_orchestrator.control.monitor import Monitor
-from apportion_orchestrator.control.planner import Planner
 from apportion_orchestrator.control.record import MemberState
-from apportion_orchestrator.control.roll_call import RollCall
-from apportion_orchestrator.control.schedule import PlanState, Schedule
-from apportion_orchestrator.control.seating import Seating
-from apportion_orchestrator.control.status import StatusPublisher
+from apportion_orchestrator.control.reloads import Reloads
+from apportion_orchestrator.control.schedule import PlanState
 
-BEAT_SECONDS = 0.25
 REVIEW_SECONDS_PER_MEMBER = 2e-5
 ROUTINE_SECONDS_PER_MEMBER = 3e-4
 LINKS_SECONDS = 0.05  # for which news of links is gathered, since it often comes from both ends
@@ -56,22 +44,7 @@ class ControlPhase(Enum):
     STOPPED = auto()
 
 
-def subscriptions_of(scenario: Scenario) -> list[str]:
-    """All but the memory's topic."""
-    leaves = (topics.BEAT, topics.PRESENCE, topics.REPORT, topics.SHARE)
-    return [
-        topics.ROSTER,
-        topics.PLAN,
-        *filters_of(scenario),
-        *(topics.agent(topics.ANY, leaf) for leaf in leaves),
-        *([topics.KIND_SHARES] if scenario.totals else []),
-        *map(topics.orchestrator, (topics.BEAT, topics.PRESENCE)),
-        *map(topics.outside, scenario.meter_topics),
-        *([topics.DRAWS] if any(meter.includes_agents for meter in scenario.meters) else []),
-    ]
-
-
-class Orchestrator:
+class Orchestrator(Assembly):
     def __init__(
         self,
         scenario: Scenario,
@@ -88,86 +61,14 @@ class Orchestrator:
         A `Replica` runs one with its own `leadership`, for one term and on one connection.
         `meters` are those of whoever ran before it in this process.
         """
-        tracker = LinkTracker(scenario)
-        tracker.source.check_size(len(scenario.agents))
+        leadership = leadership or Leadership()
+        super().__init__(
+            scenario, incarnation, saved, leadership, meters, disk=disk, one_off=one_off
+        )
         self.client_id = f"apportion-{incarnation}"
-        self.out = out = m.Outbox()
-        self.monitor = monitor = Monitor(tidy=False)
-        self.presence = presence = Presence(
-            topics.ORCHESTRATOR,
-            incarnation,
-            self.out,
-            scenario.grace,
-            longest_interval=BEAT_SECONDS,
-        )
-        self._leadership = leadership = leadership or Leadership()
-        self._leases = leases = leases_of(scenario, monitor, leadership, out)
-        digest = digest_of(scenario)
-        self.membership = membership = Membership(scenario, digest, presence, leases, tracker, out)
-        if one_off:
-            membership.phase = MembershipPhase.GATHERING
-        trading = scenario.replicator.drives_shares
-        self._epochs = epochs = Epochs(scenario, membership, monitor, tracker) if trading else None
-        self._seating = seating = Seating(scenario, digest, membership, monitor, tracker, out)
-        self._roll_call = RollCall(presence, membership, tracker)
-        self._planner = Planner(
-            scenario, membership, monitor, leases, seating, epochs, leadership, out
-        )
-        if meters is None or not leadership.redundant:  # a replica goes on using its own
-            meters = Meters(scenario, out, meters)
-        self.meters = meters
-        self._draws = Draws(scenario, membership.records, monitor.reports)
-        self._live_changes = live_changes = LiveChanges(
-            scenario,
-            digest,
-            membership,
-            presence,
-            leases,
-            leadership,
-            meters,
-            out,
-            saved,
-            remember=not one_off,
-            disk=disk,
-        )
-        self.bounds = live_changes.bounds
-        # Where the broker's word is not taken, any start may follow a plan that we do not find.
-        holders = Holders.KNOWN if leases.trusts_broker or one_off else Holders.UNKNOWN
-        self._forerunner = Forerunner(scenario, incarnation, membership, leadership, disk=disk)
-        if saved is not None and saved.seated is not None and self._forerunner.consulted:
-            self._forerunner.note_layout(*saved.seated)
-        self._schedule = Schedule(
-            holders,
-            self._forerunner,
-            presence,
-            membership,
-            monitor,
-            live_changes,
-            leadership,
-            epochs,
-        )
-        presence.meters = meters.beat_fields if meters.all else None
-        self._publisher = StatusPublisher(monitor, membership, self.bounds, leadership, out)
-        memory = [] if one_off else [live_changes.store.topic]
-        self.subscriptions = [*memory, *subscriptions_of(scenario)]
+        self._reloads = Reloads(self.out, redundant=leadership.redundant)
         self._phase = ControlPhase.CONNECTING
         self._review_at = math.inf
-
-    @property
-    def will(self) -> m.Publish:
-        return self.presence.will
-
-    @property
-    def total(self) -> float:
-        return self.bounds.total
-
-    @property
-    def memory(self) -> OrchestratorMemory:
-        return self._live_changes.store.latest
-
-    @property
-    def status(self) -> Status | None:
-        return self._publisher.status
 
     @property
     def deadline(self) -> float:
@@ -205,12 +106,27 @@ class Orchestrator:
             case m.Disconnected():
                 self._phase = ControlPhase.CONNECTING
                 self.presence.disconnected()
+            case m.Reload():
+                self._reloads.ask(None)
+            case m.Loaded():
+                self._reloads.loaded = event
             case m.Leave():
                 self.presence.leave()
                 self._stop(None)
             case _:
                 self._on_progress(now)
+        if self._reloads.loaded is not None and self._phase is ControlPhase.LIVE:
+            self._reloads.finish(partial(self._on_edit, now=now))
         return self.out.drain()
+
+    def _on_edit(self, scenario: Scenario, now: float) -> None:
+        if scenario == self.scenario:
+            self.out.info("the scenario has not changed")
+            return
+        self._reassemble(scenario, now)
+        self.out.info("has taken up the edited scenario")
+        self._review_at = now
+        self._on_limits(now)
 
     def _stop(self, error: str | None) -> None:
         self._phase = ControlPhase.STOPPED
@@ -232,6 +148,8 @@ class Orchestrator:
             self._on_progress(now)
         elif topic in self.presence.subscriptions:
             self._on_news(self.presence.receive(message, now), now)
+        elif topic == topics.RELOAD:
+            self._reloads.receive(message, now)
         elif topic.endswith("/" + topics.SET):
             self._on_request(message, now)
         elif self._phase is ControlPhase.CONNECTING:
@@ -407,6 +325,8 @@ class Orchestrator:
         self._leadership.on_review(self.membership.records.values(), self.monitor, now)
         if state is PlanState.DUE:
             self._issue(now)
+        elif self._planner.plan is None:
+            self._seating.introduce(self._schedule.last_stamp, now)
 
     def _replan(self, now: float) -> None:
         if self._schedule.advance(now) is PlanState.DUE:

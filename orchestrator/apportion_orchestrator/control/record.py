@@ -58,6 +58,20 @@ class AgentRecord:
         if isinstance(self.entry, Agent) and self.entry.kinds:
             self.take_kinds({n: (k.uses, k.fallback) for n, k in self.entry.kinds.items()})
 
+    def take_entry(self, entry: Entry | None) -> None:
+        """The scenario was edited. What a node has said of its own agent still stands."""
+        own = bool(self.terms and self.terms.own)
+        if entry is None and self.entry is not None:  # its device stays behind the same fuses
+            self.guest, self.own_group, self.own_phases = own, self.group, self.phases
+        self.entry, self.suspect, self.aside = entry, False, False
+        if entry is not None:
+            self.name, self.guest = entry.id, False
+        if entry is not None and not own:
+            self.fallback = entry.fallback
+            self.__post_init__()
+        if self.seat is not None:
+            self.seat = self.seat.model_copy(update={"why": None})
+
     def take_kinds(self, kinds: dict[str, tuple[float, float]]) -> None:
         self.kinds = kinds
         if kinds:

@@ -44,13 +44,13 @@ class Schedule:
         monitor: Monitor,
         live_changes: LiveChanges,
         leadership: Leadership,
-        epochs: Epochs | None,
     ) -> None:
         self.state = PlanState.AWAITS_AGENTS
+        self.epochs: Epochs | None = None
         self.longest_grace = presence.grace  # of the leases that earlier plans may have left
         self._holders, self._presence, self._membership = holders, presence, membership
         self._monitor, self._live_changes, self._leadership = monitor, live_changes, leadership
-        self._epochs, self._forerunner = epochs, forerunner
+        self._forerunner = forerunner
         self._revision = 0  # the highest that anybody is known to have used
         self._newest: Stamp | None = None  # the latest plan whose roster we know
         self._live_since, self._issued_at = math.inf, -math.inf
@@ -59,6 +59,11 @@ class Schedule:
     @property
     def next_stamp(self) -> Stamp:
         return Stamp(self._revision + 1, self._presence.incarnation)
+
+    @property
+    def last_stamp(self) -> Stamp:
+        """For a seat that must give way to those of the next plan."""
+        return Stamp(self._revision, self._presence.incarnation)
 
     def restart(self, now: float) -> None:
         self._live_since = now
@@ -87,8 +92,8 @@ class Schedule:
 
     def advance(self, now: float) -> PlanState:
         """Move on as far as the evidence allows. If a plan is DUE, call `take_stamp`."""
-        if self._epochs is not None:
-            self._epochs.advance()
+        if self.epochs is not None:
+            self.epochs.advance()
         self.state = self._first_wait(now) if self._is_outdated else PlanState.CURRENT
         if self.state is PlanState.DUE and self._monitor.decided:
             self._leadership.on_decided(now)
@@ -120,7 +125,7 @@ class Schedule:
         if leased and not self._forerunner.is_accounted_for:
             return PlanState.AWAITS_LEASES
         patience = PATIENCE_SECONDS + PATIENCE_SECONDS_PER_MEMBER * len(monitor.members)
-        may_end = monitor.decided or (self._epochs is not None and self._epochs.may_end)
+        may_end = monitor.decided or (self.epochs is not None and self.epochs.may_end)
         if membership.replan is Replan.LAYOUT_NOW or may_end:
             self._doublings = 0
         elif now < self._issued_at + patience * 2**self._doublings:

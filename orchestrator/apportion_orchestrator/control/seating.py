@@ -2,6 +2,7 @@
 
 import math
 
+from apportion.model.agent import Agent
 from apportion.model.phases import PHASES
 from apportion.model.scenario import Scenario
 from apportion.model.wording import some
@@ -13,12 +14,13 @@ from apportion_orchestrator.control.links.grouping import Chain, shared_depth
 from apportion_orchestrator.control.links.layout import lay_out, no_tree
 from apportion_orchestrator.control.links.source import KeyArc, MemberGraph
 from apportion_orchestrator.control.links.tracker import LinkTracker
-from apportion_orchestrator.control.membership import Membership, Replan
+from apportion_orchestrator.control.membership import Membership, MembershipPhase, Replan
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import MemberState
 from apportion_orchestrator.control.weights import Weights
 
 ROSTER_SECONDS = 0.2  # it is only for those who watch, so links that move are told no more often
+INTRODUCE_SECONDS = 1.0  # in which no more nodes have come, and still there is no first plan
 
 
 class Seating:
@@ -39,6 +41,21 @@ class Seating:
         self._drawn: MemberGraph | None = None  # and the roster
         self._drawn_at = -math.inf
         self._relied_on: set[KeyArc] | None = None  # by negotiations, or None for all links
+        self._blank = (0, math.inf)  # how many nodes know nothing of their agents, and since when
+
+    def introduce(self, stamp: Stamp, now: float) -> None:
+        """Tell nodes their agents while the first plan must wait, so that they can take changes."""
+        membership = self._membership
+        blank = [
+            r
+            for r in membership.having(MemberState.IN)
+            if isinstance(r.entry, Agent) and r.terms and not (r.terms.limits or r.seat)
+        ]
+        if len(blank) != self._blank[0] or membership.phase is MembershipPhase.GATHERING:
+            self._blank = (len(blank), now)
+        elif now >= self._blank[1] + INTRODUCE_SECONDS:
+            for record in blank:
+                membership.unseat(record, stamp, now)
 
     def lay_out(self, stamp: Stamp, method: Method, now: float, *, negotiating: bool) -> None:
         membership, tracker, records = self._membership, self._tracker, self._membership.records

@@ -35,6 +35,7 @@ def _in_cluster(part: Part) -> dict[str, str]:
                 t.agent(part.key, t.SEAT): READ,
                 t.agent(part.key, t.REPORT): WRITE,
                 t.agent(part.key, t.TRACE): WRITE,
+                t.agent(part.key, t.DRAW): WRITE,
                 **({t.kind_share(part.key, t.ANY): BOTH} if part.has_kinds else {}),
                 **{t.agent(part.key, leaf): BOTH for leaf in both},
             }
@@ -43,8 +44,8 @@ def _in_cluster(part: Part) -> dict[str, str]:
         case "orchestrator":
             own = map(t.orchestrator, (t.BEAT, t.PRESENCE, t.MEMORY))
             both_ways = (t.STATUS, t.PLAN, t.ROSTER, t.TOTAL_SET, t.TOTAL_REPLY, *own)
-            requests = (t.GUESTS_SET, t.GROUPS_SET, t.LIMITS_SET, t.TOTALS_SET)
-            both_ways += (*requests, *map(t.reply_to, requests), t.KIND_SHARES)
+            requests = (t.GUESTS_SET, t.GROUPS_SET, t.LIMITS_SET, t.TOTALS_SET, t.RELOAD)
+            both_ways += (*requests, *map(t.reply_to, requests), t.KIND_SHARES, t.DRAWS)
             return {
                 **dict.fromkeys(_observable(), READ),
                 **dict.fromkeys(both_ways, BOTH),
@@ -65,5 +66,6 @@ def _observable() -> list[str]:
         t.orchestrator(t.BEAT),
         t.orchestrator(t.PRESENCE),
         t.KIND_SHARES,
+        t.DRAWS,
         *(t.agent(t.ANY, leaf) for leaf in (t.SHARE, t.REPORT, t.PRESENCE, t.BEAT, t.TRACE)),
     ]

@@ -17,6 +17,7 @@ from apportion_orchestrator.deploy.parts import (
     OBSERVER,
     OPEN_CONFIG,
     PROGRAM_FILE,
+    SCENARIO_FILE,
     Part,
     project_name,
 )
@@ -44,8 +45,14 @@ x-part: &part
 
 def enter(part: Part) -> str:
     files, state, first = list(part.needs), " /state", '[ "$1" = start ]'
+    reload = ""
     if part.role == "broker":
         files.append(OPEN_CONFIG)
+    elif part.role == "orchestrator":
+        reload = f"""\
+elif [ "${{2:-}}" = reload ]; then
+  install -m 644 /part/{SCENARIO_FILE} /run/part
+"""
     elif part.role == "observer":
         state, first = "", f'{first} || [ "${{2:-}}" = dashboard ]'
     elif part.ships_program:
@@ -59,7 +66,7 @@ if {first}; then
   cd /part
   cp {" ".join(files)} /run/part
   chown -hR {_NOBODY}:{_NOBODY} /run/part{state}
-fi
+{reload}fi
 cd /run/part
 export APPORTION_STATE=/state
 exec setpriv --reuid {_NOBODY} --regid {_NOBODY} --clear-groups /bin/sh "$@"

@@ -232,7 +232,7 @@ def _warnings(
     old = folder.read(f"{steering.path}/{parts.SCENARIO_FILE}")
     if old not in (None, files[steering][parts.SCENARIO_FILE].content):
         warnings.append(
-            "the orchestrator's scenario has changed. Once it restarts, a total or a limit "
+            "the orchestrator's scenario has changed. Once that is read, a total or a limit "
             "that the file now gives differently replaces whatever was set live"
         )
     undescribed = {key_of(a.id) for a in scenario.agents if isinstance(a, Placeholder)}

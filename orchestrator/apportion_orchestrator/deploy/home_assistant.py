@@ -21,8 +21,8 @@ def admitted(everyone: list[Part], access: Access, scenario: Scenario, cluster: 
     config, birth = discovery.config_topic(outside, cluster), discovery.birth_topic(outside)
     writes = [birth, config]  # it clears the second when a user deletes the device
     if access == "control":
-        # Where a feed sets the total, Home Assistant may be what reads the meter.
-        writes.append(scenario.feed.topic if scenario.feed else inside + topics.TOTAL_SET)
+        writes += scenario.meter_topics  # Home Assistant may be what reads the meters
+        writes += [] if scenario.feed else [inside + topics.TOTAL_SET]
         writes += [inside + topics.GROUPS_SET, inside + topics.agent(topics.ANY, topics.SET)]
         writes += [inside + topics.LIMITS_SET] if scenario.limits else []
         writes += [inside + topics.TOTALS_SET] if scenario.totals else []

@@ -114,8 +114,11 @@ def check_topics(scenario: Scenario) -> None:
             topics[f"{place}: topic"] = entry.device.topic
             for key, switch in entry.device.switches.items():
                 topics[f"{place}: {key}: topic"] = switch.topic
-            if entry.device.actual:
-                topics[f"{place}: actual: topic"] = entry.device.actual.topic
+            for key, sensor in entry.device.readings.items():
+                topics[f"{place}: {key}: topic"] = sensor.topic
+    for group in scenario.groups:
+        for number, topic in enumerate(group.meter.all_topics if group.meter else (), 1):
+            topics[f"group {quote(group.id)}: meter: topic {number}"] = topic
     for place, topic in topics.items():
         if " " in topic:
             cause = "NATS takes no space in a topic"

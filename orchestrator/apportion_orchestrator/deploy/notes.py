@@ -40,12 +40,21 @@ def for_part(part: Part, manifest: Manifest, expires: datetime, *, described: bo
     elif part.number:
         host = servers_of(manifest.broker)[part.number - 1].host
         uses += f"\nIt belongs on {host}. All three must have the same scenario, and one acts."
+    elif part.role == "orchestrator":
+        uses += (
+            "\nAfter a new scenario.yaml, run the one of these that goes with how you started it:"
+            "\n\n    ./ctl reload\n"
+            f"    docker compose exec {part.service} sh /part/enter ctl reload\n"
+            f"    sudo systemctl reload {name}"
+        )
     if not described:
         uses += (
             f"\nFirst write its limits and cost into {AGENT_FILE} here, such as:\n\n"
             "    max: 10\n    cost: {kind: polynomial, c2: 0.5}"
         )
     copy = f"sudo cp -R . {home}"
+    if part.role == "orchestrator" and not part.number:  # a reload reads it from there
+        copy += f"\n    sudo chmod a+rX {home} {home}/scenario.yaml"
     if part.ships_program:  # the unit's user runs it from there, whatever modes the copy has
         copy += f"\n    sudo chmod 755 {home} {home}/{PROGRAM_FILE}"
         uses += f"\nIts node runs the file `{PROGRAM_FILE}` here with each share: see `start`."

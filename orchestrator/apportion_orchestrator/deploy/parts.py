@@ -106,14 +106,15 @@ METER, HOME_ASSISTANT = Part("meter"), Part("home-assistant")
 
 def all_of(scenario: Scenario, folders: Mapping[str, str], programs: ExecCommands) -> list[Part]:
     """Each of the user's topics joins two parts: one writes it, and the other reads it."""
-    feed = (scenario.feed.topic,) if scenario.feed else ()
+    meters = tuple(scenario.meter_topics)
     numbers = (1, 2, 3) if scenario.orchestrators > 1 else (0,)
-    ours = [*_each(BROKER, numbers), *_each(replace(ORCHESTRATOR, reads=feed), numbers), OBSERVER]
-    theirs = [Part("meter", writes=feed)] if feed else []
+    ours = [*_each(BROKER, numbers), *_each(replace(ORCHESTRATOR, reads=meters), numbers), OBSERVER]
+    theirs = [Part("meter", writes=meters)] if meters else []
     for entry, barred in zip(scenario.agents, _ways_back(scenario), strict=True):
         key, device = key_of(entry.id), entry.device
         commands = tuple(device.topics) if device else ()
-        readings = (device.actual.topic,) if device and device.actual else ()
+        sensors = device.readings.values() if device else ()
+        readings = tuple(dict.fromkeys(sensor.topic for sensor in sensors))
         agent = Part("agent", key, folders[key], readings, commands, programs.of(entry))
         ours.append(replace(agent, barred=tuple(barred), has_kinds=bool(scenario.totals)))
         if device:

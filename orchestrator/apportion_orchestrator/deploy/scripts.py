@@ -12,6 +12,13 @@ set -eu
 here=$(CDPATH='' cd -- "$(dirname -- "$0")" && pwd)
 """
 _STATE = "state=${APPORTION_STATE:-$here/state}"
+_SCENARIO = f"""\
+scenario=${{APPORTION_DEPLOY_SCENARIO:-$here/{parts.SCENARIO_FILE}}}
+if [ ! -r "$scenario" ]; then
+  echo "$0: cannot read $scenario, so an edit will need a restart" >&2
+  scenario=$here/{parts.SCENARIO_FILE}
+fi
+"""
 _SBIN = "/usr/local/sbin:/usr/sbin:/opt/homebrew/sbin"
 
 
@@ -27,7 +34,8 @@ def start(part: Part, *, described: bool, home_assistant: Access | None) -> str:
         flag = f" {FLAGS[home_assistant]}" if home_assistant else ""
         if part.number:
             flag += f" --replica {part.number}"
-        command = f'orchestrate "$here/{parts.SCENARIO_FILE}" --state "$state"{flag} "$@"'
+        setup += _SCENARIO
+        command = f'orchestrate "$scenario" --state "$state"{flag} "$@"'
     else:
         purpose, setup = "Runs this agent's node.", f"{_STATE}\n{_program(part)}"
         flags = f'--agent "$here/{parts.AGENT_FILE}" --state "$state" "$@"'

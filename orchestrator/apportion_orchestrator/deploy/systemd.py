@@ -1,6 +1,6 @@
 """A part's systemd unit."""
 
-from apportion_orchestrator.deploy.parts import PROGRAM_FILE, Part, project_name
+from apportion_orchestrator.deploy.parts import PROGRAM_FILE, SCENARIO_FILE, Part, project_name
 
 MAX_CREDENTIAL_BYTES = 2**20  # what systemd hands to one service
 
@@ -33,6 +33,10 @@ Environment=APPORTION_STATE=%S/{name}"""
         running += "\nKillMode=mixed"
     if part.ships_program:  # a credential cannot be run
         running += f"\nEnvironment=APPORTION_DEPLOY_PROGRAM={home(cluster, part)}/{PROGRAM_FILE}"
+    if part.role == "orchestrator" and not part.number:  # a credential is as it was at the start
+        running += f"""
+ExecReload=/bin/kill -HUP $MAINPID
+Environment=APPORTION_DEPLOY_SCENARIO={home(cluster, part)}/{SCENARIO_FILE}"""
     return f"""\
 [Unit]
 Description=Apportion {part.service}

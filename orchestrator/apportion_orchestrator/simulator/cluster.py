@@ -84,6 +84,11 @@ class Cluster(World):
                             setting.allow(value)
         self.scenario = scenario
 
+    def reload(self, scenario: Scenario) -> None:
+        """Change the file, and send the orchestrator SIGHUP."""
+        self.edit(scenario)
+        self.orchestrator_host.post(m.Reload())
+
     def start(self, *, one_off: bool = False) -> None:
         self.orchestrator_host.start(one_off=one_off)
         for host in self.agents.values():

@@ -130,6 +130,11 @@ class OrchestratorHost(PartHost):
             )
         )
 
+    def _carry_out(self, machine: m.Machine, effect: m.Effect) -> None:
+        if isinstance(effect, m.Load):
+            self._clock.after(0.0, partial(self._post_to, machine, m.Loaded(self._world.scenario)))
+        super()._carry_out(machine, effect)
+
 
 class AgentHost(PartHost):
     """A node and its device. Under `redistribute` the device has a watchdog of its own, as the

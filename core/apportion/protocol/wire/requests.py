@@ -99,6 +99,10 @@ class GuestsRequest(Request):
     forget: Name
 
 
+class ReloadRequest(Request):
+    model_config = ConfigDict(extra="forbid")
+
+
 class Reply(Message):
     """Answers a `set`. `request` is the sender's own id for it, if it gave one."""
 

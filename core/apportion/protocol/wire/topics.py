@@ -9,6 +9,7 @@ TOTAL_SET = "total/set"
 TOTAL_REPLY = "total/reply"
 GUESTS_SET = "guests/set"
 GUESTS_REPLY = "guests/reply"
+RELOAD = "scenario/set"
 ORCHESTRATOR = "orchestrator"
 REPLICA = "replica/"
 REPLICA_BEATS = "replica/+/beat"
@@ -36,7 +37,7 @@ TOTALS_SET = "total/+/set"
 KIND_SHARES = "agent/+/share/+"
 DRAWS = "agent/+/draw"
 
-OPTIONAL = frozenset({GUESTS_SET, GROUPS_SET, LIMITS_SET, TOTALS_SET, REPLICA_BEATS, DRAWS})
+OPTIONAL = frozenset({GUESTS_SET, GROUPS_SET, LIMITS_SET, TOTALS_SET, REPLICA_BEATS, DRAWS, RELOAD})
 """Access rules may be older than these topics. A part that may not read them runs without."""
 
 

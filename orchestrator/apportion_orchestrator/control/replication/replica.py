@@ -16,9 +16,11 @@ from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, decode
 from apportion.protocol.wire.election import BeatId, ReplicaBeat, decode_replica_beat
 from apportion.protocol.wire.stored import OrchestratorMemory
+from apportion_orchestrator.control.assembly import subscriptions_of
 from apportion_orchestrator.control.live_changes import blank_memory
 from apportion_orchestrator.control.meters import Meters
-from apportion_orchestrator.control.orchestrator import ControlPhase, Orchestrator, subscriptions_of
+from apportion_orchestrator.control.orchestrator import ControlPhase, Orchestrator
+from apportion_orchestrator.control.reloads import ONE_BY_ONE
 from apportion_orchestrator.control.replication.election import BEATS_PER_LEASE, Election
 from apportion_orchestrator.control.replication.memory import ReplicatedMemory, version_of
 from apportion_orchestrator.control.replication.takeover import REPEAT_GRACES, Takeover
@@ -108,6 +110,8 @@ class Replica:
                 self._detach("it has lost its connection")
             case m.FirstServerReachable():
                 self._go_home(now)
+            case m.Reload():
+                self.out.warn(f"refused a reload: {ONE_BY_ONE}")
             case m.Leave():
                 self._run(event, now)
                 self._hand_over("it was told to stop", now)

@@ -14,6 +14,7 @@ the device. A will is given on connecting, so we connect anew when a term begins
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated
 
 from pydantic import Field
@@ -73,6 +74,12 @@ class DiscoveryPublisher:
         self._has_spoken = False  # until it has, its orchestrator may be a twin that must stop
         self._reborn = False  # Home Assistant has started since the last announcement
         self._start_over()
+
+    def describe(self, unit: str | None, resolution: float | None) -> None:
+        """A reload may change these."""
+        description = replace(self._description, unit=unit, resolution=resolution)
+        if description != self._description:
+            self._description, self._announced = description, None
 
     def _start_over(self) -> None:
         self._announced: list[Entity] | None = None
