@@ -48,7 +48,7 @@ services:
     command: dashboard --host 0.0.0.0 --allow-host dashboard
     depends_on: [broker]
     ports: ["127.0.0.1:${APPORTION_DASHBOARD_PORT:-8080}:8080"]
-    volumes: []
+    volumes: ["history:/var/lib/apportion"]
     healthcheck:
       <<: *check
       test:
@@ -70,4 +70,5 @@ services:
 
 volumes:
   broker:
+  history:
   state:

@@ -31,7 +31,8 @@ class Allocation(_Share):
     `share` is the capacity that they use. It unpacks into its first five fields.
 
     In a cluster, `draw` is what its device really takes, and `wants` whether that wants a share, if
-    it says so. `reason` is a sentence on why it has this share.
+    it says so. `reason` is a sentence on why it has this share, which equality ignores. It is made
+    of the other fields, such as the node's word on `why` it is narrowed, `until` a Unix time.
     """
 
     group: str | None = None
@@ -40,6 +41,8 @@ class Allocation(_Share):
     shares: Mapping[str, float] | None = None
     draw: float | None = None
     wants: bool | None = None
+    why: str | None = None
+    until: float | None = None
     reason: str | None = None
 
     def placed(
@@ -55,6 +58,12 @@ class Allocation(_Share):
         return placed
 
     def to_dict(self) -> dict[str, Any]:
+        plain = self._facts()
+        if self.reason is not None:
+            plain["reason"] = self.reason
+        return plain
+
+    def _facts(self) -> dict[str, Any]:
         plain = {**self._asdict(), "group": self.group, "bound_by": self.bound_by}
         if self.phases:
             plain["phases"] = list(self.phases)
@@ -63,7 +72,7 @@ class Allocation(_Share):
         return plain if self.shares is None else {**plain, "shares": dict(self.shares)}
 
     def __eq__(self, other: object) -> bool:
-        if isinstance(other, Allocation) and self.to_dict() != other.to_dict():
+        if isinstance(other, Allocation) and self._facts() != other._facts():
             return False
         return tuple.__eq__(self, other) is True
 
@@ -324,7 +333,8 @@ class Result:
             live = names[names.index("revision") : names.index("limits")]
             plain |= {name: getattr(self, name) for name in live}
             for name, agent in self.agents.items():
-                plain["agents"][name] |= {"draw": agent.draw, "wants": agent.wants}
+                said = {"draw": agent.draw, "wants": agent.wants, "reason": agent.reason}
+                plain["agents"][name] |= said
             plain["replicator"] = self.replicator and asdict(self.replicator)
             plain["stats"] = {k: v for k, v in asdict(self.stats).items() if v is not None}
             plain["feed"] = self.feed and asdict(self.feed)

@@ -18,6 +18,7 @@ from apportion.model.agent import Agent
 from apportion.model.errors import CostError, InputError
 from apportion.model.feasibility import ROUNDING
 from apportion.model.fields import MAX_MAGNITUDE
+from apportion.model.reasons import with_reasons
 from apportion.model.result import Allocation, Result, binding_limit
 from apportion.model.scenario import Scenario, require_described, require_feasible, require_plain
 from apportion.optimum.curves.arrays import CostArrays, Floats, SupplyArrays, tidy_shares
@@ -56,7 +57,7 @@ def solve(scenario: Scenario, *, total: float | None = None) -> Result:
     if costs is None or not costs.suffice:
         require_feasible(scenario, _SOURCE, total)
         try:
-            return solve_site(scenario, agents, total)
+            return with_reasons(solve_site(scenario, agents, total))
         except CostError as error:  # a user's function failed at a share that it was not tried at
             raise InputError(f"{_SOURCE}: {error}") from error
     doubt = 1e-12 * float(np.abs(costs.min).sum() + np.abs(costs.max).sum())
@@ -65,7 +66,7 @@ def solve(scenario: Scenario, *, total: float | None = None) -> Result:
     shares, price = _search(costs, total)
     shares = _tidied(shares, costs, total)
     cost = math.fsum(costs.values(shares).data)
-    return Result(
+    result = Result(
         state="settled",
         total=total,
         allocated=tidy(math.fsum(shares.data), float(np.abs(shares).sum())),
@@ -74,6 +75,7 @@ def solve(scenario: Scenario, *, total: float | None = None) -> Result:
         unit=scenario.unit,
         agents=_Allocations(agents, shares),
     )
+    return with_reasons(result)
 
 
 def breakpoints(scenario: Scenario) -> list[Breakpoint]:

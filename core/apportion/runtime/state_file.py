@@ -87,7 +87,7 @@ class StateWriter:
 
     def save(self, save: Save) -> None:
         if save.void:  # it does not wait for a write that is under way
-            self._voiding.add(_on_a_thread(self._file.void))
+            self._voiding.add(on_a_thread(self._file.void))
         self._next = replace(save, void=save.void or bool(self._next and self._next.void))
         if self._task is None or self._task.done():
             self._task = asyncio.create_task(self._work())
@@ -103,7 +103,7 @@ class StateWriter:
                 await self._outwait(self._voiding.pop(), save)
                 continue
             self._next = None
-            error, voided = await self._outwait(_on_a_thread(partial(self._write, save)), save)
+            error, voided = await self._outwait(on_a_thread(partial(self._write, save)), save)
             self._answer(save, error, voided)
 
     async def _outwait(self, job: asyncio.Future[_T], save: Save) -> _T:
@@ -126,7 +126,7 @@ class StateWriter:
         return None, False
 
 
-def _on_a_thread(work: Callable[[], _T]) -> asyncio.Future[_T]:
+def on_a_thread(work: Callable[[], _T]) -> asyncio.Future[_T]:
     """Not in the loop's pool, where slow disks would hold up connections, and the exit."""
     job: Future[_T] = Future()
     job.set_running_or_notify_cancel()

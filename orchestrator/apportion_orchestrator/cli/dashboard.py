@@ -1,7 +1,7 @@
 """Show a live cluster in a browser, and offer its metrics to Prometheus.
 
 It prints its URL once it is ready, and runs until Ctrl-C or SIGTERM. It is read-only unless
---control is given.
+--control is given. With --state, the last week of its charts outlasts a restart.
 """
 
 import argparse
@@ -12,7 +12,11 @@ from typing import TYPE_CHECKING
 
 from apportion.model.errors import InputError
 from apportion_orchestrator.cli.options import values
-from apportion_orchestrator.cli.options.connection import add_connection_options, connection_from
+from apportion_orchestrator.cli.options.connection import (
+    add_connection_options,
+    add_state_option,
+    connection_from,
+)
 from apportion_orchestrator.cli.options.plot import require_ui
 
 if TYPE_CHECKING:
@@ -25,6 +29,7 @@ HOST, PORT = "127.0.0.1", 8080
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_dashboard_options(parser)
+    add_state_option(parser)
     add_connection_options(parser)
     parser.set_defaults(dashboard=True)
 
@@ -39,7 +44,7 @@ def main(args: argparse.Namespace) -> int:
     values.log_with_times()
 
     async def serve() -> None:
-        dashboard = _open(args, endpoint, cluster)
+        dashboard = _open(args, endpoint, cluster, "history")
         leave_on_signals([dashboard.driver])
         print(dashboard.url, flush=True)
         await dashboard.run()
@@ -84,7 +89,7 @@ async def beside_run(
     import asyncio
     import shlex
 
-    dashboard = _open(args, local.endpoint, local.name)
+    dashboard = _open(args, local.endpoint, local.name, "trial-history")  # never the real one's
     _tell(f"The dashboard is at {dashboard.url}")
 
     async def stay() -> None:
@@ -108,11 +113,13 @@ def _tell(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-def _open(args: argparse.Namespace, endpoint: "Endpoint", cluster: str) -> "Dashboard":
+def _open(args: argparse.Namespace, endpoint: "Endpoint", cluster: str, file: str) -> "Dashboard":
+    from apportion.model.names import key_of
     from apportion_orchestrator.views.dashboard.server import Dashboard, Settings
 
     port = PORT if args.port is None else args.port
-    settings = Settings(args.host or HOST, port, args.control, args.allow_host or ())
+    history = args.state and args.state / f"{key_of(cluster)}.{file}.sqlite"
+    settings = Settings(args.host or HOST, port, args.control, args.allow_host or (), history)
     dashboard = Dashboard(endpoint, cluster, settings)
     if not dashboard.on_loopback:
         _tell(

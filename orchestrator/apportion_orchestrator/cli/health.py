@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "id", nargs="?", type=values.name, metavar="ID", help="an agent (default: the orchestrator)"
     )
     parser.add_argument(
-        "--feed", action="store_true", help="also fail if the orchestrator's feed is stale"
+        "--feed", action="store_true", help="also fail if the feed, or a group's meter, is stale"
     )
     parser.add_argument(
         "--replica",
@@ -110,14 +110,18 @@ def _check_orchestrator(args: argparse.Namespace) -> int:
         raise _no_sign(args, "the orchestrator", why)
     if beat.feed is not None:
         print(f"feed: {feed_in_words(FeedResult(**dict(beat.feed)))}")
-    elif args.feed:
+    elif args.feed and not beat.meters:
         raise ClusterError(f"--feed: the scenario of cluster {_cluster(args)!r} has no feed")
+    for row, meter in beat.meters.items():
+        read = FeedResult(age=meter.age, stale=meter.stale, trouble=meter.trouble)
+        other = "" if meter.other is None else f"; other load {meter.other:.4g} of {meter.fuse:g}"
+        print(f"meter of {row}: {feed_in_words(read, 'its `stale_max`')}{other}")
     if args.intact and redundancy is None:
         raise ClusterError(
             f"--intact: cluster {_cluster(args)!r} has one orchestrator, or the broker's access "
             f"rules (ACL) deny us {topics.REPLICA_BEATS}"
         )
-    unfed = args.feed and beat.feed is not None and beat.feed.stale
+    unfed = args.feed and any(each and each.stale for each in (beat.feed, *beat.meters.values()))
     exposed = args.intact and redundancy is not None and not redundancy.intact
     return 1 if unfed or exposed else 0
 

@@ -11,6 +11,7 @@ import contextlib
 import logging
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -19,6 +20,7 @@ from apportion_orchestrator.cli.dashboard import add_dashboard_options, beside_r
 from apportion_orchestrator.cli.options import values
 from apportion_orchestrator.cli.options.connection import (
     add_connection_options,
+    add_state_option,
     broker_given,
     check_servers,
     connection_from,
@@ -48,12 +50,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--dashboard", action="store_true", help="serve the live page, and stay up until Ctrl-C"
     )
     add_dashboard_options(parser)
+    add_state_option(parser)  # for the dashboard's history
     add_connection_options(parser)
 
 
 def main(args: argparse.Namespace) -> int:
     import asyncio
 
+    from apportion.model.reasons import with_reasons
     from apportion.model.result import Result
     from apportion.model.scenario import without_devices
     from apportion_orchestrator.client.curves import Curves
@@ -83,7 +87,7 @@ def main(args: argparse.Namespace) -> int:
 
     def report(result: Result, curves: Curves | None) -> None:
         write_csv(args, result)
-        print_result(result, as_json=args.json)
+        print_result(with_reasons(result, time.time()), as_json=args.json)
         write_plot(args.plot, curves, result)
 
     async def settle(local: LocalCluster) -> tuple[Result, Curves | None]:

@@ -29,7 +29,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     import asyncio
+    import time
 
+    from apportion.model.reasons import with_reasons
     from apportion.model.result import Result
     from apportion.protocol.presence import new_incarnation
     from apportion.runtime.driver import Driver, now
@@ -73,5 +75,5 @@ def main(args: argparse.Namespace) -> int:
             "never run, or the broker's access rules (ACL) deny us its topics"
         )
     write_csv(args, result)
-    print_result(result, as_json=args.json)
+    print_result(with_reasons(result, time.time()), as_json=args.json)
     return 0 if args.wait is None or arrived else 1

@@ -29,6 +29,7 @@ Kind = Literal[  # the most urgent first
     "hint",
     "unconverged",
     "feed",
+    "meter",
     "overdrawn",
     "stuck",
     "cost_error",
@@ -80,9 +81,11 @@ def conditions(result: Result, amount: Amount = str, named: int = NAMED) -> list
         *_unconverged(result),
         *_orchestrators(result, amount),
         *_feed(result, amount),
+        *_meters(result),
         *_missing(result, amount, named),
         *_unreachable(result, amount, named),
         *_silent(result, amount, named),
+        *_silent_devices(result, named),
         *_dead_links(result, named),
         *_cost_errors(result),
         *_stuck(result, named),
@@ -262,6 +265,25 @@ def _feed(result: Result, amount: Amount) -> Iterator[Condition]:
     yield Condition("feed", severity, "feed", text, headline, details, state=state)
 
 
+def _meters(result: Result) -> Iterator[Condition]:
+    """Those of groups, where one is stale or its latest message was no reading."""
+    meters = ((name, group.meter) for name, group in result.groups.items() if group.meter)
+    amiss = sorted(
+        ((n, m) for n, m in meters if m.stale or m.trouble), key=lambda e: not e[1].stale
+    )
+    for name, meter in amiss[:NAMED]:
+        text = explain.feed_in_words(meter, "its `stale_max`").removeprefix("stale: ")
+        if result.orchestrator == "down":
+            text = "nobody follows it while no orchestrator acts"
+        if not meter.stale:
+            yield Condition("meter", "warning", "meter", f"{name}: {text}")
+            continue
+        headline = "" if result.orchestrator == "down" else f"The meter of {name} is silent"
+        yield Condition("meter", "error", "meter", f"{name}: {text}", headline, state="stale")
+    if rest := [name for name, _ in amiss[NAMED:]]:
+        yield Condition("meter", "warning", "meter", f"amiss too: {some(rest, NAMED)}")
+
+
 def _with_reserves(who: list[str], result: Result, amount: Amount, named: int) -> str:
     shares = ((name, result.reserved.get(name)) for name in who)
     return some((f"{n} ({amount(share)} reserved)" if share else n for n, share in shares), named)
@@ -287,12 +309,20 @@ def _unreachable(result: Result, amount: Amount, named: int) -> Iterator[Conditi
 
 
 def _silent(result: Result, amount: Amount, named: int) -> Iterator[Condition]:
-    if who := result.silent:
+    devices = set(result.silent_devices)
+    if who := [name for name in result.silent if name not in devices]:
         text, headline = _with_reserves(who, result, amount, named), f"{_count(len(who))} silent"
         detail = f"no word from {text}"
         if any(name in result.reserved for name in who):
             detail += ". Meanwhile the other shares can only fall"
         yield Condition("silent", "warning", "silent", text, headline, [detail], who)
+
+
+def _silent_devices(result: Result, named: int) -> Iterator[Condition]:
+    if who := result.silent_devices:
+        text = f"{some(who, named)}: no reading comes, so it counts at the most that it may hold"
+        headline = f"{_count(len(who), 'device')} silent"
+        yield Condition("silent", "warning", "silent device", text, headline, who=who)
 
 
 def _dead_links(result: Result, named: int) -> Iterator[Condition]:

@@ -62,11 +62,11 @@ def why_no_price(result: Result) -> str:
     return "there is room to spare" if why_spare(result) else "no agent can move"
 
 
-def feed_in_words(feed: FeedResult) -> str:
+def feed_in_words(feed: FeedResult, instead: str = "the scenario's total") -> str:
     if feed.age is None:
-        text = "stale: no reading yet, so the scenario's total is in force"
+        text = f"stale: no reading yet, so {instead} is in force"
     elif feed.stale:
-        text = f"stale: no reading for {duration(feed.age)}, so the scenario's total is in force"
+        text = f"stale: no reading for {duration(feed.age)}, so {instead} is in force"
     else:
         text = f"last reading {duration(feed.age)} ago"
     return f"{text}; the latest message was no reading: {feed.trouble}" if feed.trouble else text

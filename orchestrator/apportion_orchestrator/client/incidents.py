@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
+from apportion.model.reasons import answers_back
 from apportion.model.result import Result
 from apportion.model.wording import some
 from apportion_orchestrator.client import explain, replicas
@@ -15,11 +16,11 @@ from apportion_orchestrator.client.conditions import (
     by_reason,
     conditions,
 )
-from apportion_orchestrator.client.rows import noun_for, rows_of
+from apportion_orchestrator.client.rows import ShownRow, noun_for, rows_of
 
 # The conditions that this file words itself, or leaves out. Any other gets a line as it begins.
 _WORDED_HERE = {*MISSED_LIMITS, "election", "orchestrator", "redundancy", "feed", "warning"}
-_WORDED_HERE |= {"missing", "silent", "stuck", "kept_out", "unreachable", "dead_link"}
+_WORDED_HERE |= {"missing", "silent", "stuck", "kept_out", "unreachable", "dead_link", "meter"}
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class Incident:
     `kind` is `orchestrator`, `takeover`, `redundancy_lost`, `redundancy_restored`, `differs`,
     `join`, `loss`, `silent`, `heard`, `stuck`, `unstuck`, `kept_out`, `repair`, `total`,
     `feed_stale`, `feed_fresh`, `limits`, `group`, `stopped`, `started`, `unreachable`, `reachable`,
-    `dead_link`, `live_link`, `cost_mended`, `trading`, `short` or `settled`, or a condition's.
+    `dead_link`, `live_link`, `cost_mended`, `trading`, `short`, `settled`, `meter_stale` or
+    `meter_fresh`, or a condition's.
     """
 
     kind: str
@@ -47,6 +49,7 @@ def incidents(before: Result | None, after: Result) -> list[Incident]:
     found += _costs(before, after)
     found += _kept_out(before, after)
     found += _feed(before, after, present)
+    found += _meters(before, after)
     found += _others(before, present)
     if before is not None:
         found += _total(before, after)
@@ -61,7 +64,11 @@ def incidents(before: Result | None, after: Result) -> list[Incident]:
 
 
 def is_metered(result: Result) -> bool:
-    """Whether the total follows a meter. Its changes are then no news, and would fill any log."""
+    """Whether the shares follow readings. Their changes are no news, and would fill any log."""
+    return _is_fed(result) or answers_back(result)
+
+
+def _is_fed(result: Result) -> bool:
     return result.feed is not None and not result.feed.stale
 
 
@@ -107,6 +114,18 @@ def _feed(before: Result | None, after: Result, present: list[Condition]) -> Ite
         yield Incident("feed_fresh", "the total follows the meter")
 
 
+def _meters(before: Result | None, after: Result) -> Iterator[Incident]:
+    def stale(result: Result | None) -> list[str]:
+        groups = result.groups.items() if result else ()
+        return [name for name, group in groups if group.meter and group.meter.stale]
+
+    was, now = stale(before), stale(after)
+    if gone := [name for name in now if name not in was]:
+        yield Incident("meter_stale", f"the meter of {some(gone, NAMED)} is stale")
+    if back := [name for name in was if name not in now and name in after.groups]:
+        yield Incident("meter_fresh", f"the meter of {some(back, NAMED)} is followed")
+
+
 def _membership(before: Result | None, after: Result) -> Iterator[Incident]:
     was_silent = set(before.silent if before else ())
     if before is None:
@@ -121,7 +140,9 @@ def _membership(before: Result | None, after: Result) -> Iterator[Incident]:
         still = set(after.silent)
         if back := [name for name in before.silent if name in now and name not in still]:
             yield Incident("heard", f"heard from {some(back, NAMED)} again")
-    if silent := [name for name in after.silent if name not in was_silent]:
+    devices = set(after.silent_devices)
+    new = [name for name in after.silent if name not in was_silent]
+    if silent := [f"the device of {name}" if name in devices else name for name in new]:
         yield Incident("silent", f"no word from {some(silent, NAMED)}")
 
 
@@ -183,7 +204,7 @@ def _others(before: Result | None, present: list[Condition]) -> Iterator[Inciden
 
 def _total(before: Result, after: Result) -> Iterator[Incident]:
     was, now = before.total, after.total
-    if now is not None and now != was and not (is_metered(before) and is_metered(after)):
+    if now is not None and now != was and not (_is_fed(before) and _is_fed(after)):
         change = "" if was is None else f"from {was:.10g} "
         yield Incident("total", f"the total changed {change}to {_amount(now, after)}")
     for kind, now in after.totals.items():
@@ -208,8 +229,12 @@ def _limits(before: Result, after: Result) -> Iterator[Incident]:
 
 
 def _rows(before: Result, after: Result) -> Iterator[Incident]:
-    was = {row.label: (row.min, row.max) for row in rows_of(before) if row.sort != "kind"}
-    changed = [r for r in rows_of(after) if was.get(r.label) not in (None, (r.min, r.max))]
+    def as_set(result: Result) -> list[ShownRow]:
+        """What a meter leaves of a fuse is no news."""
+        return [row if row.fuse is None else row._replace(max=row.fuse) for row in rows_of(result)]
+
+    was = {row.label: (row.min, row.max) for row in as_set(before) if row.sort != "kind"}
+    changed = [r for r in as_set(after) if was.get(r.label) not in (None, (r.min, r.max))]
     if len(changed) > NAMED:
         names = some((row.name for row in changed), NAMED)
         groups = "groups " if noun_for(changed) == "group" else ""

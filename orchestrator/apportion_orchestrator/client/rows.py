@@ -21,6 +21,7 @@ class ShownRow(NamedTuple):
 
     `owner` is the id of the kind, group or limit. A kind's `max` is its total. `state` is `over`,
     `under`, `at max` or `at min`, for a total that must be met also `short` or `met`, or empty.
+    Under a meter, `max` is what the `other` load leaves of the `fuse`.
     """
 
     sort: Sort
@@ -32,6 +33,8 @@ class ShownRow(NamedTuple):
     price: float | None = None
     depth: int = 0
     phase: Phase | None = None
+    fuse: float | None = None
+    other: float | None = None
 
     @property
     def id(self) -> str:
@@ -104,7 +107,8 @@ def constraints_in(
 
 def _row(sort: Sort, owner: str, sums: RowResult, price: float | None = None) -> ShownRow:
     state = "over" if sums.over else "under" if sums.under else sums.limit and f"at {sums.limit}"
-    return ShownRow(sort, owner, state or "", sums.allocated, sums.min, sums.max, price)
+    figures = sums.allocated, sums.min, sums.max, price
+    return ShownRow(sort, owner, state or "", *figures, fuse=sums.fuse, other=sums.other)
 
 
 def _kinds(result: Result) -> Iterator[ShownRow]:

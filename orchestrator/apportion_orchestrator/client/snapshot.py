@@ -9,6 +9,7 @@ from collections import deque
 from dataclasses import replace
 from enum import Enum, auto
 
+from apportion.model.reasons import with_reasons
 from apportion.model.result import Result
 from apportion.model.scenario import LossPolicy
 from apportion.protocol.presence import quiet_seconds
@@ -85,7 +86,8 @@ class Snapshot:
             return
         if result.feed is not None and result.feed.age is not None:
             result = replace(result, feed=replace(result.feed, age=result.feed.age // 1))
-        if result != self.result:
+        result = with_reasons(result, time)
+        if self.result is None or result != self.result or _said(result) != _said(self.result):
             self.result, self.news = result, incidents(self.result, result)
             if is_metered(result) and self._repeats_an_outcome():
                 self.news = []
@@ -126,3 +128,7 @@ class Snapshot:
         if watcher.mute_seconds >= max(LEAST_MUTE_SECONDS, beat_and_a_half):
             return Staleness.MUTE
         return None
+
+
+def _said(result: Result) -> list[str | None]:
+    return [agent.reason for agent in result.agents.values()]

@@ -404,7 +404,9 @@ class Monitor:
         )
         if key not in self._offline and key not in self.unheard:
             allocation.draw = self.draws.get(key)
-            allocation.wants = report.wants if report else None
+            if report is not None:
+                allocation.wants = report.wants
+                allocation.why, allocation.until = report.why, report.until
         return allocation
 
     def _replicator(self) -> ReplicatorResult | None:

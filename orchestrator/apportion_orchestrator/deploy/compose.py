@@ -54,7 +54,7 @@ elif [ "${{2:-}}" = reload ]; then
   install -m 644 /part/{SCENARIO_FILE} /run/part
 """
     elif part.role == "observer":
-        state, first = "", f'{first} || [ "${{2:-}}" = dashboard ]'
+        state, first = " $(ls -d /state 2>/dev/null)", f'{first} || [ "${{2:-}}" = dashboard ]'
     elif part.ships_program:
         files.append(PROGRAM_FILE)
     return f"""\
@@ -131,11 +131,11 @@ def for_cluster(parts: Sequence[Part], broker: Broker) -> str:
         client(OBSERVER),
         after_broker,
         f'ports: ["{LOOPBACK}:${{APPORTION_DASHBOARD_PORT:-{DASHBOARD_PORT}}}:{DASHBOARD_PORT}"]',
-        f'volumes: ["./{OBSERVER.path}:/part:ro"]',
+        f'volumes: ["./{OBSERVER.path}:/part:ro", "dashboard:/state"]',
         *_health(_listens(DASHBOARD_PORT)),
     ]
     purpose = "The whole cluster on one machine. Start it with `docker compose up -d --build`."
-    return _file(purpose, parts, [*services, _block("dashboard", dashboard)])
+    return _file(purpose, parts, [*services, _block("dashboard", dashboard)]) + "  dashboard:\n"
 
 
 def _file(purpose: str, parts: Sequence[Part], services: Sequence[str]) -> str:

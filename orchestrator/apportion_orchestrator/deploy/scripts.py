@@ -121,5 +121,6 @@ export APPORTION_CLUSTER={key_of(cluster)}
 export APPORTION_CA_FILE="$here/{parts.CA_CERT}"
 export APPORTION_CERT_FILE="$here/{parts.CERT}"
 export APPORTION_KEY_FILE="$here/{parts.KEY}"
+[ "${{1:-}}" != dashboard ] || export APPORTION_STATE="${{APPORTION_STATE:-$here/state}}"
 exec apportion "$@"
 """

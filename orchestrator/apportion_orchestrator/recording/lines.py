@@ -28,6 +28,10 @@ Recorded = Annotated[float, Field(allow_inf_nan=False, ge=-1e250, le=1e250)]
 Pair = Annotated[tuple[Name, Name], BeforeValidator(lambda v: tuple(v) if type(v) is list else v)]
 
 
+def _is_none(value: object) -> bool:
+    return value is None
+
+
 class RecordingLine(Fields):
     type: str
     time: Time
@@ -52,6 +56,9 @@ class AgentEntry(Fields):
     bound_by: str | None = Field(default=None, exclude_if=is_unset)
     phases: list[Phase] | None = Field(default=None, exclude_if=is_unset)
     shares: dict[Name, Recorded] | None = Field(default=None, exclude_if=is_unset)
+    draw: Recorded | None = Field(default=None, exclude_if=_is_none)
+    wants: bool | None = Field(default=None, exclude_if=_is_none)
+    reason: str | None = Field(default=None, exclude_if=_is_none)
 
 
 class GroupedEntry(AgentEntry):
@@ -61,6 +68,13 @@ class GroupedEntry(AgentEntry):
     bound_by: str | None = None
 
 
+class FeedEntry(Fields):
+    """`age` is as of the line's time. That it grows makes no new line."""
+
+    age: Recorded | None
+    stale: bool
+
+
 class RowEntry(Fields):
     allocated: Recorded
     min: Recorded | None
@@ -68,22 +82,18 @@ class RowEntry(Fields):
     limit: Literal["min", "max"] | None
     over: bool
     under: bool
+    fuse: Recorded | None = Field(default=None, exclude_if=_is_none)
+    other: Recorded | None = Field(default=None, exclude_if=_is_none)
 
 
 class GroupEntry(RowEntry):
     group: Name | None
     phases: dict[Phase, RowEntry] = Field(default_factory=dict, exclude_if=is_empty)
+    meter: FeedEntry | None = Field(default=None, exclude_if=is_unset)
 
 
 class LimitEntry(RowEntry):
     price: Recorded | None
-
-
-class FeedEntry(Fields):
-    """`age` is as of the line's time. That it grows makes no new line."""
-
-    age: Recorded | None
-    stale: bool
 
 
 class RedundancyEntry(Fields):
@@ -130,6 +140,7 @@ class StateLine(RecordingLine):
     prices: dict[Name, Recorded | None] = Field(default_factory=dict, exclude_if=is_empty)
     unmet: list[str] = Field(default_factory=list, exclude_if=is_empty)
     blocking: list[str] = Field(default_factory=list, exclude_if=is_empty)
+    silent_devices: list[Name] = Field(default_factory=list, exclude_if=is_empty)
     converged: bool = Field(default=True, exclude_if=bool)
 
 
@@ -157,9 +168,11 @@ class StaleLine(RecordingLine):
 
 
 class AliveLine(RecordingLine):
-    """Nothing has changed, and the recorder still runs."""
+    """The recorder still runs, and only readings have changed: by agent, and by row."""
 
     type: Literal["alive"] = "alive"
+    draws: dict[Name, Recorded] = Field(default_factory=dict, exclude_if=is_empty)
+    others: dict[str, Recorded] = Field(default_factory=dict, exclude_if=is_empty)
 
 
 class NegotiationLine(RecordingLine):

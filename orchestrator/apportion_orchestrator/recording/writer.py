@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-from apportion.model.result import Allocation, Result, RowResult
+from apportion.model.reasons import answers_back
+from apportion.model.result import Allocation, FeedResult, Result, RowResult
 from apportion.protocol.wire.control import Roster
 from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.curves import Curves
+from apportion_orchestrator.client.rows import rows_of
 from apportion_orchestrator.client.snapshot import Snapshot, Staleness
 from apportion_orchestrator.recording import lines as r
 
@@ -22,7 +24,7 @@ class RecordingWriter:
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
         self._result: Result | None = None
-        self._state: r.StateLine | None = None
+        self._state: object = None  # the last state line without its readings
         self._roster: Roster | None = None
         self._links: r.LinksLine | None = None
         self._curves: Curves | None = None
@@ -44,7 +46,7 @@ class RecordingWriter:
         ):  # those pass by themselves
             lines += self._gap(time)
         if not lines and (last or time - (self._written or 0.0) >= ALIVE_SECONDS):
-            lines.append(r.AliveLine(time=time))
+            lines.append(_alive_line(time, None if snapshot.staleness else snapshot.result))
         if lines:
             self._written = time
         return lines
@@ -61,10 +63,11 @@ class RecordingWriter:
             if self._state is not None:  # to a reader, all since the line before a header is a gap
                 yield r.AliveLine(time=time)
             yield r.HeaderLine(time=time, cluster=self._snapshot.cluster, version=2)
-        if result is not self._result and (state := _state_line(result)) != self._state:
-            self._state = state
-            feed = result.feed and r.FeedEntry(age=result.feed.age, stale=result.feed.stale)
-            yield state.model_copy(update={"time": time, "feed": feed})
+        if result is not self._result:
+            state = _state_line(result), [agent.why for agent in result.agents.values()]
+            if state != self._state:
+                self._state = state
+                yield _state_line(result, time)
         self._result, self._why_stale = result, None
         for incident in self._snapshot.news:
             yield r.EventLine(time=time, kind=incident.kind, text=incident.text)
@@ -79,23 +82,38 @@ class RecordingWriter:
             yield r.NegotiationLine(time=time, **vars(curves))
 
 
-def _state_line(result: Result) -> r.StateLine:
-    """Without a time or an age, so that two of them are equal unless something has changed."""
+def _alive_line(time: float, result: Result | None) -> r.AliveLine:
+    agents, rows = (result.agents.items(), rows_of(result)) if result else ((), [])
+    draws = {name: agent.draw for name, agent in agents if agent.draw is not None}
+    others = {row.id: row.other for row in rows if row.other is not None}
+    return r.AliveLine(time=time, draws=draws, others=others)
+
+
+def _state_line(result: Result, time: float | None = None) -> r.StateLine:
+    """Without a time it has no reading and no age, so two are equal unless more has changed."""
+    dated = time is not None
+    read = dated and answers_back(result)
     return r.StateLine(
-        time=0.0,
+        time=time or 0.0,
         **{name: getattr(result, name) for name in _COPIED},
-        agents={name: _entry(agent) for name, agent in result.agents.items()},
-        groups={name: r.GroupEntry(**_sums(group)) for name, group in result.groups.items()},
-        limits={name: r.LimitEntry(**_sums(limit)) for name, limit in result.limits.items()},
+        agents={name: _entry(agent, read) for name, agent in result.agents.items()},
+        groups={name: r.GroupEntry(**_sums(group, dated)) for name, group in result.groups.items()},
+        limits={name: r.LimitEntry(**_sums(limit, dated)) for name, limit in result.limits.items()},
         over=explain.is_over(result),
-        feed=r.FeedEntry(age=None, stale=result.feed.stale) if result.feed else None,
+        feed=_meter(result.feed, dated),
         redundancy=r.RedundancyEntry(**result.redundancy.to_dict()) if result.redundancy else None,
     )
 
 
-def _sums(row: RowResult) -> dict[str, Any]:
-    phases = {phase: _sums(each) for phase, each in vars(row).get("phases", {}).items()}
-    return {**vars(row), "over": row.over, "under": row.under, "phases": phases}
+def _meter(meter: FeedResult | None, dated: bool) -> r.FeedEntry | None:
+    return meter and r.FeedEntry(age=meter.age if dated else None, stale=meter.stale)
+
+
+def _sums(row: RowResult, dated: bool) -> dict[str, Any]:
+    own = vars(row)
+    phases = {phase: _sums(each, dated) for phase, each in own.get("phases", {}).items()}
+    read = {"meter": _meter(own.get("meter"), dated), "other": row.other if dated else None}
+    return {**own, **read, "over": row.over, "under": row.under, "phases": phases}
 
 
 def _links_line(roster: Roster) -> r.LinksLine:
@@ -103,6 +121,6 @@ def _links_line(roster: Roster) -> r.LinksLine:
     return r.LinksLine(time=0.0, **{name: getattr(roster, name) for name in names})
 
 
-def _entry(agent: Allocation) -> r.AgentEntry:
+def _entry(agent: Allocation, read: bool) -> r.AgentEntry:
     kind = r.AgentEntry if agent.group is None else r.GroupedEntry
-    return kind.model_validate(agent.to_dict())
+    return kind.model_validate(agent.to_dict() | ({} if read else {"draw": None, "reason": None}))

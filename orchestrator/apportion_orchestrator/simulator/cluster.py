@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from apportion.model.agent import Agent
 from apportion.model.names import key_of
+from apportion.model.reasons import with_reasons
 from apportion.model.result import Result
 from apportion.model.scenario import DEFAULT_GRACE, Scenario
 from apportion.protocol import machine as m
@@ -127,7 +128,7 @@ class Cluster(World):
             raise Violation("the orchestrator has made no plan")
         name = {"v": 1, "plan": monitor.plan.stamp, "revision": monitor.revision}
         hops = self.hops.get(json.dumps(name, separators=(",", ":")).encode()[:-1], 0)
-        return replace(result, stats=replace(result.stats, hops=hops))
+        return with_reasons(replace(result, stats=replace(result.stats, hops=hops)), self.clock.now)
 
     def curves(self) -> Curves | None:
         """Join the settled cluster and wait for its traces. None if one stays away."""

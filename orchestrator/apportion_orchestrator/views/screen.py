@@ -7,6 +7,7 @@ from datetime import datetime
 from functools import partial
 from typing import Literal, NamedTuple
 
+from apportion.model.reasons import answers_back
 from apportion.model.result import Result
 from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.conditions import Condition, Severity, by_agent, conditions
@@ -18,6 +19,7 @@ from apportion_orchestrator.views.text import (
     format_column,
     format_number,
     format_table,
+    reading_column,
     share_columns,
 )
 
@@ -132,6 +134,7 @@ def _sums(result: Result, columns: int, room: int) -> list[ScreenLine]:
     ]
     if any(row.price for row in rows):
         table.insert(3, ["price", *format_column([row.price for row in rows])])
+    table[3:3] = reading_column("other", [row.other for row in rows])
     spans = [(r.allocated, min(r.max, 0) if r.min is None else r.min, r.max) for r in rows]
     head, *texts = _with_bars(table, spans, columns, {0, 2})
     lines = [
@@ -179,7 +182,13 @@ def _agents(result: Result, found: list[Condition], columns: int, room: int) -> 
         ["max", *format_column([agent.max if agent else None for agent in listed])],
     ]
     spans = [(agent.share, agent.min, agent.max) if agent else None for agent in listed]
-    head, *texts = _with_bars(table, spans, columns, {0, len(phases), len(table) - 3})
+    if answers_back(result):  # a sentence needs the room of the limits and their bar
+        reasons = ((a and a.reason) or notes[name] for name, a in zip(names, listed, strict=True))
+        table[-3:] = [["reason", *reasons]]
+        cells = list(zip(*table, strict=True))
+        head, *texts = format_table(cells, {0, len(phases), len(table) - 1}).split("\n")
+    else:
+        head, *texts = _with_bars(table, spans, columns, {0, len(phases), len(table) - 3})
     rows = [
         ScreenLine(text, "warning" if name in troubles else "plain")
         for name, text in zip(names, texts, strict=True)

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
+from apportion.model.reasons import answers_back
 from apportion.model.result import Allocation, Result
 from apportion.model.wording import some
 from apportion_orchestrator.client import explain, replicas
@@ -90,7 +91,7 @@ def _agent_table(result: Result, beside: Mapping[str, Mapping[str, float]]) -> s
     troubles |= dict.fromkeys(result.overdrawn, "overdrawn") | dict.fromkeys(result.stuck, "stuck")
     limits = [
         troubles.get(name) or explain.binding(agent, result)
-        for name, agent in result.agents.items()
+        for name, agent in zip(names, agents, strict=True)
     ]
     places = [["group", *(agent.group or "-" for agent in agents)]] if result.groups else []
     phases, shares = share_columns(result, agents, [agent.share for agent in agents], result.unit)
@@ -103,7 +104,9 @@ def _agent_table(result: Result, beside: Mapping[str, Mapping[str, float]]) -> s
         ["bound by" if result.site else "limit", *limits],
     ]
     left = {*range(len(texts)), len(columns) - 1}
-    if not result.totals:  # each kind has its own
+    if answers_back(result):  # then the cost says little of a share
+        columns[-1] = ["reason", *(agent.reason or "" for agent in agents)]
+    elif not result.totals:  # each kind has its own
         columns.append(["marginal cost", *format_column([agent.marginal for agent in agents])])
     for title, others in beside.items():
         columns.append([title, *format_column([others.get(name) for name in names])])
@@ -121,7 +124,16 @@ def share_columns(
     by_kind = [(agent and agent.shares) or {} for agent in agents]
     columns = [[kind, *format_column([own.get(kind) for own in by_kind])] for kind in result.totals]
     columns.append([_titled("used" if result.totals else "share", unit), *format_column(shares)])
+    if answers_back(result):
+        draws = [agent and agent.draw for agent in agents]
+        columns += reading_column("draw", draws)
     return [["phases", *phases]] if set(phases) - {"-"} else [], columns
+
+
+def reading_column(title: str, readings: Sequence[float | None]) -> list[list[str]]:
+    """The column, if there is any reading. Digits that are only noise are left out."""
+    brief = [None if each is None else float(f"{each:.4g}") for each in readings]
+    return [[title, *format_column(brief)]] if set(brief) - {None} else []
 
 
 def _titled(title: str, unit: str | None) -> str:
@@ -137,6 +149,9 @@ def _row_table(rows: Sequence[ShownRow], result: Result) -> str:
         ["max", *format_column([row.max for row in rows])],
         ["limit" if noun == "group" else "state", *(row.state for row in rows)],
     ]
+    columns += reading_column("other load", [row.other for row in rows])
+    if any(row.fuse is not None for row in rows):
+        columns.append(["fuse", *format_column([row.fuse for row in rows])])
     if any(row.price for row in rows):
         columns.append(["price", *format_column([row.price for row in rows])])
     return format_table(list(zip(*columns, strict=True)), left={0, 4})

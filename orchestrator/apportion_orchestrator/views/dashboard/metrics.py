@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, get_args
 
+from apportion.model.reasons import answers_back
 from apportion.model.result import FeedResult, RedundancyResult, ReplicaState, Result, State
 from apportion.protocol.wire.control import Roster
 from apportion_orchestrator.client import explain
@@ -17,6 +18,8 @@ _OF_A_ROW: dict[str, tuple[str, Callable[[ShownRow], float | None]]] = {
     "allocated": ("The sum that counts in a {}.", lambda row: row.allocated),
     "min": ("The least that a {} must have.", lambda row: row.min),
     "max": ("The most that a {} may have.", lambda row: row.max),
+    "fuse": ("The max of a metered {} with no other load.", lambda row: row.fuse),
+    "other": ("The load on a metered {} besides its agents.", lambda row: row.other),
     "price": ("The price of a {}.", lambda row: row.price),
     "over": ("1 if a {} has too much.", lambda row: row.state == "over"),
     "under": ("1 if a {} has too little.", lambda row: row.state in ("under", "short")),
@@ -44,6 +47,7 @@ def metrics_of(snapshot: Snapshot) -> str:
         gauges += _fleet(snapshot.result, snapshot.roster)
         gauges += _site(snapshot.result) if snapshot.result.site else []
         gauges += _overlap(snapshot.result)
+        gauges += _readings(snapshot.result) if answers_back(snapshot.result) else []
         gauges += _feed(snapshot.result.feed) if snapshot.result.feed else []
         gauges += _redundancy(snapshot.result.redundancy) if snapshot.result.redundancy else []
     cluster = f'cluster="{snapshot.cluster.translate(_ESCAPES)}"'
@@ -118,6 +122,8 @@ def _site(result: Result) -> list[_Gauge]:
         by_group("allocated", "The sum of a group's shares."),
         by_group("min", "A group's min."),
         by_group("max", "A group's max."),
+        by_group("fuse", "The max of a metered group with no other load."),
+        by_group("other", "The load on a metered group besides its agents."),
         by_group("over", "1 if a group is above its max."),
         by_group("under", "1 if a group is below its min."),
         _Gauge("agent_off", "1 if a member is switched off.", off, "agent"),
@@ -141,6 +147,23 @@ def _overlap(result: Result) -> Iterator[_Gauge]:
         bound = {(name, agent.bound_by): 1 for name, agent in agents if agent.bound_by}
         yield _Gauge("agent_bound_by", "1 for the row that holds a member.", bound, "agent row")
         yield _Gauge("converged", "0 if the solver did not find the best shares.", result.converged)
+
+
+def _readings(result: Result) -> list[_Gauge]:
+    agents, silent = result.agents.items(), set(result.silent_devices)
+    draws = {name: agent.draw for name, agent in agents if agent.draw is not None}
+    wants = {name: agent.wants for name, agent in agents if agent.wants is not None}
+    mute = {name: name in silent for name, _ in agents}
+    meters = {name: group.meter for name, group in result.groups.items() if group.meter}
+    stale = {name: meter.stale for name, meter in meters.items()}
+    ages = {name: meter.age for name, meter in meters.items() if meter.age is not None}
+    return [
+        _Gauge("agent_draw", "What a member's device really takes.", draws or None, "agent"),
+        _Gauge("agent_wants", "1 if a member's device wants a share.", wants or None, "agent"),
+        _Gauge("agent_device_silent", "1 if no reading comes from a device.", mute, "agent"),
+        _Gauge("meter_stale", "1 if a group does not follow its meter.", stale or None, "group"),
+        _Gauge("meter_age_seconds", "The age of a meter's last reading.", ages or None, "group"),
+    ]
 
 
 def _feed(feed: FeedResult) -> list[_Gauge]:

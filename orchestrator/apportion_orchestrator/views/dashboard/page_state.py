@@ -5,18 +5,21 @@ names the tags it holds is sent only what is new.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import asdict
 from typing import Any
 from zlib import crc32
 
 from apportion.model.names import key_of
+from apportion.model.reasons import answers_back
 from apportion.model.result import Result
 from apportion.optimum.decimals import add_shares
 from apportion.protocol.wire.control import Roster
 from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.curves import Curves
 from apportion_orchestrator.client.snapshot import Snapshot, Staleness
+from apportion_orchestrator.views.dashboard.archive import Past
 from apportion_orchestrator.views.dashboard.drawing import GraphDrawing
 from apportion_orchestrator.views.dashboard.health import Health, health_of
 from apportion_orchestrator.views.dashboard.history import History
@@ -41,14 +44,36 @@ class PageState:
         self._steady_at: float | None = None
         self._graph, self._history, self._trend = GraphDrawing(), History(), Trend()
         self._loads = History(in_step=True)  # each charted row's sum, and then its max
+        charts = {"shares": self._history, "loads": self._loads}
+        self._timelines = {name: chart.timeline for name, chart in charts.items()}
+        self._timelines["trend"] = self._trend.timeline
+        self.unkept: str | None = None  # why the history will not outlast a restart
         self._looked_at: float | None = None  # on the timelines' clock, which never goes back
         self._set_back = 0.0  # by how much the time of day is behind that clock
         self._log: list[tuple[float, str, str]] = []
         self._rows: list[PageAgent] = []
         self._groups: list[PageGroup] = []
+        self._answers: dict[str, tuple[float | None, bool | None, str | None]] = {}
         self._roster: Roster | None = None
         self._shown_curves: Curves | None = None
-        self._versions = dict.fromkeys(("agents", "groups", "graph", "curves", "log"), 0)
+        self._versions: Counter[str] = Counter()
+
+    def past(self) -> Past | None:
+        """What should outlast a restart, once there is any."""
+        if self._looked_at is None:
+            return None
+        lines = self._timelines.items()
+        slots = {(name, span): kept for name, line in lines for span, kept in line.slots().items()}
+        return Past(slots, self._looked_at, self._set_back, list(self._log))
+
+    def restore(self, past: Past) -> None:
+        """Call it before the first `refresh`. The time since then is a gap."""
+        for (name, span), slots in past.slots.items():
+            if slots and name in self._timelines:
+                self._timelines[name].restore(span, slots)
+        self._trend.resume()
+        self._looked_at, self._set_back, self._log = past.looked_at, past.set_back, list(past.log)
+        self._lose_sight(past.looked_at)
 
     def refresh(self, now: float) -> None:
         """Take in the snapshot's latest look. Call it once after each, with a monotonic time."""
@@ -97,11 +122,14 @@ class PageState:
                 self._tag(self._loads.timeline, span),
                 lambda: self._loads.to_dict(span, None, "", self._dated),
             )
+        if self._answers:  # apart from the agents, whose change redraws the graph
+            parts["answers"] = (versions["answers"], lambda: list(self._answers.items()))
         tags = {name: f"{name}.{self._incarnation}.{parts[name][0]}" for name in parts}
         return {
             "cluster": snapshot.cluster,
             "broker": self._broker,
             "health": self.health._asdict(),
+            "unkept": self.unkept,
             "fresh_at": None if snapshot.result is None else snapshot.seen,
             "summary": snapshot.result and _summary(snapshot.result),
             "tags": list(tags.values()),
@@ -121,12 +149,15 @@ class PageState:
             time = last
         if last is not None and time > last + BLIND_SECONDS:
             self._lose_sight(last + MOMENT_SECONDS)
+            # A machine with no clock of its own starts in the past, and then catches up.
+            caught_up = min(self._set_back, time - last - MOMENT_SECONDS)
+            time, self._set_back = time - caught_up, self._set_back - caught_up
         self._looked_at = time
         if self.snapshot.staleness is not None:
             self._lose_sight(time)
             return
         shares = {row.name: math.nan if row.share is None else row.share for row in self._rows}
-        self._history.take(time, shares)
+        self._history.take(time, shares or dict.fromkeys(self._history.timeline.names, math.nan))
         unfed = result.feed is not None and result.feed.stale
         total = math.nan if result.total is None else result.total
         self._trend.take(time, Level(result.allocated, total, explain.excess(result), unfed))
@@ -134,7 +165,10 @@ class PageState:
         if result.total is None or any(row.sort != "group" for row in self._groups):
             for row in sorted(self._groups, key=lambda row: row.depth)[:MAX_CHARTED_ROWS]:
                 loads |= {row.name: row.allocated, f"{row.name}\n": row.max}  # no name ends so
-        self._loads.take(time, loads)
+        if result.agents:
+            self._loads.take(time, loads)
+        else:  # before the first plan, which must not make the chart forget its rows
+            self._loads.lose_sight(time)
 
     def _lose_sight(self, time: float) -> None:
         self._history.lose_sight(time)
@@ -185,6 +219,10 @@ class PageState:
         if rows != self._rows:
             self._rows = rows
             self._versions["agents"] += 1
+        agents = result.agents.items() if answers_back(result) else ()
+        if (answers := {n: (a.draw, a.wants, a.reason) for n, a in agents}) != self._answers:
+            self._answers = answers
+            self._versions["answers"] += 1
         if (groups := group_rows(result, snapshot.roster)) != self._groups:
             self._groups = groups
             self._versions["groups"] += 1

@@ -10,6 +10,7 @@ from apportion.protocol.wire.control import Roster
 from apportion_orchestrator.client import explain
 from apportion_orchestrator.client.conditions import by_agent, conditions
 from apportion_orchestrator.client.rows import constraints_in, rows_of
+from apportion_orchestrator.views.dashboard.series import brief
 
 
 class PageAgent(NamedTuple):
@@ -35,6 +36,7 @@ class PageGroup(NamedTuple):
     """A `ShownRow`. It lies in the last row above it that has a lesser `depth`.
 
     `allocated` includes what is `reserved` for the agents that it is `missing`, at any depth.
+    `drawn` is what its agents really take, where any says so.
     """
 
     name: str
@@ -49,6 +51,9 @@ class PageGroup(NamedTuple):
     owner: str
     phase: str | None
     price: float | None
+    fuse: float | None = None
+    other: float | None = None
+    drawn: float | None = None
 
 
 def agent_rows(
@@ -96,9 +101,13 @@ def group_rows(result: Result, roster: Roster | None) -> list[PageGroup]:
     absent = explain.absent(result)
     homes = {name: roster.homes.get(name) if roster else None for name in absent}
     phases, weights = (roster.phases or {}, roster.limits) if roster else ({}, {})
-    counted = constraints_in(result, homes, phases, weights)
     reserves = {key_of(name): result.reserved.get(name, 0.0) for name in absent}
     by_kind = roster.missing_kinds.values() if roster else ()
+    draws = {key_of(name): a.draw for name, a in result.agents.items() if a.draw is not None}
+    if draws:  # one that does not say counts at its share
+        draws = reserves | {key_of(n): a.share for n, a in result.agents.items()} | draws
+        homes |= {name: agent.group for name, agent in result.agents.items()}
+    counted = constraints_in(result, homes, phases, weights)
     found = []
     for row in rows_of(result):
         if row.sort == "kind":
@@ -107,5 +116,7 @@ def group_rows(result: Result, roster: Roster | None) -> list[PageGroup]:
             reserved = counted[row.id].terms(reserves)
         figures = row.allocated, row.min, row.max, add_shares(reserved), len(reserved)
         place = row.sort, row.owner, row.phase
-        found.append(PageGroup(row.name, row.depth, row.state, *figures, *place, row.price))
+        drawn = brief(sum(counted[row.id].terms(draws))) if draws and row.sort != "kind" else None
+        read = row.fuse, row.other and brief(row.other), drawn
+        found.append(PageGroup(row.name, row.depth, row.state, *figures, *place, row.price, *read))
     return found

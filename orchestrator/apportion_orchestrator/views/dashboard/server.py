@@ -1,6 +1,7 @@
 """Runs the dashboard: listens on a port, and keeps its board current from the broker."""
 
 import asyncio
+import contextlib
 import errno
 import ipaddress
 import logging
@@ -10,6 +11,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -18,9 +20,11 @@ from apportion.model.errors import InputError
 from apportion.protocol.presence import new_incarnation
 from apportion.runtime.driver import Driver, now
 from apportion.runtime.endpoint import Endpoint
+from apportion.runtime.state_file import on_a_thread
 from apportion_orchestrator.client.requests import send_request
 from apportion_orchestrator.client.snapshot import Snapshot
 from apportion_orchestrator.client.watcher import Watcher
+from apportion_orchestrator.views.dashboard.archive import Archive
 from apportion_orchestrator.views.dashboard.guard import Guard
 from apportion_orchestrator.views.dashboard.page_state import PageState
 from apportion_orchestrator.views.dashboard.routes import application
@@ -30,6 +34,8 @@ REST_PER_WORK = 20  # a large cluster is looked at less often, to leave time for
 ANSWER_SECONDS = 10.0
 CLUSTERED_SECONDS = 18.0  # for a broker that has lost a server; the page waits for 20
 SHUTDOWN_SECONDS = 0.5
+SAVE_SECONDS = 15.0
+LAST_SAVE_SECONDS = 5.0  # a disk that hangs must not hold up the exit
 
 _log = logging.getLogger("apportion.dashboard")
 
@@ -40,6 +46,7 @@ class Settings:
     port: int
     control: bool = False
     allowed_hosts: Sequence[str] = ()
+    history: Path | None = None
 
 
 class Dashboard:
@@ -66,6 +73,11 @@ class Dashboard:
             timeout=CLUSTERED_SECONDS if endpoint.others else ANSWER_SECONDS,
         )
         self._application = application(self._page_state, guard, send if settings.control else None)
+        self._archive = Archive(settings.history) if settings.history else None
+        if self._archive is not None:
+            if past := self._archive.open():
+                self._page_state.restore(past)
+            self._page_state.unkept = self._archive.trouble
 
     async def run(self) -> None:
         """Returns when the driver is told to leave."""
@@ -75,6 +87,7 @@ class Dashboard:
         )
         await runner.setup()
         listening = asyncio.create_task(self.driver.run())
+        keeping = asyncio.create_task(self._keep(listening))
         try:
             await web.SockSite(runner, self._socket).start()
             while not listening.done():
@@ -88,6 +101,20 @@ class Dashboard:
             self.driver.halt()
             await asyncio.gather(listening, runner.cleanup(), return_exceptions=True)
             self._socket.close()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(keeping, LAST_SAVE_SECONDS)
+
+    async def _keep(self, listening: "asyncio.Task[None]") -> None:
+        """Save the history now and then, and once more at the end, on another thread."""
+        if (archive := self._archive) is None:
+            return
+        ended = False
+        while not ended:
+            ended = bool((await asyncio.wait([listening], timeout=SAVE_SECONDS))[0])
+            if past := self._page_state.past():
+                await on_a_thread(partial(archive.save, past))
+                self._page_state.unkept = archive.trouble
+        archive.close()
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -28,7 +28,7 @@ class Sample(NamedTuple):
     rough: bool = False
 
 
-class _Slot(NamedTuple):
+class Slot(NamedTuple):
     first_time: float
     last_time: float
     places: Mapping[str, int]  # one object for all slots in a row that have the same names
@@ -38,7 +38,7 @@ class _Slot(NamedTuple):
     unknown: NDArray[np.bool_]
     unknown_first: NDArray[np.bool_]
 
-    def then(self, later: "_Slot") -> "_Slot":
+    def then(self, later: "Slot") -> "Slot":
         """Only the later names are kept, so a stream of guests cannot make a slot grow."""
         own = self if self.places is later.places else self.of(later.places)
         return later._replace(
@@ -49,11 +49,11 @@ class _Slot(NamedTuple):
             unknown_first=own.unknown_first,
         )
 
-    def of(self, places: Mapping[str, int]) -> "_Slot":
+    def of(self, places: Mapping[str, int]) -> "Slot":
         at = [self.places.get(name, -1) for name in places]
         last, low, high = (np.append(row, math.nan)[at] for row in (self.last, self.low, self.high))
         ever, first = (np.append(row, True)[at] for row in (self.unknown, self.unknown_first))
-        return _Slot(self.first_time, self.last_time, places, last, low, high, ever, first)
+        return Slot(self.first_time, self.last_time, places, last, low, high, ever, first)
 
     def points(self, *, in_step: bool) -> Iterator[Sample]:
         if self.first_time < self.last_time:
@@ -78,8 +78,8 @@ class Timeline:
         self.version = 0
         self._count = slots_per_range
         self._began = self._now = math.inf
-        self._latest: _Slot | None = None
-        self._slots: dict[int, deque[_Slot]] = {span: deque() for span in RANGES}
+        self._latest: Slot | None = None
+        self._slots: dict[int, deque[Slot]] = {span: deque() for span in RANGES}
         self._columns = dict.fromkeys(RANGES, 0)
 
     @property
@@ -94,10 +94,20 @@ class Timeline:
             if np.array_equal(latest.last, row, equal_nan=True):
                 return
             places = latest.places
-        self._latest = _Slot(time, time, places, row, row, row, np.isnan(row), np.isnan(row))
+        self._latest = Slot(time, time, places, row, row, row, np.isnan(row), np.isnan(row))
         for span in self._slots:
             self._add(span, self._latest)
         self.version += 1
+
+    def slots(self) -> dict[int, list[Slot]]:
+        return {span: list(slots) for span, slots in self._slots.items()}
+
+    def restore(self, span: int, slots: Sequence[Slot]) -> None:
+        """Take back what `slots` gave for a range, before anything else is taken."""
+        self._slots[span] = deque(slots)
+        self._columns[span] = sum(len(slot.last) for slot in slots)
+        self._latest, self._now = slots[-1], slots[-1].last_time
+        self._began = min(self._began, slots[0].first_time)
 
     def start(self, span: int) -> float:
         """Where a range begins: at the edge of a slot, and no earlier than what is kept."""
@@ -114,7 +124,7 @@ class Timeline:
         slots = (s if s.places == places else s.of(places) for s in self._within(span))
         return [point for slot in slots for point in slot.points(in_step=in_step)]
 
-    def _within(self, span: int) -> list[_Slot]:
+    def _within(self, span: int) -> list[Slot]:
         slots, start = self._slots[self._finest(span)], self.start(span)
         earlier = [slot for slot in slots if slot.first_time < start]
         held = [slot._replace(first_time=slot.last_time) for slot in earlier[-1:]]
@@ -133,7 +143,7 @@ class Timeline:
         width = span / self._count
         return time // width * width
 
-    def _add(self, span: int, slot: _Slot) -> None:
+    def _add(self, span: int, slot: Slot) -> None:
         slots = self._slots[span]
         if slots and self._edge(span, slots[-1].last_time) == self._edge(span, slot.last_time):
             self._columns[span] -= len(slots[-1].last)

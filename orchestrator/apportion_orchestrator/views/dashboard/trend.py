@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from apportion_orchestrator.views.dashboard.series import briefs
-from apportion_orchestrator.views.dashboard.timeline import Timeline
+from apportion_orchestrator.views.dashboard.timeline import RANGES, Timeline
 
 SLOTS = 300
 
@@ -50,6 +50,13 @@ class Trend:
                 self._seconds = self._seconds.after(self._level, time - self._since)
             self._level, self._since = level, time
         self.timeline.take(time, level._asdict() | self._seconds._asdict())
+
+    def resume(self) -> None:
+        """Go on from the last point of a timeline that was restored."""
+        names, count = [*Level._fields, *_Seconds._fields], len(Level._fields)
+        for time, values, _ in self.timeline.points(RANGES[0], names)[-1:]:
+            self._level, self._since = Level(*values[:count].tolist()), time
+            self._seconds = _Seconds(*values[count:].tolist())
 
     def to_dict(self, span: int, dated: Callable[[float], float]) -> dict[str, Any]:
         """`seconds` are those from `start` to the last of `times`. The last level adds its own."""

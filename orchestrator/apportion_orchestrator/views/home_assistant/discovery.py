@@ -25,6 +25,8 @@ Platform = Literal["sensor", "binary_sensor", "number"]
 PLATFORMS: dict[Kind, Platform] = {
     "state": "sensor",
     "problem": "binary_sensor",
+    "plug": "binary_sensor",
+    "text": "sensor",
     "amount": "sensor",
     "control": "number",
 }
@@ -119,6 +121,8 @@ class Description:
         own: dict[Kind, dict[str, object]] = {
             "state": {"device_class": "enum", "options": get_args(State)},
             "problem": {"device_class": "problem"},
+            "plug": {"device_class": "plug"},
+            "text": {},
             "amount": {"state_class": "measurement"},
         }
         return fields | own[entity.kind] | {"expire_after": EXPIRE_SECONDS}

@@ -1,13 +1,15 @@
 """What Home Assistant is shown of an orchestrator's cluster, and what it may set."""
 
+import time
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from apportion.model.agent import Agent
+from apportion.model.agent import Agent, Placeholder
 from apportion.model.errors import InputError
 from apportion.model.names import key_of
 from apportion.model.phases import Phase
-from apportion.model.result import Result
+from apportion.model.reasons import with_reasons
+from apportion.model.result import Allocation, Result
 from apportion.model.scenario import Scenario
 from apportion.protocol.wire import topics
 from apportion_orchestrator.client.explain import is_decided
@@ -17,8 +19,9 @@ from apportion_orchestrator.control.record import MemberState
 
 MAX_SHOWN = 200  # agents, and as many rows: all are in one message, which brokers limit
 MAX_BY_KIND = 800  # shares of one kind
+MAX_TEXT = 255  # characters in a state
 
-Kind = Literal["state", "problem", "amount", "control"]
+Kind = Literal["state", "problem", "plug", "text", "amount", "control"]
 
 
 class Entity(NamedTuple):
@@ -36,7 +39,8 @@ class Entity(NamedTuple):
     phase: Phase | None = None
 
 
-Values = dict[Entity, float | str | None]
+Value = float | str | None
+Values = dict[Entity, Value]
 """An entity whose value is None exists, and is not available."""
 
 
@@ -57,6 +61,7 @@ def values_of(orchestrator: Orchestrator, scenario: Scenario, *, controls: bool)
     if status is None or not orchestrator.presence.live:
         return None
     result = orchestrator.monitor.result()
+    result = result and with_reasons(result, time.time())
     values: Values = {Entity("state", "State", "state"): status.state}
     if scenario.total is not None:
         values[Entity("total", "Total", "amount")] = status.total
@@ -71,7 +76,7 @@ def values_of(orchestrator: Orchestrator, scenario: Scenario, *, controls: bool)
     return values
 
 
-def _rows(scenario: Scenario, result: Result | None) -> Iterator[tuple[Entity, float | None]]:
+def _rows(scenario: Scenario, result: Result | None) -> Iterator[tuple[Entity, Value]]:
     """The scenario says which there are, so that none comes and goes with the result."""
     known = {(row.sort == "kind", row.id): row for row in rows_of(result)} if result else {}
     for kind in scenario.totals or ():
@@ -82,21 +87,31 @@ def _rows(scenario: Scenario, result: Result | None) -> Iterator[tuple[Entity, f
         yield Entity(f"{path}/set/total", f"Set total {kind}", "control", set_on), row and row.max
     hard = {each.id: each.hard_max for each in scenario.groups}
     hard |= {each.id: each.hard_max for each in scenario.limits}
+    metered = dict.fromkeys(group.id for group in scenario.groups if group.meter)
+    for owner in metered:
+        group = result.groups.get(owner) if result else None
+        stale = Entity(topics.group(key_of(owner), "meter"), f"Group {owner} meter", "problem")
+        yield stale, _switch(group.meter.stale if group and group.meter else None)
     for key, written in scenario.rows.items():
         word, topic = ("Limit", topics.limit) if written.weighted else ("Group", topics.group)
         owner, row = written.owner, known.get((False, written.id))
         name = " ".join(filter(None, (word, owner, written.phase)))
         yield Entity(topic(key, "allocated"), f"{name} allocated", "amount"), row and row.allocated
+        if not written.weighted and owner in metered:
+            yield Entity(topic(key, "other"), f"{name} other load", "amount"), row and row.other
         request = topic(key_of(owner), topics.SET), hard[owner], written.phase
-        yield Entity(topic(key, "max"), f"{name} max", "control", *request), row and row.max
+        as_set = row and (row.max if row.fuse is None else row.fuse)
+        yield Entity(topic(key, "max"), f"{name} max", "control", *request), as_set
 
 
 def _agents(
     orchestrator: Orchestrator, scenario: Scenario, result: Result | None
-) -> Iterator[tuple[Entity, float | None]]:
+) -> Iterator[tuple[Entity, Value]]:
     """Only a member that is heard vouches for its share. What is reserved for another is none."""
     expected = [record for record in orchestrator.membership.records.values() if record.expected]
-    silent = set(result.silent if result else ())
+    silent = set(result.silent) - set(result.silent_devices) if result else set()
+    entries = {entry.id: entry for entry in scenario.agents}
+    metered = any(group.meter for group in scenario.groups)
     totals = list(scenario.totals or ())
     does = {each.id: each.kinds for each in scenario.agents if isinstance(each, Agent)}
     for record in expected[: min(MAX_SHOWN, MAX_BY_KIND // (len(totals) or 1))]:
@@ -106,6 +121,8 @@ def _agents(
             agent = result.agents.get(name) if told else None
         share = Entity(topics.agent(key, "share"), f"{name} share", "amount")
         yield share, agent.share if agent else None
+        if name in entries:
+            yield from _answers(entries[name], agent, metered=metered)
         for kind in does.get(name) or totals:
             path = topics.agent(key, f"kind/{key_of(kind)}/share")
             value = (agent.shares or {}).get(kind, 0.0) if agent else None
@@ -114,3 +131,32 @@ def _agents(
             set_on = topics.agent(key, topics.SET)
             limit = Entity(topics.agent(key, field), f"{name} {field}", "control", set_on, hard_max)
             yield limit, getattr(agent, field) if agent else None
+
+
+def _answers(
+    entry: Agent | Placeholder, agent: Allocation | None, *, metered: bool
+) -> Iterator[tuple[Entity, Value]]:
+    """What an agent's device says, and the reason wherever the limits alone do not give it."""
+    device, timed = entry.device, entry.min_on or entry.min_off or entry.rotate or entry.ramp
+    offered: list[tuple[object, str, str, Kind, Value]] = []
+    if device is not None:
+        offered = [
+            (device.draw, "draw", "draw", "amount", agent and agent.draw),
+            (device.wants, "wants", "plugged in", "plug", _switch(agent and agent.wants)),
+            (
+                device.expires,
+                "silent",
+                "device",
+                "problem",
+                _switch(agent and agent.why == "silent"),
+            ),
+        ]
+    told = metered or timed or any(each[0] for each in offered)
+    offered.append((told, "reason", "reason", "text", agent and (agent.reason or "")[:MAX_TEXT]))
+    for given, leaf, title, kind, value in offered:
+        if given:
+            yield Entity(topics.agent(key_of(entry.id), leaf), f"{entry.id} {title}", kind), value
+
+
+def _switch(on: bool | None) -> str | None:
+    return None if on is None else "ON" if on else "OFF"

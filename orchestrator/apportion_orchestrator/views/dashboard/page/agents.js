@@ -1,7 +1,7 @@
 // The table of shares against limits. However many agents there are, it holds one page of them.
 
 import { arrange, byId, element, setText } from "./dom.js";
-import { TROUBLES, byName, columnFormat, counted, number } from "./format.js";
+import { TROUBLES, byName, columnFormat, counted, number, reading } from "./format.js";
 import { newTrack, showTrack } from "./gauge.js";
 import { chosenGroup, isInChosenGroup } from "./groups.js";
 
@@ -26,6 +26,14 @@ const ORDERS = {
 let rows = new Map();
 let mostRows = PAGE_ROWS;
 let kinds = [];
+let answers = new Map();
+
+/** By name, each agent's draw, whether it is plugged in, and its reason, if the site has them. */
+export function takeAnswers(entries) {
+  answers = new Map(entries);
+  document.querySelector("main").classList.toggle("answering", answers.size > 0);
+  setText(byId("why-title"), answers.size ? "Reason" : "Bound by");
+}
 
 /** With kinds, an agent's one figure is the capacity that they use. */
 export function showKinds(names) {
@@ -97,6 +105,7 @@ function newRow(name) {
     "",
     element("td", "who", button, element("bdi", "home"), element("span", "parts")),
     element("td", "number share"),
+    element("td", "number draw", element("span"), element("i", "plug")),
     element("td", "range", newTrack()),
     element("td", "limits"),
     element("td", "condition", element("div", "", element("i"), element("span"))),
@@ -105,7 +114,8 @@ function newRow(name) {
 }
 
 function updateRow(row, agent, selected, formats) {
-  const [who, share, range, limits, condition, marginal] = row.cells;
+  const [draw = null, wants = null, reason] = answers.get(agent.name) ?? [];
+  const [who, share, drawing, range, limits, condition, marginal] = row.cells;
   const [sign, why] = condition.firstChild.children;
   const limited = agent.min !== null;
   row.dataset.condition = agent.condition;
@@ -117,9 +127,13 @@ function updateRow(row, agent, selected, formats) {
   who.classList.toggle("kinds", parts.length > 0);
   setText(share, formats.share(agent.share));
   range.firstChild.hidden = !limited;
-  if (limited) showTrack(range.firstChild, { value: agent.share, min: agent.min, max: agent.max });
+  const [figure, plug] = drawing.children;
+  setText(figure, draw === null ? "–" : reading(draw));
+  setText(plug, wants === null ? "" : wants ? "plugged in" : "unplugged");
+  const { min, max } = agent;
+  if (limited) showTrack(range.firstChild, { value: agent.share, min, max, drawn: draw });
   setText(limits, limited ? `${number(agent.min)} to ${number(agent.max)}` : "");
   sign.className = `sign ${agent.condition}`;
-  setText(why, agent.why);
+  setText(why, (limited && reason) || agent.why);
   setText(marginal, formats.marginal(agent.marginal));
 }

@@ -54,6 +54,9 @@ export function columnFormat(values) {
 
 export const amount = (value, unit) => (unit ? `${number(value)} ${unit}` : number(value));
 
+/** A reading, without the digits that are only noise. */
+export const reading = (value) => number(Number(value.toFixed(Math.abs(value) < 1 ? 2 : 1)));
+
 export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
 
 export function duration(seconds) {

@@ -1,7 +1,7 @@
 // Kinds, groups, phases and limits as gauges. Each group lies inside the group around it.
 
 import { byId, element, setText } from "./dom.js";
-import { CONDITIONS as WORDS, amount, counted, number } from "./format.js";
+import { CONDITIONS as WORDS, amount, counted, number, reading } from "./format.js";
 import { newTrack, showTrack } from "./gauge.js";
 
 const CONDITIONS = ["over", "under", "short", "at max", "at min"];
@@ -56,6 +56,7 @@ export function showGroups(groups, unit) {
   setText(byId("groups-note"), tally.join(", "));
   WORDS.held = `held by a ${sorts.includes("limit") ? "limit" : "group"}`;
   setText(byId("held-word"), WORDS.held);
+  byId("fuse-legend").hidden = groups.every(({ fuse }) => fuse === null);
   byId("groups-hint").hidden = !groups.some(isGroup);
 }
 
@@ -92,7 +93,7 @@ function build(groups) {
 }
 
 function update(gauge, row, unit) {
-  const { condition, allocated, min, max, reserved, missing, price } = row;
+  const { condition, allocated, min, max, reserved, missing, price, fuse, other, drawn } = row;
   const most = row.sort === "kind" ? "its total" : "its max";
   const [, figures, track, note] = gauge.children;
   const states = {
@@ -103,14 +104,18 @@ function update(gauge, row, unit) {
   };
   const absent = counted(missing, "missing agent");
   const notes = [
+    fuse !== null && other === null && `no reading, so at most ${amount(max, unit)}`,
     states[condition] ?? condition,
     min !== null && `min ${amount(min, unit)}`,
     price !== null && `price ${number(price)}`,
     missing && (reserved ? `${amount(reserved, unit)} reserved for ${absent}` : absent),
   ];
   gauge.dataset.condition = condition;
-  showTrack(track, { value: allocated, min, max, reserved });
-  setText(figures, `${number(allocated)} of ${amount(max, unit)}`);
+  const base = Math.max(other ?? 0, 0); // a source behind the fuse gives the agents no more
+  const bar = { value: allocated, min: min === null ? null : base + min, max: fuse ?? max };
+  showTrack(track, { ...bar, reserved, other: base, drawn });
+  const building = fuse === null ? "" : `${other === null ? "?" : reading(other)} + `;
+  setText(figures, `${building}${number(allocated)} of ${amount(fuse ?? max, unit)}`);
   setText(note, notes.filter(Boolean).join(" · "));
   // Three phases take little room as long as their figures say all.
   note.hidden = row.phase !== null && !missing && condition !== "over";

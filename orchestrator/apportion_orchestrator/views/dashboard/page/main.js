@@ -1,9 +1,9 @@
 // Keeps the parts that the server has sent, and redraws what depends on those that changed.
 
-import { showAgents, showKinds, watchAgents } from "./agents.js";
+import { showAgents, showKinds, takeAnswers, watchAgents } from "./agents.js";
 import { loadCharts } from "./chart.js";
 import { disableControl, offerAgent, offerGroup, showControl, watchControl } from "./control.js";
-import { byId } from "./dom.js";
+import { byId, setText } from "./dom.js";
 import { showGraph } from "./graph.js";
 import { showGroups, watchGroups } from "./groups.js";
 import { showHistory, watchHistory } from "./history.js";
@@ -45,12 +45,15 @@ async function onState(state) {
   for (const part of Object.keys(state.parts)) undrawn.add(part);
   if (state.parts.groups) groups = parts.groups.map(groupOf);
   if (state.parts.groups || state.parts.agents) showGroups(groups, state.summary?.unit);
+  const answering = state.tags.some((tag) => tag.startsWith("answers."));
+  if (state.parts.answers || !answering) takeAnswers(state.parts.answers ?? []);
   if (state.parts.agents) {
     agents = new Map(parts.agents.map((row) => [row[0], agentOf(row)]));
     if (!agents.has(poller.selected)) poller.selected = null;
     showKinds(state.summary?.kinds ?? []);
-    showAgents(agents, poller.selected);
   }
+  if (state.parts.agents || state.parts.answers) showAgents(agents, poller.selected);
+  setText(byId("unkept"), state.unkept ?? "");
   if (state.parts.log) showLog(parts.log);
   document.querySelector("main").classList.toggle("fleet", parts.graph.moving);
   const charted = state.tags.some((tag) => tag.startsWith("loads."));
@@ -70,8 +73,8 @@ function agentOf([name, condition, share, min, max, marginal, group, , why, phas
 }
 
 function groupOf([name, depth, condition, allocated, min, max, reserved, missing, ...more]) {
-  const [sort, owner, phase, price] = more;
-  const figures = { allocated, min, max, reserved, missing, price };
+  const [sort, owner, phase, price, fuse, other, drawn] = more;
+  const figures = { allocated, min, max, reserved, missing, price, fuse, other, drawn };
   return { name, depth, condition, sort, owner, phase, ...figures };
 }
 
