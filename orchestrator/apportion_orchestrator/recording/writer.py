@@ -106,7 +106,7 @@ def _state_line(result: Result, time: float | None = None) -> r.StateLine:
 
 
 def _meter(meter: FeedResult | None, dated: bool) -> r.FeedEntry | None:
-    return meter and r.FeedEntry(age=meter.age if dated else None, stale=meter.stale)
+    return r.FeedEntry(age=meter.age if dated else None, stale=meter.stale) if meter else None
 
 
 def _sums(row: RowResult, dated: bool) -> dict[str, Any]:
