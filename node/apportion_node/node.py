@@ -196,7 +196,7 @@ class Node:
                     self._on_message(event, now)
                 except Dropped as dropped:
                     self.out.drop(event.topic, dropped, now)
-            case m.Delivered() | m.Actuated() | m.Reading():
+            case m.Delivered() | m.Actuated() | m.Sensed():
                 self.device.handle(event, now)
                 self._on_device(now)
             case m.Saved():

@@ -9,7 +9,7 @@ import pytest
 
 from apportion import Scenario
 from apportion.model.device import Wants
-from apportion.protocol.machine import Leave, Publish, Reading
+from apportion.protocol.machine import Leave, Publish, Sensed
 from apportion.protocol.wire import abilities
 from apportion.protocol.wire.topics import outside
 from tests.simulated import Observed, agent
@@ -286,11 +286,11 @@ def test_a_program_has_a_ramp_and_gives_readings_too():
     site = Site(agent("a", ramp=4), agent("b"))
     site.begin()
     assert site.moves("a") == [0, 4, 8, 10]
-    site.agents["a"].post(Reading(draw=10))
-    site.agents["a"].post(Reading(wants=False))
+    site.agents["a"].post(Sensed(draw=10))
+    site.agents["a"].post(Sensed(wants=False))
     site.run(5)
     assert site.shares == {"a": 0, "b": 10}
-    site.agents["a"].post(Reading(draw=0))
+    site.agents["a"].post(Sensed(draw=0))
     site.run(1)
     assert site.shares == {"a": 0, "b": 16}
 

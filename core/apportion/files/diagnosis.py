@@ -9,7 +9,7 @@ from pydantic_core import ErrorDetails
 
 from apportion.model.agent import Agent, Placeholder
 from apportion.model.costs import Custom, Exponential, Fair, Piecewise, Polynomial, Quadratic
-from apportion.model.device import Actual, Device, Draw, SwitchCommand, Wants
+from apportion.model.device import Actual, Device, DrawSensor, SwitchCommand, Wants
 from apportion.model.errors import Place, PlacedError
 from apportion.model.feed import Feed, GroupMeter
 from apportion.model.fields import ArgumentError
@@ -39,7 +39,7 @@ _MODELS: dict[str | int, type[BaseModel]] = {
     "device": Device,
     "off": SwitchCommand,
     "on": SwitchCommand,
-    "draw": Draw,
+    "draw": DrawSensor,
     "wants": Wants,
     "feed": Feed,
     "meter": GroupMeter,

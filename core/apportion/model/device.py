@@ -93,7 +93,7 @@ class Actual(Sensor):
     tolerance: Annotated[Number, Field(ge=0)] = 0.0
 
 
-class Draw(Actual):
+class DrawSensor(Actual):
     """Where a device says what it really takes."""
 
 
@@ -156,7 +156,7 @@ class Device(Model):
         default=None, exclude_if=is_unset
     )
     actual: Actual | None = Field(default=None, exclude_if=is_unset)
-    draw: Draw | None = Field(default=None, exclude_if=is_unset)
+    draw: DrawSensor | None = Field(default=None, exclude_if=is_unset)
     wants: Wants | None = Field(default=None, exclude_if=is_unset)
     expires: Annotated[Seconds, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)
     responds: Annotated[Seconds, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)

@@ -91,7 +91,7 @@ class Change:
 
 
 @dataclass(frozen=True, slots=True)
-class Reading:
+class Sensed:
     """The agent's own program says what its device takes, or whether it wants a share."""
 
     draw: float | None = None
@@ -126,7 +126,7 @@ Event = (
     | Tick
     | Actuated
     | Change
-    | Reading
+    | Sensed
     | Leave
     | Reload
     | Loaded

@@ -20,7 +20,7 @@ from apportion.model.costs import Cost, Custom
 from apportion.model.errors import ClusterError, InputError
 from apportion.model.kinds import Kind
 from apportion.model.shares import by_kind, used
-from apportion.protocol.machine import Actuated, Change, Reading
+from apportion.protocol.machine import Actuated, Change, Sensed
 from apportion.protocol.wire.control import Seat
 from apportion.runtime.driver import Driver
 from apportion.runtime.endpoint import Endpoint, cluster_from, endpoint_from
@@ -129,7 +129,7 @@ def _check_types(kind: type | UnionType, expected: str, **arguments: object) -> 
             raise InputError(f"{name}: expected {expected}, found {type(value).__name__}")
 
 
-def _reading(agent: Agent, draw: object, wants: object) -> Reading | None:
+def _reading(agent: Agent, draw: object, wants: object) -> Sensed | None:
     if draw is None and wants is None:
         return None
     if agent.kinds is not None:
@@ -139,7 +139,7 @@ def _reading(agent: Agent, draw: object, wants: object) -> Reading | None:
         raise InputError(f"wants: expected True or False, found {wants!r}")
     if draw is not None and (isinstance(draw, bool) or not isinstance(draw, Real | Decimal)):
         raise InputError(f"draw: expected a number, found {draw!r}")
-    return Reading(None if draw is None else float(draw), None if wants is None else bool(wants))
+    return Sensed(None if draw is None else float(draw), None if wants is None else bool(wants))
 
 
 class Member:
@@ -289,9 +289,7 @@ class Member:
         with contextlib.suppress(RuntimeError):  # the node has ended, and its loop is closed
             loop.call_soon_threadsafe(action, driver)
 
-    def _hand_over(
-        self, fields: dict[str, object], reading: Reading | None, driver: Driver
-    ) -> None:
+    def _hand_over(self, fields: dict[str, object], reading: Sensed | None, driver: Driver) -> None:
         if reading and fields:
             driver.post(reading)
         with self._news:

@@ -22,7 +22,7 @@ from apportion.model.names import key_of
 from apportion.model.shares import Share, Shares, fitted, higher, lower, step_to, used, within
 from apportion.protocol.machine import Actuate, Outbox
 from apportion.protocol.wire.codec import encode_number
-from apportion_node.device.ramp import Ramp
+from apportion_node.device.ramp import Climb
 from apportion_node.envelope import Pin, Reason
 from apportion_node.setpoint import Cause, Setpoint
 
@@ -46,7 +46,7 @@ class Excess(NamedTuple):
     reason: Reason | None = None
 
 
-Source = Literal["reading", "raise", "disk", "reach", "draw", "silence"]
+Source = Literal["reading", "raise", "disk", "uptake", "draw", "silence"]
 
 
 class Actuator:
@@ -67,7 +67,7 @@ class Actuator:
         self.stuck = False  # the device has completed no call for `grace`
         self.awaits_disk = False  # a restart could still go back to an older layout
         self.awaits_draw = False  # nobody knows yet what the device takes
-        self.ramp: Ramp | None = None  # it does not slow what is forced
+        self.ramp: Climb | None = None  # it does not slow what is forced
         self._excess: dict[Source, Excess] = {}
         self._topic, self._out = topic, out
         self._before_call, self._after_call = before_call, after_call

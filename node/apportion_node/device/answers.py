@@ -4,7 +4,7 @@ import math
 
 from apportion.model.device import Device
 from apportion.model.readings import NoReading
-from apportion.protocol.machine import Outbox, Publish, Reading, Received
+from apportion.protocol.machine import Outbox, Publish, Received, Sensed
 from apportion.protocol.wire.codec import encode_number
 from apportion.protocol.wire.topics import outside
 
@@ -41,7 +41,7 @@ class Answers:
         if (old and old.expires) != (device and device.expires):
             self.silent, self._heard_at = False, math.inf
 
-    def read(self, message: Received, now: float) -> Reading | None:
+    def read(self, message: Received, now: float) -> Sensed | None:
         """A retained message has an unknown age. It tells of a plug, which few devices repeat."""
         if self.device is None:
             return None
@@ -54,9 +54,9 @@ class Answers:
                     if key != "actual":  # which has its own account
                         self._out.warn_rarely(key, f"{sensor.topic} has no `{key}`: {error}", now)
         wants = bool(said["wants"]) if "wants" in said else None
-        return Reading(said.get("draw"), wants) if said else None
+        return Sensed(said.get("draw"), wants) if said else None
 
-    def take(self, reading: Reading, now: float, *, live: bool) -> None:
+    def take(self, reading: Sensed, now: float, *, live: bool) -> None:
         if reading.wants is not None:
             self.wants = reading.wants
         if reading.draw is not None:

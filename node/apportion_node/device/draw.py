@@ -59,7 +59,7 @@ class _Peak:
         return falling[0][0]
 
 
-class Reach:
+class Uptake:
     """Keeps a lowered share reserved until a draw shows that the device has come down.
 
     A low draw proves that only if it follows the end of the call, and no raise can be pending: the
@@ -99,7 +99,7 @@ class Reach:
         stuck_at = max(doubt_at, self._unproven_since + grace)
         self.deadline = doubt_at if now < doubt_at else stuck_at if now < stuck_at else math.inf
         reason = None if now < doubt_at else Reason.UNCONFIRMED if now < stuck_at else Reason.STUCK
-        actuator.set_excess("reach", Excess(self._most, reason))
+        actuator.set_excess("uptake", Excess(self._most, reason))
 
     def take(self, draw: float, now: float, gauge: Gauge) -> None:
         """Call after `follow`. A draw above the share counts for `responds`, lest it waver."""
@@ -127,7 +127,7 @@ class Reach:
 
     def close(self) -> None:
         self._actuator.awaits_draw = False
-        self._actuator.set_excess("reach", None)
+        self._actuator.set_excess("uptake", None)
         self._actuator.set_excess("draw", None)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from apportion.model.steps import Steps
 
 
-class Ramp(NamedTuple):
+class Climb(NamedTuple):
     """`rate` is per second. No command lies below the `least` with which the device runs."""
 
     rate: float

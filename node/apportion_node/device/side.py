@@ -16,12 +16,12 @@ from apportion.protocol.wire.control import Plan
 from apportion.protocol.wire.stored import NodeMemory
 from apportion_node.device.actuator import Actuator, CallState, Excess
 from apportion_node.device.answers import Answers
-from apportion_node.device.draw import Appetite, Gauge, Reach
+from apportion_node.device.draw import Appetite, Gauge, Uptake
 from apportion_node.device.fallback import FallbackPolicy, Upshot
 from apportion_node.device.found import FoundShare
 from apportion_node.device.mqtt import MqttDevice
 from apportion_node.device.parameters import Parameters
-from apportion_node.device.ramp import Ramp
+from apportion_node.device.ramp import Climb
 from apportion_node.envelope import Envelope, Reason
 from apportion_node.setpoint import Cause, Setpoint
 
@@ -47,7 +47,7 @@ class DeviceSide:
         self.mqtt = MqttDevice(self.actuator, parameters, presence, roaming, out, now, unix_time)
         self.found = FoundShare(topic, presence, out)
         self._answers = Answers(topics.agent(key, topics.DRAW), out)
-        self._reach: Reach | None = None  # if it has a draw
+        self._uptake: Uptake | None = None  # if it has a draw
         self._appetite = Appetite()
         self._agent: Agent | None = None
         self._gauge = Gauge(RESPONDS_SECONDS, 0.0, Steps(), 0.0, 0.0)
@@ -56,7 +56,7 @@ class DeviceSide:
 
     @property
     def deadline(self) -> float:
-        parts = (self.actuator, self.mqtt, self.policy, self._answers, self._reach)
+        parts = (self.actuator, self.mqtt, self.policy, self._answers, self._uptake)
         return min(part.deadline for part in parts if part)
 
     @property
@@ -83,7 +83,7 @@ class DeviceSide:
             self._gauge, self._agent = self._gauge._replace(steps=plan.steps), None
             self._appetite = Appetite()
 
-    def handle(self, event: m.Received | m.Delivered | m.Actuated | m.Reading, now: float) -> None:
+    def handle(self, event: m.Received | m.Delivered | m.Actuated | m.Sensed, now: float) -> None:
         match event:
             case m.Received():
                 self.mqtt.receive(event, now)
@@ -95,7 +95,7 @@ class DeviceSide:
                 self.mqtt.delivered(token)
             case m.Actuated(ok):
                 self.mqtt.actuated(ok, now)
-            case m.Reading():
+            case m.Sensed():
                 self.judge(now)
                 self._take(event, now, live=True)
 
@@ -157,22 +157,22 @@ class DeviceSide:
         """All that `narrow` rests on, beside the agent."""
         return self._answers.wants, self._appetite.most
 
-    def _take(self, reading: m.Reading, now: float, *, live: bool) -> None:
+    def _take(self, reading: m.Sensed, now: float, *, live: bool) -> None:
         actuator, gauge, draw = self.actuator, self._gauge, reading.draw
         if draw is not None and gauge.is_absurd(draw):
             self._out.warn_rarely("draw", f"a draw of {draw:g} is absurd, and is ignored", now)
             draw = None
         if reading.wants is not None and reading.wants != self._answers.wants:
             self._appetite = Appetite()  # it may be another car
-        self._answers.take(m.Reading(draw, reading.wants), now, live=live)
+        self._answers.take(m.Sensed(draw, reading.wants), now, live=live)
         self._watch(now)
-        if draw is None or self._agent is None or (reach := self._reach) is None:
+        if draw is None or self._agent is None or (uptake := self._uptake) is None:
             return
-        reach.take(draw, now, gauge)
+        uptake.take(draw, now, gauge)
         if actuator.applied is not None:
             self._appetite.take(draw, used(actuator.applied), self._agent.min, now, gauge)
         full = (pin := actuator.pin) and pin.reason is Reason.DRAW and actuator.cause is Cause.ROUND
-        if full and (probe := reach.probe(gauge)) > used(actuator.goal or 0.0):
+        if full and (probe := uptake.probe(gauge)) > used(actuator.goal or 0.0):
             actuator.raise_to(Setpoint(probe, Cause.ROUND))  # the others leave room for more
 
     def _watch(self, now: float) -> None:
@@ -188,17 +188,17 @@ class DeviceSide:
         if answers.draw is None and self._appetite.most < math.inf:
             self._appetite = Appetite()
         has_draw = answers.draw is not None or (answers.device and answers.device.draw)
-        if self._reach is None and has_draw:
-            self._reach = Reach(actuator)
-        if self._reach is not None:
-            self._reach.follow(now, self._gauge, self._presence.grace, silent=answers.silent)
+        if self._uptake is None and has_draw:
+            self._uptake = Uptake(actuator)
+        if self._uptake is not None:
+            self._uptake.follow(now, self._gauge, self._presence.grace, silent=answers.silent)
 
     def _rewire(self) -> None:
         agent, device, gauge = self.parameters.agent, self.mqtt.device, self._gauge
         old, draw = self._answers.device, device.draw if device else None
-        if self._reach and ((old and old.draw and not draw) or (agent and agent.kinds)):
-            self._reach.close()
-            self._reach = None
+        if self._uptake and ((old and old.draw and not draw) or (agent and agent.kinds)):
+            self._uptake.close()
+            self._uptake = None
         self._agent = agent
         self._answers.wire(device)
         if agent is None:
@@ -209,7 +209,7 @@ class DeviceSide:
         tolerance = draw.tolerance if draw else 0.0
         self._gauge = Gauge(responds, tolerance, gauge.steps, min(shares), max(shares))
         self._idle, least = _idle_share(agent, gauge.steps), gauge.steps.up(agent.min)
-        self.actuator.ramp = Ramp(agent.ramp, least, gauge.steps) if agent.ramp else None
+        self.actuator.ramp = Climb(agent.ramp, least, gauge.steps) if agent.ramp else None
 
 
 def _idle_share(limits: Agent | Envelope, steps: Steps) -> float:

@@ -54,7 +54,7 @@ def scenario_schema() -> dict[str, Any]:
     models["Agent"]["if"] = {"properties": {"can_stop": {"const": True}}, "required": ["can_stop"]}
     models["Agent"]["then"] = {"properties": {"min": {"exclusiveMinimum": 0}}, "required": ["min"]}
     models["SwitchCommand"]["properties"]["payload"]["type"] = ["string", "integer"]
-    for sensor in ("Actual", "Draw", "Wants", "Feed", "GroupMeter"):
+    for sensor in ("Actual", "DrawSensor", "Wants", "Feed", "GroupMeter"):
         steps = models[sensor]["properties"]["key"]["anyOf"][1]
         steps |= {"items": {"type": ["string", "integer"]}, "minItems": 1}
     edge = models["Graph"]["properties"]["edges"]["anyOf"][0]["items"]
