@@ -16,7 +16,7 @@ from tests.simulated import settled
 from tests.sites import shares_of
 
 COST_TOLERANCE = 1e-8
-COST_OF_SMALL = 40  # SCIP proves the least cost in seconds up to so many chargers
+COST_OF_SMALL = 40  # SCIP is asked for the least cost only up to so many chargers
 MESSAGES_AN_AGENT = 6
 
 
