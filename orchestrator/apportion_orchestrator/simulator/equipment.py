@@ -31,7 +31,7 @@ class Equipment:
         self._reporting: list[str] = []
         for name, host in cluster.agents.items():
             self._wire(name, host)
-        self.kinds: list[Callable[[], None]] = [self._cut_behind_a_slow_device, self._spoil_disk]
+        self.kinds: list[Callable[[], None]] = [self.cut_behind_a_slow_device, self._spoil_disk]
         self.kinds += [self._spoil_disk] * 2 if scenario.on_loss == "hold" else []
         if self._reporting:
             self.kinds += [self._overdraw, self._overdraw, self._mute]
@@ -119,7 +119,7 @@ class Equipment:
         self._say(f"a false reading leaves {total}")
         meter.read(total)
 
-    def _cut_behind_a_slow_device(self) -> None:
+    def cut_behind_a_slow_device(self) -> None:
         """A negotiation waits for one device, and meanwhile other limits change."""
         host = self._faults.slow_device()
         if self._rng.random() < 0.4:

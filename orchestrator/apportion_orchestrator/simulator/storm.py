@@ -160,6 +160,8 @@ class Storm:
         self._mishaps = draw(self._equipment.kinds, 0, 4)
         later = draw(self._equipment.kinds, 1, 2) + draw(self._requests.kinds, 0, 2)
         self._aftermath = later if extra.random() < 0.4 else []
+        if overlap:  # or few cuts of a phase or a kind would be timed while a negotiation waits
+            self._aftermath.append((0.0, self._equipment.cut_behind_a_slow_device))
         self._clears_up = extra.random() < 0.7
         self._fleet: Fleet | None = None
         if fleet:

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from apportion.model.constraints import Constraint
 from apportion.model.scenario import Scenario
+from apportion.model.shares import Shares
 from apportion.model.steps import Steps
 from apportion.optimum.curves.ladder import Ladder
 from apportion.protocol import machine as m
@@ -28,7 +30,7 @@ from apportion_node.setpoint import Cause, Setpoint
 from apportion_node.trade.market import Market
 from apportion_node.trade.trader import Trader
 from apportion_orchestrator import simulator
-from apportion_orchestrator.control import epochs, membership
+from apportion_orchestrator.control import epochs, membership, weights
 from apportion_orchestrator.control.links import layout
 from apportion_orchestrator.control.live_changes import LiveChanges
 from apportion_orchestrator.control.meter import Meter
@@ -364,7 +366,39 @@ FLEET_MUTANTS = {
     "sends against a link": ((layout, "_routes"), lambda *_: {}, "not hear|last fault"),
 }
 
-ALL = MUTANTS | EQUIPMENT_MUTANTS | REPLICA_MUTANTS | FLEET_MUTANTS
+
+def forget_the_third_phase(groups, homes, limits, phases, rows_of=weights.constraints_of):
+    phases = phases and {name: on[:2] for name, on in phases.items()}
+    return rows_of(groups, homes, limits, phases)
+
+
+def add_without_weights(self, shares):
+    return [shares[key] for key in self.weights if key in shares]
+
+
+def move_all_kinds_at_once(self, setpoint, lower_to=Actuator.lower_to):
+    if not isinstance(setpoint.share, Shares):
+        return lower_to(self, setpoint)
+    self.step_to = lambda goal: goal
+    return self.raise_to(setpoint)
+
+
+def cut_no_phase(self, total, rows, now, cut=Planner.cut):
+    cut(self, total, {key: row for key, row in rows.items() if "/L" not in key}, now)
+
+
+OVERLAP_MUTANTS = {
+    "forgets a phase": ((weights, "constraints_of"), forget_the_third_phase, r"in g\d/L3"),
+    "reserves without weights": ((Constraint, "terms"), add_without_weights, r"in w\d|last fault"),
+    "raises a kind before it has lowered another": (
+        (Actuator, "lower_to"),
+        move_all_kinds_at_once,
+        "overshoot",
+    ),
+    "does not trim for a phase's cut": ((Planner, "cut"), cut_no_phase, r"too late.* in g\d/L"),
+}
+
+ALL = MUTANTS | EQUIPMENT_MUTANTS | REPLICA_MUTANTS | FLEET_MUTANTS | OVERLAP_MUTANTS
 
 
 def charger(name):
@@ -423,6 +457,10 @@ SEEDS = {
     "opens an epoch before all have lowered": 79,
     "calls no roll": 7,
     "sends against a link": 0,
+    "forgets a phase": 0,
+    "reserves without weights": 0,
+    "raises a kind before it has lowered another": 0,
+    "does not trim for a phase's cut": 0,
 }
 
 
@@ -438,6 +476,7 @@ def catch(name, seeds, monkeypatch):
                 redundant=name in REPLICA_MUTANTS,
                 equipped=equipped,
                 fleet=name in FLEET_MUTANTS,
+                overlap=name in OVERLAP_MUTANTS,
             )
     print(name, "->", caught.value)
 
@@ -477,7 +516,8 @@ def test_the_checker_catches_a_pass_from_an_unfinished_hand_over(monkeypatch):
 
 
 def test_the_checker_imports_nothing_of_the_parts_that_it_judges():
-    for name in ("calm", "checker", "deadlines", "excuses", "ledger", "settings", "subjects"):
+    judged = ("apportion_node", ".control.", ".optimum", ".constraints")
+    for name in "calm checker deadlines excuses ledger overlap_judge rows settings subjects".split():
         tree = ast.parse((Path(simulator.__file__).parent / f"{name}.py").read_bytes())
         modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
-        assert not [m for m in modules if m.startswith("apportion_node") or ".control." in m]
+        assert not [m for m in modules if any(part in m for part in judged)]

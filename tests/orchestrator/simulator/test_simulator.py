@@ -36,6 +36,12 @@ def test_so_do_storms_of_fleets_whose_links_fail_and_move(seeds):
     assert timed > 0
 
 
+def test_so_do_storms_whose_rows_overlap(seeds):
+    """Every fifth has three orchestrators."""
+    results = [run_storm(seed, overlap=True, redundant=seed % 5 == 4).result for seed in seeds]
+    assert any(result.totals for result in results) and any(result.limits for result in results)
+
+
 def test_so_do_storms_with_three_orchestrators(seeds):
     log = []
     for seed in seeds:
