@@ -148,6 +148,7 @@ class OverlapJudge:
         if prices and not unmet.any() and not self._ranks:
             # With true prices in the place of their rows, still no move gains.
             paid = np.array([prices.get(row, 0.0) for row in self._keys])
+            paid[np.abs(paid) < _PIVOT] = 0.0
             kept = np.tile([row not in prices for row in self._keys], 2)
             idle = np.abs(paid) @ np.where(paid > 0, below, np.where(paid < 0, above, 0.0))
             if (saved := idle + _most(savings + paid @ matrix, rows[kept], room[kept], widths)) > (
