@@ -114,9 +114,11 @@ class Storm:
             loss=rng.choice((0, 0, 0.02, 0.2)),
             duplication=rng.choice((0, 0.2)),
         )
-        cluster: Cluster
-        if scenario.orchestrators > 1:  # their own lease is short, and needs a quicker network
+        # The lease of three orchestrators is short, and the interior point takes many waves.
+        if scenario.orchestrators > 1 or scenario.overlaps:
             network.delay, network.jitter = network.delay / 4, network.jitter / 4
+        cluster: Cluster
+        if scenario.orchestrators > 1:
             cluster = ReplicatedCluster(scenario, seed, network, on_log)
         else:
             servers = 3 if scenario.lease == "orchestrator" and rng.random() < 0.8 else 1
@@ -223,8 +225,9 @@ class Storm:
 
     def _check_the_end(self) -> Result:
         """With every fault healed, the cluster must come to the optimum, and stay there."""
-        cluster, deadline = self.cluster, self.cluster.clock.now + HEALING_SECONDS
-        good = 0
+        cluster, good = self.cluster, 0
+        patience = HEALING_SECONDS * (4 if cluster.scenario.overlaps else 1)
+        deadline = cluster.clock.now + patience
         while good < 3:
             self._faults.resolve_twins()
             for host in self._parts:
@@ -236,5 +239,5 @@ class Storm:
             wrong = wrong or self._requests.complaint or self._equipment.complaint
             good = 0 if wrong else good + 1
             if wrong and cluster.clock.now > deadline:
-                raise Violation(f"{HEALING_SECONDS:g} s after the last fault, {wrong}")
+                raise Violation(f"{patience:g} s after the last fault, {wrong}")
         return cluster.result()
