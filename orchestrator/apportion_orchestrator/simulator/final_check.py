@@ -57,7 +57,7 @@ def complaint(cluster: Cluster, dead: Collection[AgentHost]) -> str | None:
     pinned = {  # a reading need not be a whole step, and the others leave room for the next one
         name: told._replace(share=cluster.scenario.steps.up(told.share))
         for name, told in result.agents.items()
-        if name in result.stuck + result.overdrawn
+        if name in result.stuck + result.overdrawn and told.shares is None
     }
     result = replace(result, agents={**result.agents, **pinned})
     if cluster.scenario.overlaps:
