@@ -118,6 +118,15 @@ def test_between_equal_choices_those_who_run_keep_running():
     assert shares == [0, 7, 6, 0, 0, 0]
 
 
+def test_the_gap_counts_what_it_costs_to_keep_an_agent_running():
+    lots = [
+        Lot(k, 6, 10, True, weight, 0, 0, {"g/L1": 1, "/": 1}) for k, weight in enumerate((1, 2))
+    ]
+    site = Site(lots, Limits(99, {"g/L1": (None, 10)}), Steps(1))
+    shares, _, decision = allotted(site.holding([10, 0]))
+    assert (shares, decision.gap) == ([10, 0], pytest.approx(50 - 25))
+
+
 def judge(site):
     shares, _, decision = allotted(site)
     *aims, cost = scip_aims(site, cost=True)

@@ -57,8 +57,12 @@ def allot_overlapping(lots: Sequence[Lot], limits: Limits, steps: Steps) -> Allo
             break
         site = site.holding(answer.shares)
         answer = site.solve() or answer
-    shares = first.floats(answer.shares)
-    return explain(lots, limits, steps, shares, first.gap(answer.shares, bound), answer.prices)
+    gap = first.gap(answer.shares, bound)
+    if gap is not None and any(lot.can_stop and lot.held > 0 for lot in lots):
+        cold = first.holding([0] * len(lots))  # to keep them running may cost what no bound shows
+        best = cold.solve()
+        gap = best and cold.gap(answer.shares, best.bound)
+    return explain(lots, limits, steps, first.floats(answer.shares), gap, answer.prices)
 
 
 class _Site:
