@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from apportion.model.constraints import Constraint
+from apportion.model.phases import PHASES
 from apportion.model.scenario import Scenario
 from apportion.model.shares import Shares
 from apportion.model.steps import Steps
@@ -408,6 +409,14 @@ def charger(name):
 # Few of the scenarios that are made up let this one show.
 SCENARIOS = {
     "lets a doubt hold up every raise": Scenario(total=12, grace=10, agents=[*map(charger, "ab")]),
+    "does not trim for a phase's cut": Scenario(
+        total=99,
+        groups=[{"id": "g0", "max": 30}],
+        agents=[
+            {"id": name, "max": 16, "group": "g0", "phases": PHASES, "cost": {"kind": "fair"}}
+            for name in "abc"
+        ],
+    ),
 }
 
 # A storm that catches each. When storms change their course, the search below finds new ones.
@@ -457,10 +466,10 @@ SEEDS = {
     "opens an epoch before all have lowered": 79,
     "calls no roll": 7,
     "sends against a link": 0,
-    "forgets a phase": 0,
-    "reserves without weights": 0,
+    "forgets a phase": 1,
+    "reserves without weights": 2,
     "raises a kind before it has lowered another": 0,
-    "does not trim for a phase's cut": 0,
+    "does not trim for a phase's cut": 39,
 }
 
 
@@ -517,7 +526,9 @@ def test_the_checker_catches_a_pass_from_an_unfinished_hand_over(monkeypatch):
 
 def test_the_checker_imports_nothing_of_the_parts_that_it_judges():
     judged = ("apportion_node", ".control.", ".optimum", ".constraints")
-    for name in "calm checker deadlines excuses ledger overlap_judge rows settings subjects".split():
+    for (
+        name
+    ) in "calm checker deadlines excuses ledger overlap_judge rows settings subjects".split():
         tree = ast.parse((Path(simulator.__file__).parent / f"{name}.py").read_bytes())
         modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
         assert not [m for m in modules if any(part in m for part in judged)]
