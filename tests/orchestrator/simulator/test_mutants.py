@@ -72,7 +72,9 @@ def reserve_nothing_in_groups(self, groups, site=Planner._site):
 def resume_before_the_verdict(self, plan):
     current = self.current
     alike = current.plan.layout == plan.layout and current.plan.site == plan.site
-    return plan.shortcuts and alike and current.handover.answer is not None
+    resumes = plan.shortcuts and alike and current.handover.answer is not None
+    self.decided = current if resumes else self.decided  # whose tables the next round takes
+    return resumes
 
 
 def keep_the_share(self, lack, now):
