@@ -188,7 +188,7 @@ class Leader:
 
     def _settle(self, order: Order, stage: int) -> Asks[bool]:
         unit, tolerance = order.numbers
-        fewest = math.inf
+        fewest, quiet = math.inf, 0
         with suppress(_Broken):
             for attempt in range(_MAX_SETTLING):
                 sums = yield from self._ask(order)
@@ -197,13 +197,15 @@ class Leader:
                 if not (off or sums.numbers[0]):
                     self.recollection.stages[stage] = dict(self._prices), unit
                     return True
-                if (switched := sums.numbers[1]) > fewest + 1:  # it is going astray
+                wrong, switched = sums.numbers
+                quiet = 0 if wrong else quiet + 1
+                if switched > fewest + 1 or quiet > 2:  # it goes astray, or a row has no free piece
                     return False
                 fewest = min(fewest, switched) if attempt and switched else fewest
                 sides = {key: load + flow for key, (load, flow, _) in terms.items()}
                 changes = _finite(Cholesky(sums.matrix, self._slacks).solve(sides))
                 self._shift(changes, 1.0)
-                tolerance = _TIGHT if attempt < _MAX_SETTLING - 3 else _LOOSE
+                tolerance = _TIGHT if attempt < _MAX_SETTLING - 3 and quiet < 2 else _LOOSE
                 order = Order("settle", changes, [unit, tolerance])
         return False
 
