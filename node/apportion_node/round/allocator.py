@@ -78,6 +78,10 @@ class Allocator(ABC):
     def follow_trim(self, trim: AnyTrim) -> None:
         """Lower as the parent says, and pass that on. It may overtake other messages."""
 
+    def catch_up(self) -> None:
+        """The answer is taken. Follow again the trims that have overtaken it, if they must be."""
+        return
+
     @property
     def rough(self) -> bool:
         """Whether it has first shares, and is still refining them."""

@@ -74,6 +74,7 @@ class HandOver:
         parent, target = self._seat.parent, self._target
         self.answer = answer = yield from allocator.solve()
         target.set(answer.share)
+        allocator.catch_up()
         if answer.direction == "up":
             target.rise()  # all are within the last shares, and so within these
         yield from target.lower()

@@ -49,6 +49,7 @@ class TableAllocator(Allocator):
             Coordinator(self._node, plan.members, signed=signed) if seat.parent is None else None
         )
         self._seat, self._mailbox, self._kind, self._changed = seat, mailbox, kind, changed
+        self._ahead: list[Trim] = []  # they follow the commit at the root
         self._last_total = base._node.limits.total if base else 0.0
 
     def solve(self) -> Waits[Answer]:
@@ -75,7 +76,14 @@ class TableAllocator(Allocator):
         self._coordinator.trim(limits)
 
     def follow_trim(self, trim: AnyTrim) -> None:
-        self._node.trim(expect(trim, Trim, "the parent"))
+        order = expect(trim, Trim, "the parent")
+        if not order.early and not self._node.committed:
+            self._ahead.append(order)
+        self._node.trim(order)
+
+    def catch_up(self) -> None:
+        for order in self._ahead:
+            self._node.trim(order)
 
     @property
     def convex(self) -> bool:

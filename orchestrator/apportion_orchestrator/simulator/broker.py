@@ -133,7 +133,11 @@ class VirtualBroker:
     def publish(self, message: m.Publish, note: object = None, server: int = 0) -> None:
         topic = message.topic
         parts = topic.split("/")
-        filters = (topic, f"{parts[0]}/+/{parts[2]}") if len(parts) == 3 else (topic,)
+        filters: tuple[str, ...] = (
+            (topic, f"{parts[0]}/+/{parts[2]}") if len(parts) == 3 else (topic,)
+        )
+        if len(parts) == 4 and parts[0] == "agent":  # a kind's share
+            filters += (f"agent/{parts[1]}/{parts[2]}/+", f"agent/+/{parts[2]}/+")
         if message.retain:
             self._retain(message, server)
             for pattern in filters:

@@ -103,6 +103,9 @@ def test_rare_storms(seed):
         pytest.param(14775, {"redundant": True}, id="a cut follows a raised min"),
         pytest.param(17618, {"redundant": True}, id="a restarted node waits for its old lease"),
         pytest.param(18438, {"redundant": True}, id="tied costs lift a share past an overdraw"),
+        pytest.param(656, {}, id="a trim overtakes the commit that it follows"),
+        pytest.param(369, {"overlap": True}, id="a robot finds its kinds' shares on the broker"),
+        pytest.param(51, {"overlap": True}, id="a cut lowers one kind of a fallback"),
         pytest.param(442, {"redundant": True}, id="a cut must pass a node that is stopping"),
     ],
 )
