@@ -88,7 +88,9 @@ class Planner:
         only_lowers = any(record.aside for record in absent)
         shortcuts = shortcuts and not only_lowers  # its shares are not those of its tables
         far = self._seating.longest_route > MOST_RELAYS
-        warm = only_lowers or membership.choice.overlap or (shortcuts and (self._warm or far))
+        # The replicator knows one total, and nothing else.
+        beyond = membership.choice.overlap or scenario.total is None
+        warm = only_lowers or beyond or (shortcuts and (self._warm or far))
         self._cold = self._cold if warm else stamp
         site = self._site(rows) if self._is_site else None
         follows = warm and last is not None and (last.layout, last.site) == (layout, site)

@@ -528,9 +528,17 @@ def test_the_checker_catches_a_pass_from_an_unfinished_hand_over(monkeypatch):
 
 def test_the_checker_imports_nothing_of_the_parts_that_it_judges():
     judged = ("apportion_node", ".control.", ".optimum", ".constraints")
-    for (
-        name
-    ) in "calm checker deadlines excuses ledger overlap_judge rows settings subjects".split():
+    for name in [
+        "calm",
+        "checker",
+        "deadlines",
+        "excuses",
+        "ledger",
+        "overlap_judge",
+        "rows",
+        "settings",
+        "subjects",
+    ]:
         tree = ast.parse((Path(simulator.__file__).parent / f"{name}.py").read_bytes())
         modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
         assert not [m for m in modules if any(part in m for part in judged)]

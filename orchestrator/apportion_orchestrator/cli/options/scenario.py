@@ -35,7 +35,8 @@ def add_scenario_options(parser: argparse.ArgumentParser, *, optional: bool = Fa
         default=[],
         metavar="FIELD=HEADER",
         help="the column that holds id, min, max, c2, c1, c0, kind, a, b, start, fallback, group, "
-        "phases, can_stop, weight, priority, rating or status; with no HEADER, there is none (repeatable)",
+        "phases, can_stop, weight, priority, rating or status; with no HEADER, there is none "
+        "(repeatable)",
     )
     add("--sheet", metavar="NAME", help="the sheet of a workbook that has several tables")
     add("--decimal", choices=("point", "comma"), help="the decimal mark, where cells leave it open")
