@@ -7,7 +7,17 @@ from typing import NamedTuple
 
 from apportion.model.agent import Agent
 from apportion.model.scenario import LossPolicy
-from apportion.model.shares import Share, Shares, fitted, higher, lower, used, uses_of, within
+from apportion.model.shares import (
+    Share,
+    Shares,
+    amount_of,
+    fitted,
+    higher,
+    lower,
+    used,
+    uses_of,
+    within,
+)
 from apportion.model.steps import Steps
 from apportion.protocol.machine import Saved
 from apportion.protocol.state_store import StateStore
@@ -179,7 +189,10 @@ class FallbackPolicy:
         least = 0.0 if agent.can_stop else min(agent.min, agent.highest(steps))
         wanted = least_of(agent)
         # A cut may have lowered one kind of a fallback. To undo that would only bring it again.
-        resting = isinstance(share, Shares) and within(share, self.fallback)
+        resting = isinstance(share, Shares) and all(
+            amount >= amount_of(wanted, kind) or amount == amount_of(self.fallback, kind)
+            for kind, amount in share.items()
+        )
         resting = resting or self._actuator.cause is Cause.FALLBACK
         if within(wanted, share) or share == least or resting:
             return Upshot(void=not within(wanted, negotiated_min))

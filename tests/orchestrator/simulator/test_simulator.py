@@ -106,6 +106,7 @@ def test_rare_storms(seed):
         pytest.param(656, {}, id="a trim overtakes the commit that it follows"),
         pytest.param(369, {"overlap": True}, id="a robot finds its kinds' shares on the broker"),
         pytest.param(51, {"overlap": True}, id="a cut lowers one kind of a fallback"),
+        pytest.param(468, {"overlap": True}, id="a min rises while its kind is below fallback"),
         pytest.param(442, {"redundant": True}, id="a cut must pass a node that is stopping"),
     ],
 )
