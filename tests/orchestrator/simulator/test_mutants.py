@@ -542,3 +542,22 @@ def test_the_checker_imports_nothing_of_the_parts_that_it_judges():
         tree = ast.parse((Path(simulator.__file__).parent / f"{name}.py").read_bytes())
         modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
         assert not [m for m in modules if any(part in m for part in judged)]
+
+
+def test_the_checker_catches_a_robot_that_passes_only_its_own_capacity(monkeypatch):
+    kind = {"max": 10, "cost": {"kind": "polynomial", "c2": 1}}
+    robot = {"id": "r", "max": 10, "kinds": {"haul": kind, "scan": kind}}
+    scenario = Scenario(totals={"haul": 99, "scan": 99}, total_is="ceiling", agents=[robot])
+
+    def make_hauling_dear():
+        cluster = settled(scenario)
+        cluster.send(
+            "agent/r/set", '{"kinds": {"haul": {"cost": {"kind": "polynomial", "c2": 4}}}}'
+        )
+        cluster.after(1)
+        return cluster.shares["r"]
+
+    assert make_hauling_dear() == pytest.approx({"haul": 2, "scan": 8})
+    monkeypatch.setattr(Actuator, "lower_to", move_all_kinds_at_once)
+    with pytest.raises(Violation, match="in the capacity of r"):
+        make_hauling_dear()

@@ -197,3 +197,16 @@ def test_twenty_swarms_come_within_a_thousandth():
     assert statistics.median(excess) <= 1e-3
     assert max(excess) <= 1e-2
     assert min(least_held) >= 0.99
+
+
+def test_a_study_of_robots_has_a_table_for_each_kind():
+    kind = {"max": 10, "cost": {"kind": "polynomial", "c2": 1}}
+    robots = [
+        {"id": "a", "max": 10, "kinds": {"haul": kind, "scan": {**kind, "uses": 0.5}}},
+        {"id": "b", "max": 10, "kinds": {"haul": kind}},
+    ]
+    run = simulate(Scenario(totals={"haul": 6, "scan": 4}, agents=robots), seconds=1)
+    assert run.kinds["haul"][-1] == pytest.approx([3, 3])
+    assert run.kinds["scan"][-1] == pytest.approx([4, 0])
+    assert run.shares[-1] == pytest.approx([5, 3])
+    assert run.cost[-1] == pytest.approx(run.result.cost) == 34
