@@ -11,8 +11,8 @@ from apportion_node.sharing import Sharing
 
 def urgent_terms(parameters: Parameters) -> object:
     """What the orchestrator plans by, so that a change of it must not wait for the next beat."""
-    agent = parameters.agent
-    return agent and (parameters.hears, isinstance(agent.cost, Fair), bool(agent.priority))
+    cost = parameters.agent.cost if parameters.agent else None
+    return parameters.hears, bool(cost.priority) if type(cost) is Fair else None
 
 
 def terms_of(

@@ -2,6 +2,7 @@
 
 Shares by kind have only a partial order, so they have no `<`. Use the functions here, which take
 both forms. Beside shares by kind, a number such as 0 or infinity stands for itself in every kind.
+They test for numbers first, which is several times as quick as testing for a mapping.
 """
 
 import math
@@ -48,7 +49,7 @@ Share = float | Shares
 
 def used(share: Share) -> float:
     """The one number that groups and limits count."""
-    return share.used if isinstance(share, Shares) else share
+    return share if isinstance(share, (float, int)) else share.used
 
 
 def by_kind(share: Share | None) -> dict[str, float] | None:
@@ -67,18 +68,18 @@ def amount_of(share: Share, kind: str) -> float:
 
 def within(share: Share, bound: Share) -> bool:
     """Whether no kind is above the bound."""
-    if isinstance(share, Shares) or isinstance(bound, Shares):
-        return all(amount_of(share, k) <= amount_of(bound, k) for k in _uses(share, bound))
-    return share <= bound
+    if isinstance(share, (float, int)) and isinstance(bound, (float, int)):
+        return share <= bound
+    return all(amount_of(share, k) <= amount_of(bound, k) for k in _uses(share, bound))
 
 
 def lower(a: Share, b: Share) -> Share:
     """The lower of the two, in each kind."""
-    return _pick(min, a, b)
+    return min(a, b) if isinstance(a, float) and isinstance(b, float) else _pick(min, a, b)
 
 
 def higher(a: Share, b: Share) -> Share:
-    return _pick(max, a, b)
+    return max(a, b) if isinstance(a, float) and isinstance(b, float) else _pick(max, a, b)
 
 
 def step_to(goal: Share, least: Share | None, most: Share) -> Share:
@@ -87,7 +88,7 @@ def step_to(goal: Share, least: Share | None, most: Share) -> Share:
     That is the goal, if the way there is all up or all down. Otherwise it is the lowerings alone,
     since a device that is given both might raise first, and pass its capacity.
     """
-    if not isinstance(goal, Shares) or len(goal) == 1 or (least and within(most, goal)):
+    if isinstance(goal, (float, int)) or len(goal) == 1 or (least and within(most, goal)):
         return goal
     return Shares({k: min(amount_of(least or 0.0, k), goal[k]) for k in goal}, goal.uses)
 
