@@ -36,6 +36,12 @@ def test_so_do_storms_of_fleets_whose_links_fail_and_move(seeds):
     assert timed > 0
 
 
+def test_so_do_storms_whose_rows_overlap(seeds):
+    """Every fifth has three orchestrators."""
+    results = [run_storm(seed, overlap=True, redundant=seed % 5 == 4).result for seed in seeds]
+    assert any(result.totals for result in results) and any(result.limits for result in results)
+
+
 def test_so_do_storms_with_three_orchestrators(seeds):
     log = []
     for seed in seeds:
@@ -97,6 +103,10 @@ def test_rare_storms(seed):
         pytest.param(14775, {"redundant": True}, id="a cut follows a raised min"),
         pytest.param(17618, {"redundant": True}, id="a restarted node waits for its old lease"),
         pytest.param(18438, {"redundant": True}, id="tied costs lift a share past an overdraw"),
+        pytest.param(656, {}, id="a trim overtakes the commit that it follows"),
+        pytest.param(369, {"overlap": True}, id="a robot finds its kinds' shares on the broker"),
+        pytest.param(51, {"overlap": True}, id="a cut lowers one kind of a fallback"),
+        pytest.param(468, {"overlap": True}, id="a min rises while its kind is below fallback"),
         pytest.param(442, {"redundant": True}, id="a cut must pass a node that is stopping"),
     ],
 )
