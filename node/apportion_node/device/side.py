@@ -47,6 +47,7 @@ class DeviceSide:
         self.mqtt = MqttDevice(self.actuator, parameters, presence, roaming, out, now, unix_time)
         self.found = FoundShare(topic, presence, out)
         self._answers = Answers(topics.agent(key, topics.DRAW), out)
+        self._has_answers = False  # until it has, none of their work is done
         self._uptake: Uptake | None = None  # if it has a draw
         self._appetite = Appetite()
         self._agent: Agent | None = None
@@ -56,8 +57,10 @@ class DeviceSide:
 
     @property
     def deadline(self) -> float:
-        parts = (self.actuator, self.mqtt, self.policy, self._answers, self._uptake)
-        return min(part.deadline for part in parts if part)
+        due = min(self.actuator.deadline, self.mqtt.deadline, self.policy.deadline)
+        if not self._has_answers:
+            return due
+        return min(due, self._answers.deadline, self._uptake.deadline if self._uptake else due)
 
     @property
     def defiance(self) -> Share | None:
@@ -70,9 +73,8 @@ class DeviceSide:
         form = self.parameters.fallback
         seen = self.found.look(form, now) and self._presence.live
         blind = not seen or self._presence.follows_crash
-        if ((seen and planned) or waited) and self.policy.start(
-            self.found.share(form), blind=blind
-        ):
+        ready = (seen and planned) or waited
+        if ready and self.policy.start(self.found.share(form), blind=blind):
             self.found.close()
             return True
         return False
@@ -96,6 +98,7 @@ class DeviceSide:
             case m.Actuated(ok):
                 self.mqtt.actuated(ok, now)
             case m.Sensed():
+                self._has_answers = True
                 self.judge(now)
                 self._take(event, now, live=True)
 
@@ -134,7 +137,8 @@ class DeviceSide:
         self._watch(now)
         self._ramping |= self.actuator.ramping
         self.mqtt.command(now, displaced=displaced)
-        self._answers.publish(now, live=self._presence.live and not displaced, leaving=leaving)
+        if self._has_answers:
+            self._answers.publish(now, live=self._presence.live and not displaced, leaving=leaving)
 
     def make_room(self) -> None:
         """The others cannot keep the limits. A silent device may still hear, so it is told."""
@@ -178,7 +182,7 @@ class DeviceSide:
     def _watch(self, now: float) -> None:
         actuator, answers = self.actuator, self._answers
         actuator.watch(now, self._presence.grace)
-        if actuator.call is CallState.UNTOUCHED:
+        if actuator.call is CallState.UNTOUCHED or not self._has_answers:
             return
         answers.watch(now)
         if answers.silent:
@@ -201,6 +205,7 @@ class DeviceSide:
             self._uptake = None
         self._agent = agent
         self._answers.wire(device)
+        self._has_answers |= bool(device and device.readings)
         if agent is None:
             return
         # The range never shrinks, or after a cut the draw from before it would seem absurd.
