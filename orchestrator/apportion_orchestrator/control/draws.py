@@ -27,13 +27,13 @@ NOISE = 0.025  # of an agent's max. A draw that changes by no more has not stepp
 _SLOT_SECONDS = 0.25
 
 
-class Span(NamedTuple):
+class Spread(NamedTuple):
     start: float
     low: float
     high: float
 
 
-class Spans(deque[Span]):
+class Recent(deque[Spread]):
     """A number's recent past, by slots of time, so that a fast source takes no more room."""
 
     def __init__(self) -> None:
@@ -41,26 +41,26 @@ class Spans(deque[Span]):
 
     def note(self, value: float, now: float) -> None:
         if self and now < (last := self[-1]).start + _SLOT_SECONDS:
-            self[-1] = Span(last.start, min(last.low, value), max(last.high, value))
+            self[-1] = Spread(last.start, min(last.low, value), max(last.high, value))
         else:
-            self.append(Span(now, value, value))
+            self.append(Spread(now, value, value))
 
 
-class Drawn(NamedTuple):
+class RowDraws(NamedTuple):
     """A row's `sums` of draws, and the `most` that it may draw now without our having heard.
 
     Within `lag` seconds, every agent that matters is heard again. No draw has changed by more than
     noise since `stepped_at`.
     """
 
-    sums: Spans
+    sums: Recent
     most: float
     lag: float
     stepped_at: float
 
 
 @dataclass
-class _Agent:
+class _AgentDraw:
     draw: float | None = None
     heard: float = -math.inf
     gap: float = 0.0  # between its last two draws
@@ -68,11 +68,11 @@ class _Agent:
 
 
 @dataclass
-class _Row:
+class _RowSum:
     weights: Mapping[str, float]
     terms: dict[str, float] = field(default_factory=dict)
     total: float = 0.0
-    sums: Spans = field(default_factory=Spans)
+    sums: Recent = field(default_factory=Recent)
     stepped_at: float = -math.inf
 
 
@@ -81,8 +81,8 @@ class Draws:
         self, scenario: Scenario, records: Mapping[str, AgentRecord], reports: Mapping[str, Report]
     ) -> None:
         self._records, self._reports = records, reports
-        self._agents: dict[str, _Agent] = {}
-        self._rows: dict[str, _Row] = {}
+        self._agents: dict[str, _AgentDraw] = {}
+        self._rows: dict[str, _RowSum] = {}
         self._columns: dict[str, dict[str, float]] = {}
         self._since = math.inf
         self.follow(scenario)
@@ -112,8 +112,8 @@ class Draws:
             for key, weight in weights[TOTAL_ROW].items():
                 self._columns.setdefault(key, {})[TOTAL_ROW] = weight
         for key, counted in weights.items():
-            self._rows.setdefault(key, _Row(counted)).weights = counted
-        self._agents = {key: self._agents.get(key) or _Agent() for key in self._columns}
+            self._rows.setdefault(key, _RowSum(counted)).weights = counted
+        self._agents = {key: self._agents.get(key) or _AgentDraw() for key in self._columns}
 
     def take(self, key: str, draw: float | None, now: float) -> None:
         """None for a draw that was cleared, or is no number."""
@@ -134,7 +134,7 @@ class Draws:
                 row.sums.clear()
             row.sums.note(row.total, now)
 
-    def of(self, name: str, now: float) -> Drawn:
+    def of(self, name: str, now: float) -> RowDraws:
         row, most, lag = self._rows[name], 0.0, 0.0
         row.terms = {}
         for record, weight in self._members(name):
@@ -154,7 +154,7 @@ class Draws:
                 lag = math.inf if device is None or device.draw else lag
         row.total = math.fsum(row.terms.values())
         row.sums.note(row.total, now)
-        return Drawn(row.sums, most, lag, row.stepped_at)
+        return RowDraws(row.sums, most, lag, row.stepped_at)
 
     def held(self, name: str) -> float:
         """The sum of the row's shares."""
@@ -176,7 +176,7 @@ class Draws:
         records = self._records
         return [(records[k], w) for k, w in self._rows[name].weights.items() if k in records]
 
-    def _counted(self, record: AgentRecord, agent: _Agent, now: float) -> float:
+    def _counted(self, record: AgentRecord, agent: _AgentDraw, now: float) -> float:
         held, report = agent.held, self._reports.get(record.key)
         # An overdrawn agent's share is its device's own word, which is what is in doubt here.
         if record.share is not None and not (report and report.overdrawn):
@@ -184,7 +184,8 @@ class Draws:
         if len(held) > 1 and record.stuck is None:
             agent.held = held = {s: at for s, at in held.items() if at > now - HELD_SECONDS}
         own = record.seed[:2]
-        low, high = min(0.0, *held or own), max(0.0, *held or own)
+        low = min(0.0, *held or own)
+        high = max([0.0, *(own if record.share is None else held)])
         if (draw := agent.draw) is None:
             return low
         if draw > high * (1 + EXCESS) + _tolerance_of(record):

@@ -45,7 +45,7 @@ class _Hold(NamedTuple):
     until: float
 
 
-class Row(NamedTuple):
+class MeteredRow(NamedTuple):
     """A metered row. No other load takes its max below `least`, which its agents can meet."""
 
     key: str
@@ -60,7 +60,7 @@ class Meter:
         fallback: float,
         steps: Steps,
         out: Outbox,
-        row: Row | None = None,
+        row: MeteredRow | None = None,
     ) -> None:
         """`fallback` is the total while it is stale. The feed has no `row`."""
         phase = row.listed.phase if row else None

@@ -16,7 +16,7 @@ from apportion.protocol.machine import Outbox, Received
 from apportion.protocol.wire.control import MeterState, Plan
 from apportion.protocol.wire.election import MeterReading
 from apportion_orchestrator.control.draws import Draws
-from apportion_orchestrator.control.meter import Meter, Row
+from apportion_orchestrator.control.meter import Meter, MeteredRow
 from apportion_orchestrator.control.net_meter import NetMeter
 
 
@@ -34,7 +34,9 @@ class Meters:
             if not row.weighted and (meter := groups[key_of(row.owner)].meter):
                 least = min(meter.stale_max, 0.0) if feeding.isdisjoint(row.weights) else -math.inf
                 kind = NetMeter if meter.includes_agents else Meter
-                self.all[key] = kind(meter, meter.stale_max, steps, out, Row(key, row, least))
+                self.all[key] = kind(
+                    meter, meter.stale_max, steps, out, MeteredRow(key, row, least)
+                )
         for key, old in earlier.all.items() if earlier else ():
             if key in self.all and self.all[key].definition == old.definition:
                 self.all[key], old.out = old, out

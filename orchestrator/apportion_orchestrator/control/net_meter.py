@@ -14,7 +14,7 @@ from collections.abc import Iterator
 
 from apportion.optimum.decimals import tidy
 from apportion.protocol.wire.election import MeterReading
-from apportion_orchestrator.control.draws import Drawn, Draws, Span, Spans
+from apportion_orchestrator.control.draws import Draws, Recent, RowDraws, Spread
 from apportion_orchestrator.control.meter import Meter
 
 LATE_SECONDS = 1.25  # by which a draw may come after its time
@@ -25,12 +25,12 @@ EARLIER_PAST_SECONDS = 1.0  # for the others. Even if they are older, the latest
 
 class NetMeter(Meter):
     _draws: Draws | None = None
-    _readings: Spans | None = None  # from the latest that is ripe
+    _readings: Recent | None = None  # from the latest that is ripe
     _heard_at, _judge_at = -math.inf, math.inf
 
     def listen(self, draws: Draws | None) -> None:
         """On standby there are no draws. Readings then only show that the meter lives."""
-        self._draws, self._readings, self._judge_at = draws, Spans(), math.inf
+        self._draws, self._readings, self._judge_at = draws, Recent(), math.inf
 
     def learn(self, told: MeterReading, asked_at: float, now: float, *, in_force: bool) -> None:
         """Only the one that acts knows the room."""
@@ -84,7 +84,7 @@ class NetMeter(Meter):
         if now < self._expiry and room != self._latest:
             self._take(room, self._read_at, now)
 
-    def _bracket(self, readings: Spans, drawn: Drawn, now: float) -> tuple[float | None, float]:
+    def _bracket(self, readings: Recent, drawn: RowDraws, now: float) -> tuple[float | None, float]:
         """The room that there surely is, if a reading is ripe, and the most that there may be."""
         ripe = max(drawn.lag + LATE_SECONDS, RIPE_SECONDS)
         while len(readings) > 1 and now >= readings[1].start + ripe:
@@ -108,11 +108,11 @@ class NetMeter(Meter):
         return min(one.low + low for one, low, _ in around), min(ceiling, most)
 
 
-def _with_draws(readings: Spans, sums: Spans) -> Iterator[tuple[Span, float, float]]:
+def _with_draws(readings: Recent, sums: Recent) -> Iterator[tuple[Spread, float, float]]:
     """The latest first, each with the lowest and the highest sum from shortly before it to now."""
     earlier, low, high, reached = reversed(sums), math.inf, -math.inf, math.inf
     for reading in reversed(readings):
         since = min(reading.start - EARLIER_PAST_SECONDS, readings[-1].start - PAST_SECONDS)
-        while reached > since and (span := next(earlier, None)):
-            reached, low, high = span.start, min(low, span.low), max(high, span.high)
+        while reached > since and (slot := next(earlier, None)):
+            reached, low, high = slot.start, min(low, slot.low), max(high, slot.high)
         yield reading, low, high

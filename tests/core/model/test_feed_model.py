@@ -22,6 +22,7 @@ def test_a_topic_is_enough(tmp_path):
         "offset": 0,
         "expires": None,
         "raise_after": 0,
+        "includes_agents": False,
     }
     assert scenario.lease == "broker"
 

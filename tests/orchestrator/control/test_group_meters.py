@@ -1,6 +1,7 @@
 """Meters on groups in a cluster, in virtual time."""
 
 import json
+import random
 
 import pytest
 from pydantic import ValidationError
@@ -43,7 +44,7 @@ def running(**settings):
 
 def watch(cluster):
     watcher = Watcher("watcher")
-    Host("observer", cluster.clock, cluster.broker, cluster.rng).boot(watcher)
+    Host("observer", cluster.clock, cluster.broker, random.Random(0)).boot(watcher)
     cluster.clock.run(0.5)
     return watcher
 
@@ -203,6 +204,18 @@ def test_a_garage_is_cut_in_time_and_a_restart_stops_no_car():
     score = played.garage.tally()
     assert played.limits == [7, 7, 7]
     assert (score.stops, score.overload) == (0, 0) and 5 < score.reaction < 8
+
+
+def test_a_silent_device_is_named_though_its_node_is_heard():
+    played = garages.Played(garages.site([{"phases": ["L1"]}] * 2, 50))
+    played.garage.park("c1", 16)
+    played.run(15)
+    played.garage.mute.add("c2")
+    played.run(15)
+    result = watch(played).result()
+    assert result.silent == result.silent_devices == ["c2"] and result.state == "settled"
+    assert (result.agents["c1"].draw, result.agents["c1"].wants) == (16, True)
+    assert result.agents["c2"].draw is None
 
 
 def test_a_meters_topic_cannot_have_a_devices_commands():

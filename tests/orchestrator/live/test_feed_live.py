@@ -76,5 +76,6 @@ def test_a_group_follows_a_meter_that_counts_the_agents(mosquitto, tmp_path):
 
     with LiveCluster(mosquitto, tmp_path) as cluster:
         cluster.launch(site, ["a", "b"])
+        cluster.holds(a=10, b=10)
         wait_for(lambda: shows(fuse=63, other=33, max=30), "the room that the building leaves")
         assert cluster.status()["agents"]["a"]["draw"] == 10
