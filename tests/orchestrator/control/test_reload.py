@@ -18,9 +18,7 @@ def plant(lease="orchestrator", *, groups=GROUPS, **changed):
     """a and b share the east's 20, and c has the west's 12. An agent that is None is left out."""
     homes = {"a": {"group": "east"}, "b": {"group": "east"}, "c": {"group": "west"}} | changed
     agents = [agent(name, **keys) for name, keys in homes.items() if keys is not None]
-    return Scenario(
-        total=100, grace=40, guests=False, lease=lease, groups=groups, agents=agents
-    )
+    return Scenario(total=100, grace=40, guests=False, lease=lease, groups=groups, agents=agents)
 
 
 def replies(cluster):

@@ -75,17 +75,17 @@ class DiscoveryPublisher:
         self._reborn = False  # Home Assistant has started since the last announcement
         self._start_over()
 
-    def describe(self, unit: str | None, resolution: float | None) -> None:
-        """A reload may change these."""
-        description = replace(self._description, unit=unit, resolution=resolution)
-        if description != self._description:
-            self._description, self._announced = description, None
-
     def _start_over(self) -> None:
         self._announced: list[Entity] | None = None
         self._sent: Values = {}
         self._said: bytes | None = None  # on AVAILABLE
         self._repeat_at = self._echo_due = math.inf
+
+    def describe(self, unit: str | None, resolution: float | None) -> None:
+        """A reload may change these."""
+        description = replace(self._description, unit=unit, resolution=resolution)
+        if description != self._description:
+            self._description, self._announced = description, None
 
     def handle(self, event: m.Event, now: float) -> list[m.Effect]:
         match event:
