@@ -128,9 +128,9 @@ def read_only_while_lowering(self, allowed, now, *, resting, excess=Readback.exc
 
 
 def send_the_fallback_when_ousted(self, news, now, on_presence=Node._on_presence):
-    mqtt = self._mqtt
+    mqtt = self.device.mqtt
     if news is News.OUSTED and mqtt._told is not None:
-        mqtt._send(mqtt._device, self.fallback, now)
+        mqtt._send(mqtt.device, self.fallback, now)
     on_presence(self, news, now)
 
 
