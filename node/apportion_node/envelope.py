@@ -6,6 +6,7 @@ from typing import NamedTuple
 from apportion.model.agent import Agent
 from apportion.model.kinds import Kind
 from apportion.model.shares import Share
+from apportion.optimum.fair.lots import NO_TURN, Turn
 from apportion.protocol.wire.control import Why
 
 
@@ -43,7 +44,7 @@ class Pin(NamedTuple):
 class Envelope(NamedTuple):
     """`kinds` take the place of the agent's, and `min` and `max` are then of the capacity used.
 
-    `wants`, `why` and `until` are for the report.
+    `wants`, `why` and `until` are for the report. The `turn` is as of a Unix `time`.
     """
 
     min: float
@@ -54,6 +55,8 @@ class Envelope(NamedTuple):
     wants: bool | None = None
     why: Why | None = None
     until: float | None = None
+    turn: Turn = NO_TURN
+    time: float = 0.0
 
     def narrowed(
         self, low: float, high: float, why: Why, *, can_stop: bool, until: float | None = None

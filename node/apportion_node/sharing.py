@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from apportion.model.errors import CostError
+from apportion.model.shares import used
 from apportion.protocol.machine import Outbox
 from apportion.protocol.presence import Presence
 from apportion.protocol.wire.control import Plan, Seat
@@ -98,6 +99,8 @@ class Sharing:
         current = self.rounds.current
         if current and current.handover.verdict and current.handover.verdict.over:
             self._device.make_room()
+        if answer := self.rounds.decided and self.rounds.decided.handover.answer:
+            self._device.turns.take(used(answer.share), answer.notice)
 
     def on_cost_error(self, error: CostError, now: float) -> None:
         if self._parameters.agent is not None:

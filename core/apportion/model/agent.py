@@ -98,6 +98,9 @@ class Agent(Model):
         for key in STOPPING_KEYS if not self.can_stop else ():
             if getattr(self, key):
                 raise PlacedError((key,), "means nothing without `can_stop: true`")
+        if self.rotate and not isinstance(self.cost, Fair):
+            cause = "needs a `fair` cost: among costs in money, the cheapest agents run"
+            raise PlacedError(("rotate",), cause)
         if self.is_kept_off:
             return self
         if isinstance(self.cost, Exponential) and self.marginal(self.max) > MAX_PRICE:

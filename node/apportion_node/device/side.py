@@ -22,6 +22,7 @@ from apportion_node.device.found import FoundShare
 from apportion_node.device.mqtt import MqttDevice
 from apportion_node.device.parameters import Parameters
 from apportion_node.device.ramp import Climb
+from apportion_node.device.turns import Turns
 from apportion_node.envelope import Envelope, Reason
 from apportion_node.setpoint import Cause, Setpoint
 
@@ -46,6 +47,7 @@ class DeviceSide:
         self.policy: FallbackPolicy = FallbackPolicy(parameters, self.actuator, store)
         self.mqtt = MqttDevice(self.actuator, parameters, presence, roaming, out, now, unix_time)
         self.found = FoundShare(topic, presence, out)
+        self.turns = Turns(parameters, self.actuator, unix_time)
         self._answers = Answers(topics.agent(key, topics.DRAW), out)
         self._has_answers = False  # until it has, none of their work is done
         self._uptake: Uptake | None = None  # if it has a draw
@@ -58,6 +60,7 @@ class DeviceSide:
     @property
     def deadline(self) -> float:
         due = min(self.actuator.deadline, self.mqtt.deadline, self.policy.deadline)
+        due = min(due, self.turns.deadline)
         if not self._has_answers:
             return due
         return min(due, self._answers.deadline, self._uptake.deadline if self._uptake else due)
@@ -81,6 +84,7 @@ class DeviceSide:
 
     def follow(self, plan: Plan) -> None:
         self.policy.follow(plan)
+        self.turns.by_tables = plan.method == "tables"
         if plan.steps != self._gauge.steps:
             self._gauge, self._agent = self._gauge._replace(steps=plan.steps), None
             self._appetite = Appetite()
@@ -117,6 +121,9 @@ class DeviceSide:
         return Upshot(outdated=self._offered != was[0], untold=was[1] and not self._ramping)
 
     def narrow(self, own: Envelope) -> Envelope:
+        return self.turns.narrow(self._of_use(own))
+
+    def _of_use(self, own: Envelope) -> Envelope:
         """The agent's limits, as far as its device has a use for them."""
         answers, steps = self._answers, self._gauge.steps
         own = own._replace(wants=answers.wants)
@@ -159,7 +166,7 @@ class DeviceSide:
     @property
     def _basis(self) -> object:
         """All that `narrow` rests on, beside the agent."""
-        return self._answers.wants, self._appetite.most
+        return self._answers.wants, self._appetite.most, self.turns.news
 
     def _take(self, reading: m.Sensed, now: float, *, live: bool) -> None:
         actuator, gauge, draw = self.actuator, self._gauge, reading.draw
@@ -182,13 +189,14 @@ class DeviceSide:
     def _watch(self, now: float) -> None:
         actuator, answers = self.actuator, self._answers
         actuator.watch(now, self._presence.grace)
+        self.turns.watch(now, unwanted=answers.wants is False)
+        actuator.want(self._idle if answers.wants is False or self.turns.resting else math.inf)
         if actuator.call is CallState.UNTOUCHED or not self._has_answers:
             return
         answers.watch(now)
         if answers.silent:
             actuator.stay()
         actuator.set_excess("silence", Excess(actuator.bound) if answers.silent else None)
-        actuator.want(self._idle if answers.wants is False else math.inf)
         if answers.draw is None and self._appetite.most < math.inf:
             self._appetite = Appetite()
         has_draw = answers.draw is not None or (answers.device and answers.device.draw)

@@ -1,11 +1,13 @@
 """The seam between how shares are worked out, and the hand-over that moves devices to them."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 from apportion.model.agent import Agent
 from apportion.model.shares import Share
+from apportion.optimum.fair.lots import Notice, Turn
 from apportion.optimum.messages import Decision, Direction, Limits, Waits
 from apportion.protocol.wire.control import Plan, Seat
 from apportion.protocol.wire.link import AnyTrim
@@ -28,13 +30,15 @@ class Task(NamedTuple):
     on_trim: Callable[[Share], None]
     kind: RoundKind
     changed: bool
+    turn: Turn
+    clock: Callable[[], float]
 
 
 class Answer(NamedTuple):
     """An agent's share, and the constraint that binds it. The root also has the `decision`.
 
     With a `direction`, all shares move that way from the last ones. A share that is not `sure`
-    keeps every limit, but another round may better it.
+    keeps every limit, but another round may better it. So may one in `again` seconds.
     """
 
     share: Share
@@ -43,6 +47,8 @@ class Answer(NamedTuple):
     direction: Direction | None = None
     sure: bool = True
     price: float | None = None
+    notice: Notice | None = None
+    again: float = math.inf
 
 
 class Allocator(ABC):

@@ -5,6 +5,7 @@ That is one wave, whoever starts or stops. The root keeps the lots, and answers 
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
 
 from apportion.model.agent import Agent
 from apportion.model.constraints import TOTAL_ROW
@@ -13,8 +14,9 @@ from apportion.model.errors import ProtocolError
 from apportion.model.shares import used
 from apportion.model.steps import Steps
 from apportion.optimum.fair.allot import allot, lower
-from apportion.optimum.fair.lots import Lot
-from apportion.optimum.messages import Limits, Waits
+from apportion.optimum.fair.lots import NO_TURN, Lot, Turn
+from apportion.optimum.fair.turns import allot_in_turn
+from apportion.optimum.messages import Decision, Limits, Waits
 from apportion.protocol.wire.link import AnyTrim
 from apportion.protocol.wire.lots import Awards, BareLot, Cutback, Lots, RowClass
 from apportion_node.round.allocator import Allocator, Answer, Task
@@ -24,37 +26,44 @@ from apportion_node.round.mailbox import expect
 class LotAllocator(Allocator):
     def __init__(self, task: Task, last: Allocator | None) -> None:
         self._task = task
-        self._lot = _lot_of(task.agent, task.seat.place, used(task.held), task.plan.steps)
+        self._lot = _lot_of(
+            task.agent, task.seat.place, used(task.held), task.plan.steps, task.turn
+        )
         self._counts: list[int] = []  # of lots: our own, then each child's
         self._awards: Awards | None = None
         self._trimmed = math.inf
         self._limits = task.plan.limits  # at the root, as far as they have been cut
         self._lots: list[Lot] = []  # at the root, each holding the most that it may from now on
+        self._awarded_at = 0.0  # by which their clocks go
+        # The places that the last round's cutbacks have stopped, whose lots may not know it yet.
+        self._stopped: set[int] = set()
+        self._just_stopped: set[int] = last._stopped if isinstance(last, LotAllocator) else set()
 
     def solve(self) -> Waits[Answer]:
-        plan, seat, mailbox = self._task.plan, self._task.seat, self._task.mailbox
+        seat, mailbox = self._task.seat, self._task.mailbox
         rows = seat.rows or dict.fromkeys((TOTAL_ROW, *seat.groups), 1.0)
         own = Lots(list(rows), [tuple(enumerate(rows.values()))], [0], [self._lot])
         parts = [own, *(yield from mailbox.gather(seat.children, Lots))]
-        lots, decision = _merged(parts), None
+        lots, decision, again = _merged(parts), None, math.inf
         self._counts = [len(part.lots) for part in parts]
         if seat.parent is not None:
             mailbox.send(seat.parent, lots)
             [awards] = yield from mailbox.gather([seat.parent], Awards)
         else:
-            offers, overlap = self._unpacked(lots), plan.site is not None and plan.site.overlap
-            shares, bound_by, decision = allot(offers, self._limits, plan.steps, overlap=overlap)
-            awards = Awards(list(shares), list(bound_by), decision.price)
-            self._hold(offers, shares)
+            awards, decision, again = self._award(self._unpacked(lots))
         self._check(awards.shares)
-        if len(awards.bound_by) != len(awards.shares):
+        if {len(awards.bound_by), len(awards.notices or awards.shares)} != {len(awards.shares)}:
             raise ProtocolError("the parent does not say what binds each award")
         for child, its in self._subtrees():
-            mailbox.send(child, Awards(awards.shares[its], awards.bound_by[its], awards.price))
+            told = awards.notices[its] if any(awards.notices[its]) else []
+            mailbox.send(
+                child, Awards(awards.shares[its], awards.bound_by[its], awards.price, told)
+            )
         self._awards = awards
         # A cutback follows the awards at the root, so it holds even if it has overtaken them.
         share, by = min(awards.shares[0], self._trimmed), awards.bound_by[0]
-        return Answer(share, by, decision, price=self._price(awards))
+        notice = awards.notices[0] if awards.notices else None
+        return Answer(share, by, decision, price=self._price(awards), notice=notice, again=again)
 
     @property
     def trim_basis(self) -> Hashable | None:
@@ -66,8 +75,11 @@ class LotAllocator(Allocator):
         known = self._limits
         fallen = {key: (None, high) for key, high in limits.lower_than(known).items()}
         self._limits = Limits(min(limits.total, known.total), {**known.groups, **fallen})
-        shares = lower(self._lots, self._limits, self._task.plan.steps)
-        self._hold(self._lots, shares)
+        lots, age = self._lots, self._task.clock() - self._awarded_at
+        aged = [lot._replace(turn=lot.turn.after(age)) if lot.stays else lot for lot in lots]
+        shares = lower(aged, self._limits, self._task.plan.steps)
+        self._lots = list(map(Lot.awarded, lots, shares))
+        self._stopped.update(a.place for a, b in zip(lots, shares, strict=True) if a.held > 0 == b)
         pairs = zip(shares, self._awards.shares, strict=True)
         self.follow_trim(Cutback([share if share < award else None for share, award in pairs]))
 
@@ -81,8 +93,23 @@ class LotAllocator(Allocator):
             self._trimmed = min(self._trimmed, shares[0])  # an earlier one may come later
             self._task.on_trim(self._trimmed)
 
-    def _hold(self, lots: Sequence[Lot], shares: Sequence[float]) -> None:
-        self._lots = [lot._replace(held=share) for lot, share in zip(lots, shares, strict=True)]
+    def _award(self, lots: list[Lot]) -> tuple[Awards, Decision, float]:
+        plan, rests = self._task.plan, []
+        for k, lot in enumerate(lots):
+            if lot.place in self._just_stopped and lot.held > 0 and lot.turn is not NO_TURN:
+                lots[k] = lot._replace(held=0.0)
+                if lot.turn.min_off:
+                    lots[k] = lot._replace(held=0.0, min=0.0, max=0.0, can_stop=False)
+                    rests.append(lot.turn.min_off)
+        overlap = plan.site is not None and plan.site.overlap
+        solve = partial(allot, limits=self._limits, steps=plan.steps, overlap=overlap)
+        found, notices, again = allot_in_turn(lots, self._limits, plan.steps, solve)
+        self._lots, self._awarded_at = (
+            list(map(Lot.awarded, lots, found.shares)),
+            self._task.clock(),
+        )
+        awards = Awards(list(found.shares), list(found.bound_by), found.decision.price, notices)
+        return awards, found.decision, min([again, *rests])
 
     def _subtrees(self) -> Iterator[tuple[str, slice]]:
         start = 1
@@ -102,7 +129,10 @@ class LotAllocator(Allocator):
         if unknown := set(lots.rows) - {TOTAL_ROW, *self._limits.groups}:
             raise ProtocolError(f"the plan has no row {min(unknown)}")
         classes = [{lots.rows[row]: weight for row, weight in rows} for rows in lots.classes]
-        offers = [Lot(*lot, classes[k]) for lot, k in zip(lots.lots, lots.of, strict=True)]
+        pairs = zip(lots.lots, lots.of, strict=True)
+        offers = [Lot(*lot[:7], classes[k], *lot[7:]) for lot, k in pairs]
+        if any(TOTAL_ROW not in rows for rows in classes):
+            raise ProtocolError("a child has sent a lot that does not count in the total")
         if any(lot.min > lot.max or (lot.can_stop and lot.min <= 0) for lot in offers):
             raise ProtocolError("a child has sent a lot whose limits make no sense")
         return offers
@@ -115,14 +145,15 @@ class LotAllocator(Allocator):
         return self._task.agent.marginal(share) if low < share < high else None
 
 
-def _lot_of(agent: Agent, place: int, held: float, steps: Steps) -> BareLot:
+def _lot_of(agent: Agent, place: int, held: float, steps: Steps, turn: Turn) -> BareLot:
     """A cost that is not fair is a fixed agent's, or so new that another plan is on its way."""
     low, high = steps.within(agent.min, agent.max)
     can_stop = agent.can_stop and low <= high
     if low > high:  # no multiple is within its limits
         low = high = agent.highest(steps)
     weight = agent.cost.weight if isinstance(agent.cost, Fair) else 1.0
-    return place, low, high, can_stop, weight, agent.priority, held
+    lot = place, low, high, can_stop, weight, agent.priority, held
+    return lot if turn is NO_TURN else (*lot, turn)
 
 
 def _merged(parts: Sequence[Lots]) -> Lots:

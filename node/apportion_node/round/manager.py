@@ -35,6 +35,7 @@ from apportion_node.round.tracer import Tracer
 from apportion_node.setpoint import Output
 
 RETRY_SECONDS = 1.0
+LATE_SECONDS = 0.25  # the clocks that a verdict starts are behind the root's by its way there
 MAX_EARLY_BYTES = 2 * MAX_MESSAGE_BYTES
 
 _Mail = tuple[str, LinkMessage, int]
@@ -71,13 +72,14 @@ class RoundManager:
         self._early_bytes = 0
         self._reported = False  # whether the current round's verdict has been told
         self._retry_at, self._rejoined_at = math.inf, -math.inf
+        self._now, self._again_at = 0.0, math.inf  # when a least time or a turn ends that matters
         self._tracer = Tracer(key, out)
         self._candidate: tuple[int, float] | None = None  # the replicator's last, and its revision
 
     @property
     def deadline(self) -> float:
         asking = self.current.deadline if self.current else math.inf
-        return min(asking, self._retry_at, self._tracer.deadline)
+        return min(asking, self._retry_at, self._again_at, self._tracer.deadline)
 
     @property
     def concluded(self) -> bool:
@@ -121,6 +123,9 @@ class RoundManager:
             self.current.tick(now)
         if now >= self._retry_at:
             self._retry_at, self._rejoined_at = math.inf, -math.inf
+        if now >= self._again_at:
+            self._again_at = math.inf
+            self.outdate()
         self._tracer.tick(now, self.current)
         if held_up:  # a trim may have been lost, or tables be held up
             with self._restart_on_failure(now):
@@ -150,6 +155,7 @@ class RoundManager:
 
         A ValidationError says that neighbours' numbers add up to more than a message may hold.
         """
+        self._now = now
         try:
             yield
         except CostError as error:  # the next round does without the cost, and so need not wait
@@ -318,7 +324,9 @@ class RoundManager:
     def _conclude(self, current: Round, now: float) -> None:
         """After the verdict: begin the next revision if one is due, or report the held share."""
         if self.decided is not current:
-            self.decided = current
+            self.decided, current.decided_at = current, now
+            if answer := current.handover.answer:
+                self._again_at = now + answer.again + LATE_SECONDS
             if not current.setup.warm:
                 self._candidate = (current.revision, current.candidate)
                 self._tracer.schedule(current, now)
@@ -407,7 +415,7 @@ class RoundManager:
         """`first` means that no other node knows of this revision yet."""
         unreported = self.current is not None and self.current.decided and not self._reported
         last = self.decided
-        self.latest = (plan.stamp, revision)
+        self.latest, self._again_at = (plan.stamp, revision), math.inf
         self.current = self._last = Round(
             key=self._key,
             incarnation=self._incarnation,
@@ -417,6 +425,7 @@ class RoundManager:
             last=last if last and last.plan.layout == plan.layout else None,
             first=first,
             is_heard_by=self._node.is_heard_by,
+            clock=lambda: self._now,
             output=self._output,
             out=self._out,
             now=now,

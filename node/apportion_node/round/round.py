@@ -7,6 +7,7 @@ from apportion.model.agent import Agent
 from apportion.model.costs import Fair
 from apportion.model.scenario import ReplicatorSettings
 from apportion.model.shares import Share, by_kind, used
+from apportion.optimum.fair.lots import NO_TURN
 from apportion.protocol.machine import Outbox
 from apportion.protocol.wire.control import Method, Plan, Report, Trace
 from apportion.protocol.wire.link import Ask, ConsensusMessage, Hello, LinkMessage
@@ -49,6 +50,7 @@ class Round:
         last: "Round | None",
         first: bool,
         is_heard_by: Callable[[str], bool],
+        clock: Callable[[], float],
         output: Output,
         out: Outbox,
         now: float,
@@ -63,7 +65,7 @@ class Round:
         self.setup, self.kind = setup, setup.kind(self.id)
         self._must_greet = self.kind is RoundKind.FULL and revision != plan.stamp.revision
         self.tree, self.pin = seat.tree, output.pin
-        self.envelope = envelope
+        self.envelope, self.decided_at = envelope, now
         self.outgrown = False  # its tables rest on a pin that is gone
         fair, agent = isinstance(agent.cost, Fair), envelope.confine(agent)
         self._links = links = Links(key, incarnation, self.id, setup, seat, is_heard_by, out)
@@ -81,7 +83,10 @@ class Round:
         self._replicator = rule(agent, plan, amount, seat.neighbours, links.send_pair)
         self._mailbox = mailbox = Mailbox(seat.neighbours, links.send_step, plan.site is not None)
         self._target = target = Target(output, plan.steps, only_lowers=plan.only_lowers)
-        task = Task(agent, output.bound, plan, seat, mailbox, target.trim, self.kind, first)
+        turn = envelope.turn if agent.can_stop else NO_TURN
+        task = Task(
+            agent, output.bound, plan, seat, mailbox, target.trim, self.kind, first, turn, clock
+        )
         alike = last is not None and last.plan.method == plan.method
         self.allocator: Allocator = _ALLOCATORS[plan.method](
             task, last.allocator if last and alike else None
@@ -196,6 +201,10 @@ class Round:
         reasons = self.pin.reasons if self.pin else ()
         running = done and not self.agent.is_off(final) and self.cost_error is None
         running = running and self.agent.kinds is None  # or it has no one marginal cost
+        why, until = self.envelope.why, self.envelope.until
+        if done and answer and (notice := answer.notice) and notice.why and self.pin is None:
+            start = self.envelope.time + (self.decided_at - self._began) * (notice.why == "turn")
+            why, until = notice.why, None if notice.seconds is None else start + notice.seconds
         return Report(
             plan=self.plan.stamp,
             revision=self.revision,
@@ -220,8 +229,8 @@ class Round:
             can_stop=self.agent.can_stop,
             bound_by=answer.bound_by if answer and done and self.pin is None else None,
             wants=self.envelope.wants,
-            why=self.envelope.why,
-            until=self.envelope.until,
+            why=why,
+            until=until,
         )
 
     def trace(self) -> Trace:

@@ -22,7 +22,7 @@ from apportion_node.round.setup import RoundKind
 
 class TableAllocator(Allocator):
     def __init__(self, task: Task, last: Allocator | None) -> None:
-        agent, held, plan, seat, mailbox, on_trim, kind, changed = task
+        agent, held, plan, seat, mailbox, on_trim, kind, changed, *_ = task
         base = last if kind is not RoundKind.FULL and isinstance(last, TableAllocator) else None
         self._bidder: Bidder
         self._node: TreeNode[str]

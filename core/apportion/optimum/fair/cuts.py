@@ -12,7 +12,7 @@ from typing import NamedTuple
 from apportion.model.constraints import TOTAL_ROW
 from apportion.model.steps import Steps
 from apportion.optimum.decimals import tidy
-from apportion.optimum.fair.lots import Lot
+from apportion.optimum.fair.lots import NO_TURN, Lot
 from apportion.optimum.messages import Limits
 from apportion.optimum.tree.levels import exceeds
 
@@ -41,19 +41,39 @@ def lower(lots: Sequence[Lot], limits: Limits, steps: Steps) -> list[float]:
         shares.append(min(lot.held, 0.0 if lot.can_stop and low > high else high))
         floors.append(min(low, shares[k]))
     rows = list(rows_of(lots, limits).values())
-    for high, row in rows:
-        if _is_over((high, row), floors):
-            running = [k for k in row if lots[k].can_stop and shares[k] > 0]
-            running.sort(key=lambda k: (-lots[k].priority, lots[k].place))
-            while running and _is_over((high, row), floors):
-                k = running.pop()
-                shares[k] = floors[k] = 0.0
+    for k in _stop(lots, rows, floors):
+        shares[k] = 0.0
     for high, row in rows:
         if _is_over((high, row), shares):
             _shed((high, row), lots, shares, floors, steps)
     if steps.size is None:
         shave(rows, shares, floors)
     return shares
+
+
+def _stop(lots: Sequence[Lot], rows: Sequence[_Row], floors: list[float]) -> list[int]:
+    """Set floors to 0 until all fit, and return whose.
+
+    Those within `min_on` go last, and of them first whoever frees most, so that few must.
+    """
+    over, stopped = [row for row in rows if _is_over(row, floors)], {}
+
+    def claim(k: int) -> tuple[float, ...]:
+        lot = lots[k]
+        frees = sum(row.get(k, 0.0) for _, row in over) * lot.min if lot.stays else math.inf
+        return frees, -lot.priority, lot.turn.had, lot.place
+
+    for row in over:
+        running = sorted((k for k in row[1] if lots[k].can_stop and floors[k] > 0), key=claim)
+        while running and _is_over(row, floors):
+            k = running.pop()
+            stopped[k], floors[k] = floors[k], 0.0
+    if any(lots[k].turn is not NO_TURN for k in stopped):  # a later stop may make one needless
+        for k in sorted(stopped, key=claim):
+            floors[k] = stopped[k]
+            if any(k in row[1] and _is_over(row, floors) for row in over):
+                floors[k] = 0.0
+    return [k for k in stopped if not floors[k]]
 
 
 def rows_of(lots: Sequence[Lot], limits: Limits) -> dict[str, _Row]:

@@ -1,9 +1,48 @@
 """What the root of a fair site knows of each agent, and what it gives back."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
+from pydantic import Field
+
+from apportion.model.fields import Real
 from apportion.optimum.messages import Decision
+
+_Time = Annotated[Real, Field(ge=0)]
+
+
+class Turn(NamedTuple):
+    """An agent's settings, and the seconds for which it must `stay` on and has `left` of its turn.
+
+    It has `used` so much share × phases × seconds per weight. A newcomer has no `offset` yet, which
+    makes that comparable with the others'.
+    """
+
+    min_on: _Time = 0.0
+    min_off: _Time = 0.0
+    rotate: _Time = 0.0
+    stay: _Time = 0.0
+    left: _Time = 0.0
+    used: Real = 0.0
+    offset: Real | None = None
+
+    @property
+    def had(self) -> float:
+        return self.used + (self.offset or 0.0)
+
+    def after(self, seconds: float) -> "Turn":
+        return self._replace(stay=max(self.stay - seconds, 0.0), left=max(self.left - seconds, 0.0))
+
+
+NO_TURN = Turn()
+
+
+class Notice(NamedTuple):
+    """What the clocks have to do with an award, for how many `seconds`, and the new `offset`."""
+
+    why: Literal["min_on", "turn"] | None
+    seconds: _Time | None
+    offset: Real | None
 
 
 class Lot(NamedTuple):
@@ -20,6 +59,18 @@ class Lot(NamedTuple):
     priority: int
     held: float
     rows: Mapping[str, float]
+    turn: Turn = NO_TURN
+
+    @property
+    def stays(self) -> bool:
+        return self.can_stop and self.held > 0 and self.turn.stay > 0
+
+    def awarded(self, share: float) -> "Lot":
+        """A start sets its clocks going."""
+        turn = self.turn
+        if share > 0 >= self.held and turn is not NO_TURN:
+            turn = turn._replace(stay=turn.min_on, left=turn.rotate)
+        return self._replace(held=share, turn=turn)
 
 
 class Allotment(NamedTuple):

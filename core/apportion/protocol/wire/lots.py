@@ -3,14 +3,15 @@
 They are dataclasses of plain tuples, so that thousands of lots are checked once on each link.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
 from pydantic import Field
 
 from apportion.model.costs import MAX_PRIORITY
-from apportion.model.fields import Number, Real, RowKey
+from apportion.model.fields import Number, Real, RowKey, is_empty
 from apportion.model.limits import MAX_WEIGHT, MIN_WEIGHT
+from apportion.optimum.fair.lots import Notice, Turn
 from apportion.protocol.wire.codec import MAX_MEMBERS, Size
 
 _RowWeight = Annotated[float, Field(ge=MIN_WEIGHT, le=MAX_WEIGHT)]
@@ -20,8 +21,12 @@ _Priority = Annotated[int, Field(ge=-MAX_PRIORITY, le=MAX_PRIORITY)]
 RowClass = tuple[tuple[Size, _RowWeight], ...]
 """Rows by their number in the message, each with its weight."""
 
-BareLot = tuple[Size, Real, Real, bool, _FairWeight, _Priority, Real]
-"""A `Lot` without its rows."""
+BareLot = Annotated[
+    tuple[Size, Real, Real, bool, _FairWeight, _Priority, Real]
+    | tuple[Size, Real, Real, bool, _FairWeight, _Priority, Real, Turn],
+    Field(union_mode="left_to_right"),
+]
+"""A `Lot` without its rows, and with a turn only if it has one."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,9 @@ class Awards:
     shares: list[Real]
     bound_by: list[RowKey | None]
     price: Real | None
+    notices: Annotated[list[Notice | None], Field(exclude_if=is_empty)] = field(
+        default_factory=list
+    )
     step: Literal["awards"] = "awards"
 
 
