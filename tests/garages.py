@@ -2,12 +2,14 @@
 
 import random
 from functools import cache
+from unittest.mock import patch
 
 from scipy.optimize import linprog
 
 from apportion.model.phases import PHASES
 from apportion.model.scenario import Scenario
 from apportion.protocol import machine as m
+from apportion.protocol import presence
 from apportion.protocol.wire.codec import decode
 from apportion.protocol.wire.stored import OrchestratorMemory
 from apportion_node.node import Node
@@ -26,6 +28,7 @@ def site(wiring, fuse, *, period=1, sub=None, defaults=(), **settings):
     device = {
         "topic": "garage/$id/set",
         "repeat": max(5, 3 * period),
+        "responds": max(10, 2 * period),
         "expires": expires,
         "actual": {"topic": state, "key": "limit", "tolerance": 0.3},
         "draw": {"topic": state, "key": "amps", "tolerance": 0.3},
@@ -86,37 +89,59 @@ class _Host(Host):
     def _actuate(self, machine, share):
         self._clock.after(0.0, lambda: self.post(m.Actuated()))
 
+    def _carry_out(self, machine, effect):
+        if isinstance(effect, m.Load):
+            self._clock.after(0.0, lambda: self.post(m.Loaded(self.file)))
+        super()._carry_out(machine, effect)
+
 
 class Played:
-    def __init__(self, scenario, *, seed=0, **readings):
+    """With slow readings, heartbeats are slow too. They would be most of the cost of a day."""
+
+    def __init__(self, scenario, *, seed=0, period=1, **readings):
         self.scenario, self.clock, self.log = scenario, Clock(), []
         self._rng = random.Random(seed)
+        self._beat = None if period <= 1 else scenario.grace / 4
         self.broker = VirtualBroker(self.clock, self._rng, Network(0.005, 0.005))
-        self.garage = Garage(scenario, seed=seed, **readings)
+        self.garage = Garage(scenario, seed=seed, period=period, **readings)
         self.garage.most = bound_of(self.garage)
         self._garage, self.orchestrator = self._host("garage"), self._host("orchestrator")
         self._garage.boot(self.garage)
         self.start_orchestrator()
         for agent in scenario.agents:
-            self._host(agent.id).boot(Node(agent.id, self._incarnation(), self.clock.now))
+            self._boot(self._host(agent.id), Node(agent.id, self._incarnation(), self.clock.now))
 
     def start_orchestrator(self):
         host = self.orchestrator
         saved = host.disk and decode(OrchestratorMemory, host.disk)
         disk = not host.stateless
-        host.boot(Orchestrator(self.scenario, self._incarnation(), saved=saved, disk=disk))
+        self._boot(host, Orchestrator(self.scenario, self._incarnation(), saved=saved, disk=disk))
+
+    def reload(self, scenario):
+        self.scenario = self.orchestrator.file = scenario
+        self.orchestrator.post(m.Reload())
 
     def run(self, seconds, until=lambda: False):
         """Returns how long it took. The garage is then at the same time, and may be changed."""
         began = self.clock.now
         self._garage.post(m.Tick())
-        self.clock.run(seconds, until)
+        with patch.object(presence, "LONGEST_INTERVAL", self._beat or presence.LONGEST_INTERVAL):
+            self.clock.run(seconds, until)
         self._garage.post(m.Tick())
         return self.clock.now - began
 
     @property
     def limits(self):
         return [charger.limit for charger in self.garage.chargers.values()]
+
+    @property
+    def is_settled(self):
+        status = self.orchestrator.machine.status
+        return status is not None and status.state == "settled"
+
+    def _boot(self, host, part):
+        part.presence._longest_interval = self._beat or part.presence._longest_interval
+        host.boot(part)
 
     def _host(self, label):
         host = _Host(label, self.clock, self.broker, self._rng)

@@ -5,7 +5,9 @@
 | a `sh` block                          | runs it                                                |
 | one whose lines end in `# terminal N` | starts each line in that terminal, and leaves it there |
 | the words "Ctrl-C in terminal N"      | ends what runs there                                   |
+| the words "type `X` in terminal N"    | types that line there                                  |
 | a `console` block                     | runs each `$ ` line, and compares what it prints       |
+| a `text` block                        | waits until a terminal has printed those lines         |
 | a `yaml` block that starts `# NAME`   | saves it under that name                               |
 | a `diff` block that starts `--- NAME` | edits that file                                        |
 
@@ -19,6 +21,8 @@ import shlex
 import shutil
 import signal
 import subprocess
+import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,8 +31,10 @@ from tests.ports import reserved_port
 
 ROOT = Path(__file__).parent.parent
 STEP = re.compile(
-    r"^```(\w*)\n(.*?)^```$|(Ctrl-C)\s+in\s+terminal\s+(\d)", re.MULTILINE | re.DOTALL
+    r"^```(\w*)\n(.*?)^```$|(Ctrl-C|(?<=[Tt]ype )`[\w ]+`)\s+in\s+terminal\s+(\d)",
+    re.MULTILINE | re.DOTALL,
 )
+LOOK_AGAIN_S = 1  # each look starts a process
 IN_A_TERMINAL = re.compile(r"^(.+?) +# terminal (\d)$", re.MULTILINE)
 VARYING = re.compile(r"[\d.]+ s\b|revision \d+|after \d+ rounds|[\d,]+ link messages")
 WITH_CANDIDATES = re.compile(r"^agent .* replicator\n(?:\w.*\n)+", re.MULTILINE)
@@ -108,6 +114,12 @@ class Reader:
         first, _, rest = step.text.partition("\n")
         if step.kind == "Ctrl-C":
             self._interrupt(step.text)
+        elif step.kind.startswith("`"):
+            keyboard = self.terminals[step.text].process.stdin
+            keyboard.write(f"{step.kind.strip('`')}\n".encode())
+        elif step.kind == "text":
+            for line in _steady(step.text).splitlines():
+                wait_for(partial(self._has_printed, line.strip()), f"a terminal to print {line}")
         elif step.kind == "yaml":
             (self.folder / first.removeprefix("# ")).write_text(step.text)
         elif step.kind == "diff":
@@ -133,11 +145,15 @@ class Reader:
             **self._options,
         )
 
+    def _has_printed(self, line):
+        return any(line in _steady(part.log) for part in self.terminals.values())
+
     def _compare(self, command, shown):
         """A look at the cluster is repeated, as a reader would who was too quick. No other is."""
         printed = []
 
         def agrees():
+            time.sleep(LOOK_AGAIN_S if printed else 0)
             printed.append(self.run(command).stdout)
             return shows(shown, printed[-1])
 
@@ -153,7 +169,8 @@ class Reader:
         assert terminal not in self.terminals, f"terminal {terminal} is in use"
         log = self.folder / f"{len(self._parts)}-terminal-{terminal}.log"
         shell = ["sh", "-c", f"trap exit TERM; {command}"]  # so that it ends after its command
-        self._parts.append(Part(shell, log, start_new_session=True, **self._options))
+        keyboard = {"stdin": subprocess.PIPE, "bufsize": 0}
+        self._parts.append(Part(shell, log, start_new_session=True, **keyboard, **self._options))
         self.terminals[terminal] = self._parts[-1]
         if command == "apportion broker":
             self._parts[-1].says("is ready")
@@ -164,6 +181,7 @@ class Reader:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(part.process.pid, signal.SIGTERM)
         part.wait()
+        part.process.stdin.close()
 
     def _edit(self, file, diff):
         text = file.read_text()

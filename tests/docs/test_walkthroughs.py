@@ -1,13 +1,11 @@
 """The README and the tutorial, followed as they are written."""
 
 import re
-import shutil
 
 import pytest
 
 import apportion
 from tests.browser import Served
-from tests.conftest import need
 from tests.pages import ROOT, Reader, shows, steps_of
 
 MAKEFILE = (ROOT / "Makefile").read_text()
@@ -15,19 +13,14 @@ MAKEFILE = (ROOT / "Makefile").read_text()
 
 @pytest.mark.slow
 def test_the_tutorial(tmp_path):
-    need(shutil.which("mosquitto_pub"), "mosquitto_pub")
-    steps = steps_of("docs/tutorial.md")
-    opening = next(k for k, step in enumerate(steps) if "apportion dashboard" in step.text)
     with Reader(tmp_path) as reader:
-        for step in steps[: opening + 1]:
+        for step in steps_of("docs/tutorial.md"):
             reader.follow(step)
-        assert re.findall(r"may draw (\d+) A", reader.terminals["4"].log)[:3] == ["0", "16", "7"]
-        dashboard = Served.by(reader.terminals["6"])
-        dashboard.measures(target=49, allocated=49, feed_stale=0)
+        dashboard = Served.by(reader.terminals["5"])
+        dashboard.measures(allocated=0)
         assert dashboard.ask("/").status == 200
-        for step in steps[opening + 1 :]:
-            reader.follow(step)
-        dashboard.measures(target=18, allocated=18, feed_stale=1)
+        garage = reader.terminals["2"]
+    assert "Overloaded for 0.0 s" in garage.log
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 It takes the commands and sends the readings that the scenario names, and prints the currents. Type
 `oven`, a charger's id, `mute meter` or `mute ID` to make something happen. The last charger starts
-with no car, and the second car takes only 10 A.
+with no car, and the first car takes only 10 A.
 
 Its readings are false, so never give it the broker of a real site.
 """

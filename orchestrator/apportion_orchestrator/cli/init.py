@@ -5,7 +5,7 @@ import sys
 
 KINDS = {
     "robots": "a fleet shares work at the least battery drain",
-    "chargers": "cars share what a fuse allows, fairly",
+    "chargers": "cars share what a building leaves of its fuse",
     "microgrid": "sun, a battery, the grid and a generator meet a load",
     "dispatch": "power stations meet a demand at the least fuel cost",
 }

@@ -10,7 +10,7 @@ from apportion.protocol import machine as m
 from apportion.protocol.wire import topics
 from apportion_orchestrator.simulator.garage import METER, TOLERANCE, Garage, start_traffic
 
-BUILDING, OVEN = 0.2, 0.4  # as parts of the main fuse
+BUILDING, OVEN = 0.2, 0.3  # as parts of the main fuse
 SMALL_CAR = 10.0
 STAY_SECONDS = 300.0
 WORDS = (
@@ -29,7 +29,7 @@ class ConsoleGarage(Garage):
         self._meters = {topics.outside(t) for e in meters for t in e.topics or [str(e.topic)]}
         self._said: deque[bytes] = deque(maxlen=1000)
         self._cars = {key: charger.agent.max for key, charger in self.chargers.items()}
-        for key in list(self._cars)[1:2]:
+        for key in list(self._cars)[:1]:
             self._cars[key] = min(self._cars[key], SMALL_CAR)
         for row in self.building:
             self.switch(row, BUILDING * self.rows[row].max)

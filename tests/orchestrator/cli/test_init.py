@@ -14,7 +14,7 @@ from tests.live import shares_of
 SWITCHED_OFF = re.compile(r"^( *)#(?=\w|  [\w-])", re.MULTILINE)
 OPTIONAL_KEYS = {
     "robots": ["feed", "topology", "device"],
-    "chargers": ["feed", "device"],
+    "chargers": ["stale_max", "rotate"],
     "microgrid": ["feed", "resolution", "device"],
     "dispatch": ["feed", "on_loss", "groups", "can_stop"],
 }

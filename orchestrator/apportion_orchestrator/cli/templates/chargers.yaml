@@ -1,55 +1,54 @@
-# Car chargers share what a building can spare. With this file saved as site.yaml:
+# Four car chargers share what a building leaves of its main fuse. With this file saved as site.yaml:
 #
-#     apportion solve site.yaml              prints the shares: 16, 8, 8 and 16 A
-#     apportion run site.yaml --total 57     lets one process for each charger work them out
+#     apportion solve site.yaml              prints the shares: 16, 8, 8 and 0 A
+#     apportion run site.yaml                lets one process for each charger work them out
 #     apportion deploy site.yaml --out site  writes what runs it for good, in containers or not
 #
-# To use an optional part, delete the # at the start of each of its lines.
+# `apportion garage site.yaml` plays the chargers, their cars and the meter: see docs/tutorial.md.
+# To use an optional part, delete the # at the start of its line.
 
-total: 82          # what all chargers may draw, on all phases together
 unit: A            # only a label
 total_is: ceiling  # room to spare is fine
 resolution: 1      # whole amperes
+guests: false      # only the chargers below take part, so a start need not wait for others
+grace: 40          # seconds until a lost charger's share goes to the others
 
-# Optional: a meter sets the total, here to 95 A less what the rest of the building draws. The
-# meter must not count the chargers themselves. The `total` above is then in force only while there
-# is no fresh reading, so lower it to what is always safe.
-#feed:
-#  topic: site/meter  # any topic on the broker
-#  key: load.amps     # reads {"load": {"amps": 21.5}}; leave it out for a plain number
-#  scale: -1          # total = offset + scale * reading
-#  offset: 95
-#  expires: 30        # seconds after which a reading no longer counts
-#  raise_after: 10    # a cut takes effect at once, and a raise once it has lasted 10 s
-
-# Fuses. A `max` holds on each phase, or is given for each, as in {L1: 16, L2: 16, L3: 10}.
-# A group names the one around it with `group`, as an agent does.
-# `apportion set`, the dashboard and Home Assistant may change a `max`, but not past `hard_max`.
+# Fuses. A `max` holds on each phase. It may be changed live, but not past `hard_max`.
 groups:
-  - {id: garage, max: 16, hard_max: 16}
+  - id: main
+    max: 50
+    hard_max: 50
+    meter:                   # what the rest of the building draws comes off the `max`
+      topic: site/meter
+      keys: [l1, l2, l3]     # reads {"l1": 21.5, "l2": 37.0, "l3": 20.1}
+      includes_agents: true  # it counts the chargers too
+      expires: 5             # with no reading for so many seconds, all chargers stop,
+      #stale_max: 12         # or share this much, if that is always safe
+      raise_after: 5         # a cut takes effect at once, and a raise once it has lasted 5 s
+  - {id: garage, max: 16, hard_max: 16, group: main}
 
+# For every agent that does not say otherwise.
+defaults:
+  min: 6              # a car charges at 6 A or more,
+  can_stop: true      # or not at all
+  max: 16
+  hard_max: 16
+  cost: {kind: fair}  # needs no prices: equal shares, unless a `priority` or a `weight` differs
+  min_on: 60          # seconds that a car stays on, unless a fuse needs it off
+  min_off: 20
+  #rotate: 900        # where not all fit, a car makes way after so many seconds for one that waits
+  device:
+    topic: site/$id/set  # the limit goes here, as a plain number
+    repeat: 5            # set the charger to stop after 15 s without one, well within `grace`
+    responds: 8          # seconds within which a car obeys, and a reading shows it
+    expires: 10          # with no reading for so long, it counts at the most that it may take
+    actual: {topic: site/$id/state, key: limit}                # the limit that it has taken
+    draw: {topic: site/$id/state, key: amps, tolerance: 0.5}   # what the car leaves goes to others
+    wants: {topic: site/$id/state, key: plugged}               # with no car, it is off
+
+# Each draws its share on every phase that it names.
 agents:
-  - id: van
-    min: 6          # a car charges at 6 A or more,
-    max: 16
-    can_stop: true  # or not at all
-    phases: [L1, L2, L3]  # of the supply, on each of which it draws its share
-    hard_max: 16    # its rating
-    fallback: 0     # what it takes while it is cut off from the others
-    # `fair` needs no prices. A higher priority is filled first.
-    cost: {kind: fair, priority: 1}
-    # Optional: drive a charger that speaks MQTT. With `actual`, the others raise only once this
-    # one reports that it has lowered. Set the charger to stop after 15 s without a command, and
-    # add `grace: 40` below `total`, so that the others wait longer than that for a lost agent.
-    #device:
-    #  topic: charger/van/set
-    #  template: '{"amps": $share}'
-    #  repeat: 5  # seconds between commands
-    #  actual: {topic: charger/van/state, key: amps, tolerance: 0.5}
-    #  off: {topic: charger/van/enable, payload: "0"}  # only for one that takes 0 for no limit
-    #  on: {topic: charger/van/enable, payload: "1"}
-
-  # Equal priorities share in proportion to `weight`, which is 1 unless given.
-  - {id: left, min: 6, max: 16, hard_max: 16, can_stop: true, group: garage, phases: [L2], cost: {kind: fair}}
-  - {id: right, min: 6, max: 16, hard_max: 16, can_stop: true, group: garage, phases: [L2], cost: {kind: fair}}
-  - {id: visitor, min: 6, max: 16, hard_max: 16, can_stop: true, phases: [L3], cost: {kind: fair, weight: 2}}
+  - {id: van, group: main, phases: [L1, L2, L3], cost: {kind: fair, priority: 1}}  # served first
+  - {id: left, group: garage, phases: [L2]}
+  - {id: right, group: garage, phases: [L2]}
+  - {id: visitor, group: garage, phases: [L2]}
