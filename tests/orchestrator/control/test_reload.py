@@ -7,6 +7,10 @@ import pytest
 from apportion.model.errors import InputError
 from apportion.model.scenario import Scenario
 from apportion.protocol import machine as m
+from apportion.protocol.inbox import NO_AGENT_YET
+from apportion.protocol.wire.requests import AgentRequest, Reply
+from apportion_orchestrator.client.pending import EARLY_TRIES, PendingRequest
+from apportion_orchestrator.control.reloads import Reloads
 from tests.garages import Played, site
 from tests.simulated import Observed, agent, equals, settled
 
@@ -227,3 +231,23 @@ def test_a_device_on_an_old_topic_is_off_before_the_new_one_runs():
     played.run(30)
     assert played.limits == [12, 0, 12]
     assert played.garage.tally().overload == 0
+
+
+def test_three_orchestrators_refuse_with_the_steps_to_take():
+    out = m.Outbox()
+    Reloads(out, redundant=True).receive(m.Received("scenario/set", b"{}"), 0)
+    [reply] = out.drain()
+    assert "restart them one by one" in json.loads(reply.payload)["error"]
+
+
+def test_set_tries_again_at_a_node_that_does_not_know_its_agent_yet():
+    pending = PendingRequest("a", AgentRequest(max=4), "1")
+    pending.first()
+    refusal = Reply(request="1", ok=False, error=NO_AGENT_YET).encode()
+    for _ in range(EARLY_TRIES):
+        assert not pending.over
+        pending.receive(m.Received("agent/a/reply", refusal))
+        assert pending.after_a_pause() is not None
+    assert pending.over
+    with pytest.raises(InputError, match=NO_AGENT_YET):
+        pending.outcome("x", 1)
