@@ -432,7 +432,7 @@ SEEDS = {
     "takes the broker's word for its share": 95,
     "counts a stuck device as lowered": 27,
     "claims to be stuck": 0,
-    "never gives up on a device": 14,
+    "never gives up on a device": 18,
     "trusts an echo on a broker that splits": 56,
     "replans before a lease has ended": 56,
     "reserves nothing for the missing": 18,
