@@ -1,7 +1,7 @@
 """Makes an OCPP 1.6 charger with one connector an agent. Needs `pip install ocpp websockets`.
 
-This program is the charger's central system. The share becomes a charging profile, and the agent's
-max follows what the car draws, so that others get the rest. It lets every card charge, and asks
+This program is the charger's central system. The share becomes a charging profile, and the node is
+told what the car draws, so that others get the rest. It lets every card charge, and asks
 the charger for no password: listen only on a network that you trust.
 """
 
@@ -25,8 +25,7 @@ from apportion import Fair
 from apportion_node import Member, join
 
 LEAST_AMPS = 6  # a car charges with this much, or not at all
-HEADROOM_AMPS = 2  # above the draw, so that a car can show that it wants more
-TOLERANCE_AMPS = 0.5
+TOLERANCE_AMPS = 0.5  # of the charger's meter
 BACKDATE_SECONDS = 86_400  # a charger has no limit before its profile starts
 DRIFT = 1 / 8  # of the watchdog: how much longer a profile may last, if the charger's clock slips
 PLUGGED_IN = {"Preparing", "Charging", "SuspendedEV", "SuspendedEVSE"}
@@ -163,40 +162,28 @@ class Station(ChargePoint):
 
 
 class Charger:
-    def __init__(self, name: str, rating: float, watchdog: float, lag: float) -> None:
-        self.name, self.watchdog, self._rating, self._lag = name, watchdog, rating, lag
+    def __init__(self, name: str, watchdog: float, lag: float) -> None:
+        self.name, self.watchdog, self._lag = name, watchdog, lag
         self.member: Member | None = None
         self._station: Station | None = None
         self._status: str | None = None
-        self._draw: float | None = None
-        self._share = self._max = 0.0
-        self._most = math.inf  # that the car may be drawing
-        self._raised_at = -math.inf
+        self._share = 0.0
         self._longest = (1 + DRIFT) * watchdog  # that a profile lasts
         self._expires = time.monotonic() + self._longest  # of a profile that an earlier run sent
         self._sending = asyncio.Lock()
 
     async def take(self, share: float) -> None:
-        """The agent's `on_share`. It returns only once the car draws no more than the share."""
-        if share > self._share:
-            self._raised_at = time.monotonic()
-        self._share, self._most = share, max(self._most, share)
+        """The agent's `on_share`. The node itself waits for a draw that shows a lowering."""
+        lowers, self._share = share < self._share, share
         async with asyncio.timeout(1.5 * self.watchdog):
             while not await self.update_profile():
-                if self._station is None and time.monotonic() > self._expires + self._lag:
+                if self._has_run_out:
                     if share > 0:
                         raise ConnectionError("the charger is not connected")
-                    self._most = 0.0  # its last profile has run out
                     return
                 await asyncio.sleep(0.5)
-            if self._most > share and self._status in PLUGGED_IN:
-                await asyncio.sleep(self._lag)  # till then even a car that draws little may rise
-            self._draw = None
-            while self._most > share and not self._is_within(share):
-                if self._station is not None:
-                    await self._station.ask_for("MeterValues")
-                await asyncio.sleep(0.5)
-        self._most = share
+        if lowers and self.plugged_in:
+            await asyncio.sleep(self._lag)  # till then even a car that draws little may rise
         log.info("%s may draw %g A", self.name, share)
 
     async def update_profile(self) -> bool:
@@ -224,6 +211,8 @@ class Charger:
     async def keep_alive(self) -> None:
         """Once the agent has lost its lease, the share here is its fallback."""
         while True:
+            if self._has_run_out or self._status not in (None, "Charging"):
+                self.note_draw(0.0)  # no meter value would say so
             await asyncio.sleep(0.5 if await self.update_profile() else self.watchdog / 8)
 
     async def serve(self, connection: ServerConnection) -> None:
@@ -244,27 +233,22 @@ class Charger:
             await greeting
 
     def note_status(self, status: str | None) -> None:
-        if (status in PLUGGED_IN) != (self._status in PLUGGED_IN):
-            self._set_max(self._rating if status in PLUGGED_IN else 0)
         self._status = status
+        if self.member is not None:
+            self.member.set(wants=self.plugged_in)
 
     def note_draw(self, amps: float) -> None:
-        """A car that is off, or still speeding up, does not show what it wants."""
-        self._draw = amps
-        steady = self._share > 0 and time.monotonic() > self._raised_at + 2 * self._lag
-        if steady and self._status in PLUGGED_IN:
-            wanted = self._rating if amps > self._share - 1 else math.ceil(amps) + HEADROOM_AMPS
-            self._set_max(min(max(wanted, LEAST_AMPS), self._rating))
+        if self.member is not None:
+            is_near = abs(amps - self._share) <= TOLERANCE_AMPS
+            self.member.set(draw=self._share if is_near else amps)
 
-    def _is_within(self, share: float) -> bool:
-        if self._status is not None and self._status != "Charging":
-            return True
-        return self._draw is not None and self._draw <= share + TOLERANCE_AMPS
+    @property
+    def plugged_in(self) -> bool:
+        return self._status in PLUGGED_IN
 
-    def _set_max(self, amps: float) -> None:
-        if amps != self._max and self.member is not None:
-            self._max = amps
-            self.member.set(max=amps)
+    @property
+    def _has_run_out(self) -> bool:
+        return self._station is None and time.monotonic() > self._expires + self._lag
 
     def _will_do(self, profile: Profile | None, limit: float, now: float) -> bool:
         """Many chargers write each profile to flash, so it stays until half its time is over."""
@@ -274,13 +258,14 @@ class Charger:
 
 
 async def main(args: argparse.Namespace) -> None:
-    charger = Charger(args.id, args.rating, args.watchdog, args.lag)
+    charger = Charger(args.id, args.watchdog, args.lag)
     agent = {"min": LEAST_AMPS, "max": 0, "can_stop": True, "fallback": 0, "cost": Fair()}
     async with (
         serve(charger.serve, args.host, args.port, subprotocols=["ocpp1.6"]) as server,
         join(args.id, folder=args.folder, on_share=charger.take, **agent) as member,
     ):
         charger.member = member
+        member.set(max=args.rating, wants=charger.plugged_in)
         port = server.sockets[0].getsockname()[1]
         log.info("waiting for the charger on ws://%s:%d/%s", args.host, port, args.id)
         renewing = asyncio.create_task(charger.keep_alive())

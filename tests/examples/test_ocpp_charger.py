@@ -38,7 +38,7 @@ async def until(condition):
 @contextlib.asynccontextmanager
 async def connected(example, wallbox):
     """Yields a central system in no cluster, a car that is not plugged in, and its readings."""
-    charger, car = example.Charger("van", 16, 120, 0), example.Car(wallbox, wants=0, lag=0)
+    charger, car = example.Charger("van", 120, 0), example.Car(wallbox, wants=0, lag=0)
     readings, note_draw = [], charger.note_draw
     charger.note_draw = lambda amps: (readings.append(amps), note_draw(amps))
     async with example.serve(charger.serve, "127.0.0.1", 0, subprotocols=["ocpp1.6"]) as server:
@@ -178,8 +178,8 @@ def test_shares_become_profiles_and_follow_the_cars(example, mosquitto, tmp_path
             taxi.wants = 16  # it starts only once the van, which is slow, has come down
             draw(12, 12)
             van.wants = 7
-            draw(7, 15)
-            cluster.settles(van=9, taxi=15)
+            draw(7, 16)
+            cluster.settles(van=8, taxi=16)
             van.wants = 16
             draw(12, 12)
             chargers[0].kill()  # its profile runs out before the taxi is given the room

@@ -35,7 +35,8 @@ class Gauge(NamedTuple):
 
     @property
     def headroom(self) -> float:
-        return self.notch + self.tolerance
+        """Half a notch of noise fits into the notch itself."""
+        return max(self.notch, self.notch / 2 + self.tolerance)
 
     def is_absurd(self, draw: float) -> bool:
         """As are the -1 and 65535 that devices send for a value that they do not have."""
