@@ -23,6 +23,8 @@ class MethodChoice:
             return "interior"
         if not self.overlap and (abilities.ROWS not in uses or not any(r.stops for r in members)):
             return "tables"
+        if len(members) > MAX_OVERLAPPING_AGENTS:  # or one root would miss its beats over the lots
+            return "tables"
         if all(record.fair for record in members):
             return "lots"
         return "interior" if self.overlap else "tables"

@@ -153,6 +153,15 @@ def test_a_node_that_knows_no_rows_is_kept_out(monkeypatch):
     assert cluster.shares == {"van": 6, "a": 0, "b": 0, "c": 0}
 
 
+@pytest.mark.parametrize(("most", "method"), [(3, "lots"), (2, "tables")])
+def test_one_root_takes_only_so_many_lots(monkeypatch, most, method):
+    monkeypatch.setattr("apportion_orchestrator.control.method.MAX_OVERLAPPING_AGENTS", most)
+    agents = [Agent(id=name, min=6, max=16, can_stop=True, cost={"kind": "fair"}) for name in "abc"]
+    cluster = settled(Scenario(total=14, grace=2, agents=agents))
+    assert cluster.orchestrator.monitor.plan.method == method
+    assert sorted(cluster.shares.values()) == [0, 7, 7]
+
+
 def test_a_change_of_cost_changes_the_method():
     fair = [Agent(id=name, max=16, cost={"kind": "fair"}, phases=["L1"]) for name in "ab"]
     cluster = settled(Scenario(total=12, grace=2, agents=fair))
