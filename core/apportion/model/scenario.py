@@ -95,6 +95,7 @@ class Scenario(Model):
     unit: Name | None = None
     total_is: Literal["exact", "ceiling"] = "exact"
     resolution: Annotated[Number, Field(ge=1e-9)] | None = None
+    deadband: Annotated[Number, Field(ge=0)] = Field(default=0.0, exclude_if=is_empty)
     feed: Feed | None = Field(default=None, exclude_if=is_unset)
     topology: Topology = "auto"
     replicator: ReplicatorSettings = Field(default_factory=ReplicatorSettings)
@@ -200,7 +201,7 @@ class Scenario(Model):
     @property
     def has_site_settings(self) -> bool:
         keys = bool(self.groups) or self.resolution is not None or self.total_is == "ceiling"
-        return keys or self.overlaps
+        return keys or self.overlaps or self.deadband > 0
 
     @property
     def is_site(self) -> bool:
@@ -281,6 +282,10 @@ def _check_site(scenario: Scenario) -> None:
                 "none. A polynomial with c2 = 1 / (2·weight) is a fair cost in money",
             )
         described.append(entry)
+    if scenario.deadband and scenario.overlaps:
+        raise PlacedError(("deadband",), "cannot go with phases, `limits` or `totals`")
+    if scenario.deadband and described and type(described[0].cost) is Fair:
+        raise PlacedError(("deadband",), "is a saving in money, and `fair` costs have no price")
     if scenario.groups and not scenario.overlaps:
         _check_groups(scenario.agents, nesting, steps)
 
@@ -294,7 +299,7 @@ def _check_fleet(scenario: Scenario) -> None:
         if trading and isinstance(entry, Agent) and (entry.can_stop or entry.priority):
             what = "can stop" if entry.can_stop else "has a priority"
             raise PlacedError(("agents", position), f"an agent that {what} {CANNOT_TRADE}")
-    for key in ("groups", "resolution") if trading else ():
+    for key in ("groups", "resolution", "deadband") if trading else ():
         if getattr(scenario, key):
             raise PlacedError((key,), f"a scenario with `{key}` {CANNOT_TRADE}")
 

@@ -11,7 +11,7 @@ from typing import Annotated, Literal, NamedTuple, TypeVar
 
 from pydantic import Field
 
-from apportion.model.fields import Fraction, Real, RowKey
+from apportion.model.fields import Fraction, Real, RowKey, is_unset
 from apportion.optimum.commitment.reach import Reach
 from apportion.optimum.curves.clearing import MAX_PROBES, Load
 from apportion.optimum.curves.ladder import Ladder, Mark
@@ -23,7 +23,7 @@ Waits = Generator[None, None, _T]
 
 Whole = Annotated[int, Field(ge=0, lt=2**53)]
 Direction = Literal["up", "down"]
-TrialKind = Literal["running", "relaxed", "rounded", "steps", "yielding"]
+TrialKind = Literal["running", "relaxed", "rounded", "steps", "yielding", "loose", "firm"]
 
 
 class Limits(NamedTuple):
@@ -72,6 +72,7 @@ class Bids:
     """Goes up. It `fits` unless a group within cannot keep its limits in this trial.
 
     `stoppers` counts the agents that can stop, and `over` says that a group holds too much now.
+    `staying` says that some agent is within its `min_on`.
     `broken` says that the minimums within some group exceed its max.
     """
 
@@ -80,6 +81,7 @@ class Bids:
     stoppers: Whole = 0
     over: bool = False
     broken: bool = False
+    staying: Annotated[bool, Field(exclude_if=is_unset)] = False
     step: Literal["bids"] = "bids"
 
 
@@ -160,6 +162,8 @@ class Trial:
     steps     as in the best trial. Every agent bids for the whole steps around its share there
 
     A `yielding` one is no trial: it asks for the first bids again, without the groups' minimums.
+    So do a `loose` one, in which agents within `min_on` may stop, and then a `firm` one, in which
+    those are off that the relaxed trial between the two had no room for.
     """
 
     kind: TrialKind

@@ -49,6 +49,7 @@ class Answer(NamedTuple):
     price: float | None = None
     notice: Notice | None = None
     again: float = math.inf
+    forgone: float = 0.0  # its part of the most that a deadband may cost
 
 
 class Allocator(ABC):

@@ -163,6 +163,7 @@ class HandOver:
             diverged=replicator.diverged,
             rounds=replicator.iterations,
             fair=int(self._fair),
+            forgone=self.answer.forgone if self.answer else 0.0,
         )
 
     def _send_down(self, step: link.Step) -> None:
@@ -186,6 +187,7 @@ def _add_tallies(tallies: Sequence[link.Tally]) -> link.Tally:
         diverged=any(t.diverged for t in tallies),
         rounds=max(t.rounds for t in tallies),
         fair=sum(t.fair for t in tallies),
+        forgone=math.fsum(t.forgone for t in tallies),
     )
 
 
@@ -201,6 +203,7 @@ def judge(tally: link.Tally, decision: Decision, plan: Plan, estimate: float | N
     feasible = feasible and not decision.missed
     ceiling = plan.site is not None and plan.site.ceiling
     margin = _ROUNDING * tally.cost_size + 2 * abs(decision.price or 0.0) * excess
+    forgone = tally.forgone if tally.forgone > _ROUNDING * tally.cost_size else 0.0
     cheaper = tally.cost - tally.candidate_cost > margin
     seems_cheaper = cheaper if estimate is None else estimate > margin
     return Outcome(
@@ -210,7 +213,7 @@ def judge(tally: link.Tally, decision: Decision, plan: Plan, estimate: float | N
         balanced=balanced,
         candidate_won=feasible and cheaper and seems_cheaper,
         misjudged=feasible and cheaper != seems_cheaper,
-        gap=decision.gap,
+        gap=None if decision.gap is None else decision.gap + forgone,
         plain=plain,
         replicated=plan.replicator.rounds > 0,
         prices=dict(decision.prices or {}),

@@ -9,6 +9,7 @@ from apportion.model.scenario import ReplicatorSettings
 from apportion.model.shares import Share, by_kind, used
 from apportion.optimum.fair.lots import NO_TURN
 from apportion.protocol.machine import Outbox
+from apportion.protocol.wire import abilities
 from apportion.protocol.wire.control import Method, Plan, Report, Trace
 from apportion.protocol.wire.link import Ask, ConsensusMessage, Hello, LinkMessage
 from apportion_node.envelope import Reason
@@ -84,6 +85,10 @@ class Round:
         self._mailbox = mailbox = Mailbox(seat.neighbours, links.send_step, plan.site is not None)
         self._target = target = Target(output, plan.steps, only_lowers=plan.only_lowers)
         turn = envelope.turn if agent.can_stop else NO_TURN
+        if turn.rotate and plan.method != "lots":
+            out.warn_rarely("rotate", "`rotate` waits until all members are fair and upgraded", now)
+        if turn.min_on and abilities.ROWS not in plan.uses:
+            out.warn_rarely("min_on", "`min_on` waits until all members are upgraded", now)
         task = Task(
             agent, output.bound, plan, seat, mailbox, target.trim, self.kind, first, turn, clock
         )

@@ -7,9 +7,11 @@ path. For a new total they do not go up at all: see `Coordinator.pass_down`.
 
 from collections.abc import Hashable
 
+from apportion.model.costs import Fair
 from apportion.model.errors import ProtocolError
 from apportion.model.shares import used
 from apportion.optimum.commitment.bidder import Bidder
+from apportion.optimum.deadband import banded, most_hidden, regret
 from apportion.optimum.messages import Bids, Decision, Limits, Trim, Waits
 from apportion.optimum.tree.coordinator import Coordinator
 from apportion.optimum.tree.node import TreeNode
@@ -22,13 +24,22 @@ from apportion_node.round.setup import RoundKind
 
 class TableAllocator(Allocator):
     def __init__(self, task: Task, last: Allocator | None) -> None:
-        agent, held, plan, seat, mailbox, on_trim, kind, changed, *_ = task
+        agent, held, plan, seat, mailbox, on_trim, kind, changed, turn, _ = task
+        self._agent = agent
+        self._deadband = 0.0 if isinstance(agent.cost, Fair) else plan.deadband
+        self._is_banded = plan.deadband > 0
         base = last if kind is not RoundKind.FULL and isinstance(last, TableAllocator) else None
         self._bidder: Bidder
         self._node: TreeNode[str]
         signed = plan.site is not None and abilities.SIGNED in plan.uses
         if base is None or changed:
-            self._bidder = Bidder(agent, seat.place, used(held), plan.steps, signed=signed)
+            stays = (
+                turn.stay > 0 and abilities.ROWS in plan.uses
+            )  # or some node could not loosen it
+            bidding = banded(agent, used(held), self._deadband)
+            self._bidder = Bidder(
+                bidding, seat.place, used(held), plan.steps, signed=signed, stays=stays
+            )
         else:
             self._bidder = base._bidder.resumed()
         if base is not None:
@@ -57,7 +68,14 @@ class TableAllocator(Allocator):
         bidder, direction = self._bidder, self._node.direction
         if (direction is not None) != (self._kind is RoundKind.PASS):
             raise ProtocolError("the clearing is for another kind of revision")
-        return Answer(bidder.best, bidder.by, decision, direction, bidder.sure, bidder.price)
+        answer = Answer(bidder.best, bidder.by, decision, direction, bidder.sure, bidder.price)
+        if not self._deadband:
+            return answer
+        if self._node.searched:
+            lost = most_hidden(self._agent, bidder.best, bidder.held, self._deadband)
+        else:
+            lost = regret(self._agent, bidder.best, bidder.price)
+        return answer._replace(forgone=lost)
 
     @property
     def trim_basis(self) -> Hashable | None:
@@ -94,7 +112,8 @@ class TableAllocator(Allocator):
 
     @property
     def can_patch(self) -> bool:
-        return self.convex
+        """The others' tables would have their bands around what they held long ago."""
+        return self.convex and not self._is_banded
 
     def _clear(self) -> Waits[Decision | None]:
         parent, mailbox, bids = self._seat.parent, self._mailbox, None

@@ -15,6 +15,7 @@ class MethodChoice:
         self.overlap, self.phased = scenario.overlaps, scenario.has_phases
         self.kinds = tuple(scenario.totals or ())
         self._stepped = scenario.resolution is not None
+        self._banded = scenario.deadband > 0
         self._fair_only = self._stepped
         self._surplus: set[str] = set()
 
@@ -62,6 +63,8 @@ class MethodChoice:
         """What keeps it out, whoever else is there."""
         if self.overlap and record.terms and abilities.ROWS not in record.terms.can:
             return "its node is too old for phases, `limits` or `totals`; upgrade it"
+        if self._banded and record.terms and abilities.ROWS not in record.terms.can:
+            return "its node is too old for `deadband`; upgrade it"
         if self.phased and not record.phases:
             return "this site has phases, and it names none; give it `phases`, such as [L1]"
         if record.phases and not self.phased:

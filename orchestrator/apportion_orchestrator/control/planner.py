@@ -208,6 +208,7 @@ class Planner:
             },
             resolution=self._scenario.resolution,
             ceiling=self._scenario.total_is == "ceiling",
+            deadband=self._scenario.deadband,
             method=self._method,
             overlap=choice.overlap,
             unbounded=self._scenario.total is None,

@@ -17,6 +17,7 @@ from apportion.model.agent import Agent
 from apportion.model.costs import Fair
 from apportion.model.steps import Steps
 from apportion.optimum.commitment.reach import Reach, reach_of
+from apportion.optimum.commitment.staying import Staying
 from apportion.optimum.curves.curve import Curve
 from apportion.optimum.curves.ladder import Mark, Rungs
 from apportion.optimum.curves.supply import Point, Row, Supply, SupplyTable, mix
@@ -30,14 +31,23 @@ _ROOM = 100.0  # a floor must leave room for so many agents like this one to sta
 
 class Bidder:
     def __init__(
-        self, agent: Agent, place: int, held: float, steps: Steps, *, signed: bool = True
+        self,
+        agent: Agent,
+        place: int,
+        held: float,
+        steps: Steps,
+        *,
+        signed: bool = True,
+        stays: bool = False,
     ) -> None:
         """`place` puts equal agents in an order. `held` is what the agent holds now.
 
         Unless all are `signed`, a priority is filled from its minimums, wherever those lie.
+        One that `stays` runs in every trial, unless it is loosened.
         """
         self.agent, self.held, self._steps = agent, held, steps
         self.running = not agent.can_stop or held > 0
+        self.stays, self._loose, self._ousted = stays and self.running, False, False
         signed = signed and isinstance(agent.cost, Fair) and agent.min < 0
         self._rungs = Rungs.of(agent.priority, signed=signed)
         self._place = place / _PLACES
@@ -49,7 +59,7 @@ class Bidder:
         """Forget all trials, and from now on bid for nothing below a floor."""
         low, high = self._steps.within(self.agent.min, self.agent.max)
         # Limits that hold no multiple leave the one below them, or nothing if the agent can stop.
-        self._barred = low > high and self.agent.can_stop
+        self._barred = (low > high and self.agent.can_stop) or self._ousted
         self._floor, self._floored = floor, low < min(floor, high)
         self._low, self._high = min(self._steps.down(floor) if self._floored else low, high), high
         for cached in ("relaxed", "_supply", "_on"):
@@ -65,17 +75,24 @@ class Bidder:
         self._relaxed_by: str | None = None
         self._kind = "running"
 
+    def loosen(self, *, loose: bool) -> None:
+        """Once it is no longer `loose`, it stays only if the relaxed trial had room for its min."""
+        self._ousted = self.stays and not loose and self.share < self._low * (1 - _ROUNDING)
+        self._loose = loose
+        self.start_from(self._floor)
+
     @property
     def reach(self) -> Reach:
         ranges = [] if self._barred else [(self._low, self._high)]
-        return reach_of(
-            [(0.0, 0.0), *ranges] if self.agent.can_stop else ranges, self._steps.size or 0.0
-        )
+        may_stop = self.agent.can_stop and (self._loose or self._barred or not self.stays)
+        return reach_of([(0.0, 0.0), *ranges] if may_stop else ranges, self._steps.size or 0.0)
 
     @cached_property
     def relaxed(self) -> Curve:
         if not self.agent.can_stop or self._barred:
             return self._off if self._barred else self._on
+        if self.stays:
+            return Staying(self._on, _nudged(self._low, self._order))
         knee, on = self._knee, self._on
         # A running agent's line comes before any curve at its price, and an idle one's after it.
         price = _nudged(self.agent.value(knee) / knee, 2 * self._order - 1)
@@ -101,6 +118,8 @@ class Bidder:
                 follows = self._order <= order if fixed_on else self._order >= order
                 if alike == self._alike and follows:
                     on = fixed_on
+            if self.stays and (trial.fixed or on is not None):  # fixes could leave it no room
+                on = True
             self.curve = self.relaxed if on is None else self._on if on else self._off
 
     def take(self, mark: Mark, total: float) -> None:
@@ -130,7 +149,7 @@ class Bidder:
         agent, share = self.agent, self.share
         self.sure = not self._is_cramped()
         self.by, self.price = mark.by, mark.clearing.price
-        if agent.can_stop and not self._barred:
+        if agent.can_stop and not (self._barred or self.stays):
             price = mark.clearing.high.price if mark.clearing.price is None else mark.clearing.price
             if agent.priority != mark.priority:
                 price = math.inf if agent.priority > mark.priority else -math.inf
@@ -164,6 +183,7 @@ class Bidder:
         cost, caught = agent.charge(share), []
         if (
             agent.can_stop
+            and not self.stays
             and curve is not self._on
             and self._kind == "relaxed"
             and 0 < share < self._knee

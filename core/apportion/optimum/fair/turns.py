@@ -133,12 +133,13 @@ class _Queue:
         """
         lots, room = self._lots, dict(self._room)
         order = sorted(had, key=lambda k: (had[k], lots[k].held > 0, lots[k].place))
-        chosen: dict[int, None] = {}
+        chosen: set[int] = set()
 
         def admit(some: Iterable[int]) -> None:
             for k in some:
                 if k not in chosen and (k in self._kept or self._fits(k, room)):
-                    chosen[k] = self._take(k, room, lots[k].min)
+                    chosen.add(k)
+                    self._take(k, room, lots[k].min)
 
         admit(k for k in order if k in self._kept)
         admit(k for k in order if lots[k].held > 0 and not _is_due(lots[k]))

@@ -34,6 +34,8 @@ class Coordinator:
         bids = bids or (yield from node.bid())
         if _has_minimums(node.limits) and (bids.broken or self._is_too_low(self._total)):
             bids = yield from node.bid(m.Trial("yielding"))  # a max protects a fuse
+        if node.staying and (bids.broken or self._is_too_low(self._total)):
+            bids = yield from self._oust()
         ladder = bids.levels[0].ladder
         if floors := self._floors(ladder):
             for floor in floors:
@@ -47,6 +49,16 @@ class Coordinator:
             return (yield from self._clear(ladder, None))._replace(broken=bids.broken)
         node.commit(m.Commit(self._keep))
         return self._decision(self._price, gap)._replace(broken=bids.broken)
+
+    def _oust(self) -> Waits[m.Bids]:
+        """A limit beats `min_on`. Those stop whose minimums the relaxed trial cannot fill."""
+        node = self._node
+        yield from node.bid(m.Trial("loose"))
+        ladder = (yield from node.bid(m.Trial("relaxed"))).levels[0].ladder
+        self.trim(node.limits)
+        mark = yield from node.find_mark(0, ladder, min(max(self._total, ladder.base), ladder.top))
+        yield from node.descend(m.Marks([mark]))
+        return (yield from node.bid(m.Trial("firm")))
 
     def _floors(self, ladder: Ladder) -> list[float]:
         """Ever lower floors to try in place of far minimums. The last is below them all.
@@ -88,7 +100,7 @@ class Coordinator:
         total = node.steps.down(limits.total)
         if node.final is None or node.yielding:
             return False
-        if _has_minimums(limits) and self._is_too_low(total):
+        if (node.staying or _has_minimums(limits)) and self._is_too_low(total):
             return False
         if not node.searched:
             return True

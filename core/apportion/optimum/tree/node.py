@@ -60,6 +60,7 @@ class TreeNode(Generic[Peer]):
         self.bidders, self.limits, self.steps = bidders, limits, steps
         self.committed = False
         self.yielding = False  # the groups' minimums are set aside, since they break a max
+        self.staying = False  # some agent at or below it is within its `min_on`
         self.searched = False  # the shares came from trials, and not from the first bids alone
         self.direction: m.Direction | None = None  # of shares that may move at once
         self.incumbent: Levels | None = None  # of the best trial, or until there is one, the first
@@ -131,10 +132,13 @@ class TreeNode(Generic[Peer]):
 
     def bid(self, trial: m.Trial | m.Floor | None = None) -> Waits[m.Bids]:
         """With no `trial`, the first bids, which every node makes unasked."""
-        if isinstance(trial, m.Floor):
+        if isinstance(trial, m.Floor) or (trial and trial.kind in ("loose", "firm")):
             self._send_down(trial)
             for bidder in self.bidders:
-                bidder.start_from(trial.share)
+                if isinstance(trial, m.Floor):
+                    bidder.start_from(trial.share)
+                else:
+                    bidder.loosen(loose=trial.kind == "loose")
             self.searched, self.relaxed, self._trial, trial = True, None, m.Trial("running"), None
         elif trial is not None and trial.kind == "yielding":
             self._send_down(trial)
@@ -307,7 +311,9 @@ class TreeNode(Generic[Peer]):
         self._add_up(below)
         self.incumbent = levels = self._levels
         own = [m.Bid(*bid) for bid in zip(levels.ladders, self.reaches, held, strict=False)]
-        return m.Bids(own, levels.fits and all(bids.fits for bids in below), stoppers, over, broken)
+        fits = levels.fits and all(bids.fits for bids in below)
+        self.staying = any(b.stays for b in self.bidders) or any(bids.staying for bids in below)
+        return m.Bids(own, fits, stoppers, over, broken, self.staying)
 
     def _sum_up(self, level: int) -> Reach:
         useful = min(

@@ -75,6 +75,7 @@ class Tally(Fields):
     diverged: bool
     rounds: Count
     fair: Count = 0  # agents whose cost is `fair`
+    forgone: Real = Field(default=0.0, exclude_if=is_empty)  # at most, for the deadband
 
 
 class Switch(Fields):

@@ -60,6 +60,7 @@ class SiteLimits(Fields):
     ceiling: bool
     method: Method = Field(default="tables", exclude_if=lambda method: method == "tables")
     overlap: bool = Field(default=False, exclude_if=is_unset)
+    deadband: Annotated[Number, Field(ge=0)] = Field(default=0.0, exclude_if=is_empty)
     unbounded: bool = Field(default=False, exclude_if=is_unset)
     kinds: tuple[Name, ...] = Field(default=(), max_length=MAX_KINDS, exclude_if=is_empty)
 
@@ -112,6 +113,10 @@ class Plan(Message):
     @property
     def steps(self) -> Steps:
         return Steps(self.site.resolution if self.site else None)
+
+    @property
+    def deadband(self) -> float:
+        return self.site.deadband if self.site else 0.0
 
     @property
     def method(self) -> Method:
