@@ -283,6 +283,7 @@ class TreeNode(Generic[Peer]):
         stoppers = sum(b.agent.can_stop for b in self.bidders) + sum(b.stoppers for b in below)
         over = any(bids.over for bids in below)
         broken = any(bids.broken for bids in below)
+        self.staying = any(b.stays for b in self.bidders) or any(bids.staying for bids in below)
         depth, self.final, self._sums = len(self._groups), None, {}
         self._parts = [[] for _ in range(depth + 1)]
         held = [0.0] * (depth + 1)
@@ -299,7 +300,8 @@ class TreeNode(Generic[Peer]):
             broken = broken or exceeds(reach.least, high)
             over = over or exceeds(held[level], high)
             if stoppers:  # limits that nothing can meet exactly would only weaken the relaxation
-                low, high = reach.least, reach.most
+                # A trim must still be able to take a relaxed table below those that stay.
+                low, high = low if self.staying else reach.least, reach.most
             # A limit that cannot be kept in any trial must not count against each of them.
             self._bounds.insert(0, (key, min(low, reach.most), max(high, reach.least)))
             self._parts[level - 1].append(reach)
@@ -312,7 +314,6 @@ class TreeNode(Generic[Peer]):
         self.incumbent = levels = self._levels
         own = [m.Bid(*bid) for bid in zip(levels.ladders, self.reaches, held, strict=False)]
         fits = levels.fits and all(bids.fits for bids in below)
-        self.staying = any(b.stays for b in self.bidders) or any(bids.staying for bids in below)
         return m.Bids(own, fits, stoppers, over, broken, self.staying)
 
     def _sum_up(self, level: int) -> Reach:
