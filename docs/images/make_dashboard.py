@@ -1,51 +1,59 @@
-"""Takes dashboard.png from a live site of five chargers. It needs Chromium and the extra `dev`.
+"""Takes dashboard.png from a simulated garage. It needs Chromium and the extra `dev`.
 
-The script stands in for the site's meter. Run it from the root of the checkout:
-python -m docs.images.make_dashboard
+Run it from the root of the checkout: python -m docs.images.make_dashboard
 """
 
+import contextlib
+import subprocess
 import tempfile
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
-
-import yaml
-from paho.mqtt.publish import single
 
 from apportion_broker import Broker
 from tests.browser import Tab, chromium, serve
-from tests.live import LiveCluster
+from tests.garages import site
+from tests.live import APPORTION, LiveCluster
 
 HERE = Path(__file__).parent
-EXAMPLE = HERE.parents[1] / "examples" / "chargers.yaml"
-FEED = {"topic": "site/meter", "scale": -1, "offset": 80}
-BUILDING_AMPS = (30, 26, 12, 8, 19, 41, 52, 47, 33, 24, 10, 22)
-SECONDS_AT_EACH = 5
+WIRING = [
+    {"id": "van", "phases": ["L1", "L2", "L3"]},
+    {"id": "hybrid", "phases": ["L1"]},
+    *({"id": f"bay{k}", "phases": ["L2"], "group": "sub"} for k in (1, 2, 3)),
+    {"id": "visitor", "phases": ["L3"]},
+]
+TYPED = ("oven", "visitor", "oven", "visitor")
+SECONDS_AT_EACH = 12
 
 
-def main() -> None:
-    scenario = yaml.safe_load(EXAMPLE.read_text()) | {"feed": FEED, "grace": 30}
+@contextlib.contextmanager
+def running_garage() -> Iterator[tuple[LiveCluster, Callable[[str], object]]]:
+    """The cluster, and the garage's keyboard."""
+    scenario = site(WIRING, 50, sub=16, defaults={"rotate": 300}).model_dump(exclude_unset=True)
     with (
         tempfile.TemporaryDirectory() as folder,
         Broker() as broker,
         LiveCluster(broker, Path(folder)) as cluster,
-        chromium() as browser,
     ):
-
-        def read(amps: int) -> None:
-            single("site/meter", amps, qos=1, hostname="127.0.0.1", port=broker.port)
-            cluster.reaches(state="settled", total=80 - amps)
-
-        cluster.launch(scenario)
+        command = (*APPORTION, "garage", cluster.write("site.json", scenario))
+        garage = cluster.spawn("garage", *command, stdin=subprocess.PIPE, bufsize=0)
+        cluster.launch(scenario, [entry["id"] for entry in WIRING])
         cluster.reaches(state="settled")
-        read(BUILDING_AMPS[0])
+        with garage.process.stdin as keyboard:
+            yield cluster, lambda line: keyboard.write(f"{line}\n".encode())
+
+
+def main() -> None:
+    with running_garage() as (cluster, enter), chromium() as browser:
         tab = Tab(browser, serve(cluster).url, viewport={"width": 1400, "height": 900})
-        for amps in BUILDING_AMPS:
-            read(amps)
+        time.sleep(SECONDS_AT_EACH)
+        for line in TYPED:
+            enter(line)
             time.sleep(SECONDS_AT_EACH)
-        tab.counts("#history-legend bdi", len(scenario["agents"]))
-        read(BUILDING_AMPS[-1])
-        tab.reads("#feed", "read")
-        tab.page.screenshot(path=HERE / "dashboard.png", full_page=True)
+        tab.reads("#headline", "All is well")
+        bottom = tab.page.locator("#method").bounding_box()["y"]
+        clip = {"x": 0, "y": 0, "width": 1400, "height": bottom}
+        tab.page.screenshot(path=HERE / "dashboard.png", full_page=True, clip=clip)
 
 
 if __name__ == "__main__":
