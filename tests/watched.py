@@ -1,5 +1,8 @@
 """A simulated cluster with a watcher, and the views that are fed from its snapshot."""
 
+import random
+from types import SimpleNamespace
+
 from apportion_orchestrator.client.snapshot import Snapshot
 from apportion_orchestrator.client.watcher import Watcher
 from apportion_orchestrator.recording.writer import RecordingWriter
@@ -7,6 +10,7 @@ from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.views.dashboard.page_state import PageState
 from apportion_orchestrator.views.screen import frame
 from tests.fleets import Fleet, robots
+from tests.garages import Played, site
 from tests.simulated import settled
 
 
@@ -45,6 +49,18 @@ def watched_swarm(hears, total=100, **settings):
     fleet = Fleet(agents, total, topology={"reported": True}, **settings)
     fleet.start()
     return Watched(cluster=fleet)
+
+
+def watched_garage(first="c1"):
+    """L1 of the fuse holds the first car at 14 A, the second takes 10 A, and the third is away."""
+    wiring = [{"id": first, "phases": ["L1"]}, {"phases": ["L2"]}, {"phases": ["L3"]}]
+    played = Played(site(wiring, 40))
+    played.garage.switch("main/L1", 26)
+    for key, wanted in zip(played.garage.chargers, (16, 10), strict=False):
+        played.garage.park(key, wanted)
+    played.run(40)
+    parts = {"clock": played.clock, "broker": played.broker, "rng": random.Random(0)}
+    return played, Watched(cluster=SimpleNamespace(**parts, incarnation=lambda: "0000abcd"))
 
 
 def watched_trio(hosts):

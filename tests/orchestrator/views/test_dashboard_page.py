@@ -13,7 +13,7 @@ from tests.live import APPORTION, LiveCluster, agent, equal_agents, scenario
 from tests.orchestrator.control.test_redundancy import Hosts
 from tests.orchestrator.views.test_overlap_views import garage, robots, showing
 from tests.ports import reserved_port
-from tests.watched import Watched, stalled_ring, watched_swarm, watched_trio
+from tests.watched import Watched, stalled_ring, watched_garage, watched_swarm, watched_trio
 
 pytestmark = pytest.mark.browser
 
@@ -262,6 +262,24 @@ def test_a_phone_tells_who_acts_and_raises_a_loss_of_redundancy(browser):
         expect(chips).to_have_text(["#1 not heard", "#2 acts", "#3 standby"])
         for shown in (*chips.all(), *tab.page.locator("#agents tr").all()):
             expect(shown).to_be_in_viewport(ratio=1)
+        assert tab.complaints == []
+
+
+def test_a_phone_shows_draws_reasons_and_the_building_under_its_fuse(browser):
+    played, watched = watched_garage(MARKUP)
+    with page_of(watched, browser, charts=False, **PHONE) as tab:
+        tab.reads("#agents tr >> nth=0", MARKUP)
+        tab.reads("#agents .condition >> nth=1", "the car takes only 10 A")
+        draws = tab.page.locator("#agents .draw")
+        expect(draws).to_have_text(["14plugged in", "10plugged in", "0unplugged"])
+        tab.reads(".gauge >> nth=0", "26 + 14 of 40 A")
+        building, cars = (tab.page.locator(f".gauge .{part}").first for part in ("other", "drawn"))
+        assert "width: 65%" in building.get_attribute("style")
+        assert "left: 65%; width: 35%" in cars.get_attribute("style")
+        played.garage.park("c2", 10.2)
+        watched.after(2)
+        tab.reads("#agents .draw >> nth=1", "10.2")
+        assert tab.page.evaluate("document.documentElement.scrollWidth") == 360
         assert tab.complaints == []
 
 

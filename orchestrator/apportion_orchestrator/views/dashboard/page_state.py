@@ -72,8 +72,9 @@ class PageState:
             if slots and name in self._timelines:
                 self._timelines[name].restore(span, slots)
         self._trend.resume()
-        self._looked_at, self._set_back, self._log = past.looked_at, past.set_back, list(past.log)
-        self._lose_sight(past.looked_at)
+        self._set_back, self._log = past.set_back, list(past.log)
+        self._looked_at = past.looked_at + MOMENT_SECONDS
+        self._lose_sight(self._looked_at)
 
     def refresh(self, now: float) -> None:
         """Take in the snapshot's latest look. Call it once after each, with a monotonic time."""

@@ -46,10 +46,13 @@ Values = dict[Entity, Value]
 
 def check_size(scenario: Scenario) -> None:
     agents, plain = len(scenario.agents), not scenario.overlaps
+    by_kind = agents * len(scenario.totals or ())
+    answers = sum(1 for entry in scenario.agents for _ in _answers(entry, None, metered=False))
     for what, count, most in (
         ("agents", agents, MAX_SHOWN),
         ("groups" if plain else "phases and limits", len(scenario.rows), MAX_SHOWN),
-        ("agents times kinds", agents * len(scenario.totals or ()), MAX_BY_KIND),
+        ("agents times kinds", by_kind, MAX_BY_KIND),
+        ("sensors for agents' kinds and devices", by_kind + answers, MAX_BY_KIND),
     ):
         if count > most:
             raise InputError(f"--home-assistant: the limit is {most} {what}, not {count:,}")

@@ -112,7 +112,7 @@ function hintLimits() {
 
 function hint({ min, max }, limits) {
   min.placeholder = limits?.min ?? "";
-  max.placeholder = limits?.max ?? "";
+  max.placeholder = limits?.fuse ?? limits?.max ?? "";
 }
 
 function enableButtons() {

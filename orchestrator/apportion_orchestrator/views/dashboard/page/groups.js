@@ -103,8 +103,9 @@ function update(gauge, row, unit) {
     "": `${amount(max - allocated, unit)} below ${most}`,
   };
   const absent = counted(missing, "missing agent");
+  const unread = fuse !== null && other === null;
   const notes = [
-    fuse !== null && other === null && `no reading, so at most ${amount(max, unit)}`,
+    unread && `no reading, so at most ${amount(max, unit)}`,
     states[condition] ?? condition,
     min !== null && `min ${amount(min, unit)}`,
     price !== null && `price ${number(price)}`,
@@ -118,5 +119,5 @@ function update(gauge, row, unit) {
   setText(figures, `${building}${number(allocated)} of ${amount(fuse ?? max, unit)}`);
   setText(note, notes.filter(Boolean).join(" · "));
   // Three phases take little room as long as their figures say all.
-  note.hidden = row.phase !== null && !missing && condition !== "over";
+  note.hidden = row.phase !== null && !missing && !unread && condition !== "over";
 }
