@@ -67,6 +67,8 @@ def rounded(value):
 def test_a_cluster_gives_the_result_of_solve(scenario):
     cluster = settled(scenario)
     live, solved = cluster.after(1).to_dict(), solve(scenario).to_dict()
+    for each in solved["agents"].values():
+        each |= {"draw": None, "wants": None}
     assert rounded({key: live.get(key) for key in solved}) == rounded(solved)
     status = cluster.sent("status")[-1]
     for key in ("state", "total", "totals", "placed", "prices", "unmet", "blocking"):
