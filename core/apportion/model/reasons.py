@@ -64,6 +64,8 @@ class _Explained(Mapping[str, Allocation]):
         why, draw = agent.why, agent.draw
         if agent.wants is False:
             return "not plugged in"
+        if agent.limit == "off" and (closed := self._closed_to(agent)):
+            return self._row(closed)  # which outlasts any least time
         if why is None:
             return self._bound(agent)
         left = self._left(agent.until)
@@ -102,8 +104,6 @@ class _Explained(Mapping[str, Allocation]):
             return "at its own max"
         if agent.bound_by is not None:
             return self._row(agent.bound_by)
-        if agent.limit == "off" and (closed := self._closed_around(agent.group)):
-            return self._row(closed)
         if result.state not in ("settled", "short"):
             return "it trades with its neighbours" if result.state == "trading" else "not settled"
         if result.feed is not None and result.feed.stale:
@@ -127,13 +127,14 @@ class _Explained(Mapping[str, Allocation]):
             return f"{owner} needs its min"
         return f"{phase} of {owner} is full" if phase else f"{owner} is full"
 
-    def _closed_around(self, home: str | None) -> str | None:
-        """The nearest group around an agent whose meter is stale."""
+    def _closed_to(self, agent: Allocation) -> str | None:
+        """The nearest group around it whose meter is stale, and leaves it less than its min."""
+        home = agent.group
         for _ in self._groups:
             if home is None or key_of(home) not in self._groups:
                 break
             name, group = self._groups[key_of(home)]
-            if group.meter and group.meter.stale:
+            if group.meter and group.meter.stale and group.max < agent.min:
                 return name
             home = group.group
         return None

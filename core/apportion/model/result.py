@@ -64,7 +64,8 @@ class Allocation(_Share):
         return plain
 
     def _facts(self) -> dict[str, Any]:
-        plain = {**self._asdict(), "group": self.group, "bound_by": self.bound_by}
+        plain: dict[str, Any] = self._asdict()
+        plain["group"], plain["bound_by"] = self.group, self.bound_by
         if self.phases:
             plain["phases"] = list(self.phases)
         if self.draw is not None or self.wants is not None:

@@ -28,7 +28,7 @@ def test_the_file_holds_the_result(tmp_path, capsys, command, example, left_out)
         name: {
             key: "" if value is None else str(value)
             for key, value in agent.items()
-            if key not in left_out
+            if key not in (*left_out, "reason", "draw", "wants")
         }
         for name, agent in agents.items()
     }

@@ -1,16 +1,20 @@
 """The history outlasts a restart, and a file that cannot be used stays as it is."""
 
 import contextlib
+import json
 import sqlite3
 from types import SimpleNamespace
 
 import pytest
 
 from apportion import solve
+from apportion_broker import Broker
 from apportion_orchestrator.views.dashboard import archive as module
 from apportion_orchestrator.views.dashboard.archive import Archive
 from apportion_orchestrator.views.dashboard.page_state import PageState
 from apportion_orchestrator.views.dashboard.timeline import RANGES
+from tests.browser import serve
+from tests.live import LiveCluster, equal_agents, scenario
 from tests.simulated import equals
 
 START, DAY, WEEK = 1.8e9, RANGES[2], RANGES[3]
@@ -79,6 +83,22 @@ def test_a_clock_that_starts_in_the_past_and_catches_up_loses_nothing(opened):
     second.look(30, 31, START + 60)
     history, _ = second.charts(WEEK)
     assert (history["start"], history["times"][-1]) == (START, START + 60)
+
+
+@pytest.mark.slow
+def test_a_dashboard_that_is_started_again_shows_the_shares_from_before(tmp_path):
+    with Broker() as broker, LiveCluster(broker, tmp_path) as cluster:
+        first = serve(cluster, "--state", "kept")
+        cluster.launch(scenario(10, equal_agents("a", "b"), grace=20), ["a", "b"])
+        first.measures(agent_share={"a": 5, "b": 5})
+        assert first.part.stop() == 0
+        cluster.recorder.publish("total/set", "14")
+        cluster.settles(a=7, b=7)
+        second = serve(cluster, "--state", "kept")
+        second.measures(agent_share={"a": 7, "b": 7})
+        state = json.loads(second.ask(f"/page/state?range={WEEK}").text)
+        line = state["parts"]["history"]["lines"][0]
+        assert (5 in line, None in line, line[-1], state["unkept"]) == (True, True, 7, None)
 
 
 def run(path, statement):
