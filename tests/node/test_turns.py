@@ -162,10 +162,9 @@ MIXES = {
 }
 
 
-def energies(mix, fuse, turn, turns, **settings):
+def energies(mix, fuse, turn, turns):
     phases = [[f"L{digit}" for digit in word] for word in mix.split()]
-    scenario = garage(phases, fuse, rotate=turn, min_on=turn / 4, min_off=turn / 8)
-    cluster = settled(scenario.model_copy(update=settings))
+    cluster = settled(garage(phases, fuse, rotate=turn, min_on=turn / 4, min_off=turn / 8))
     cluster.clock.run(turn * turns)
     return [energy(cluster, f"c{k}") * len(its) for k, its in enumerate(phases)]
 
@@ -176,9 +175,10 @@ def test_turns_even_out_energy_on_mixed_phases():
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("mix", MIXES)
-def test_a_day_of_turns(mix):
-    had = energies(*MIXES[mix], turn=600, turns=144, grace=3600)
+@pytest.mark.parametrize(("mix", "turn"), [("eight cars", 900), *((mix, 5) for mix in MIXES)])
+def test_a_day_of_turns(mix, turn):
+    """Beats take most of a day's time, so the other days have as many turns, but short ones."""
+    had = energies(*MIXES[mix], turn=turn, turns=96)
     assert min(had) > 0.9 * max(had)
 
 
