@@ -82,7 +82,7 @@ def scenario_schema() -> dict[str, Any]:
 def _allow_defaults(schema: dict[str, Any]) -> None:
     """With `defaults`, only the two together need be whole. So only their keys are checked."""
     keys = schema["properties"]
-    entry = {key: {} for key in schema["$defs"]["Agent"]["properties"]}
+    entry: dict[str, Any] = {key: {} for key in schema["$defs"]["Agent"]["properties"]}
     partial = {"type": "object", "properties": entry, "additionalProperties": False}
     whole, *files = keys["agents"]["anyOf"]
     keys["defaults"] = partial
