@@ -48,6 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--redundant", action="store_true", help="with --faults: make up three orchestrators")
     add("--fleet", action="store_true", help="with --faults: links die and move, and costs raise")
     add("--overlap", action="store_true", help="with --faults: make up phases, limits and kinds")
+    add("--site", action="store_true", help="with --faults: make up meters, cars and reloads")
     add("--verbose", action="store_true", help="log what happens, with virtual times")
 
 
@@ -67,6 +68,8 @@ def main(args: argparse.Namespace) -> int:
         raise InputError("--redundant needs --faults and no FILE; a FILE says `orchestrators: 3`")
     if args.overlap and (args.file is not None or not args.faults):
         raise InputError("--overlap needs --faults and no FILE; a FILE has its own limits")
+    if args.site and (args.file is not None or not args.faults or args.fleet or args.overlap):
+        raise InputError("--site needs --faults, and cannot go with FILE, --fleet or --overlap")
     if args.file is None and not args.faults:
         raise InputError("give a scenario FILE, or --faults to have the seed make one up")
     if args.faults and args.plot:
@@ -91,7 +94,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _family(args: argparse.Namespace) -> dict[str, bool]:
-    return {name: getattr(args, name) for name in ("redundant", "fleet", "overlap")}
+    return {name: getattr(args, name) for name in ("redundant", "fleet", "overlap", "site")}
 
 
 def _log(args: argparse.Namespace, line: str) -> None:

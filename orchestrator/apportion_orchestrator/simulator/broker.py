@@ -54,7 +54,7 @@ class VirtualBroker:
         self, clock: Clock, rng: random.Random, network: Network, servers: int = 1
     ) -> None:
         self.network = network
-        self.up = True
+        self.up, self.has_forgotten = True, False
         self.stores: list[dict[str, bytes]] = [{} for _ in range(servers)]
         self.severed: set[frozenset[int]] = set()  # pairs of servers that do not reach each other
         self.dead: set[int] = set()
@@ -128,6 +128,7 @@ class VirtualBroker:
     def start(self, retained: dict[str, bytes]) -> None:
         lost = retained != self.retained
         self.up, self.stores = True, [retained, *(dict(retained) for _ in self.stores[1:])]
+        self.has_forgotten |= lost
         self.on_start(lost)
 
     def publish(self, message: m.Publish, note: object = None, server: int = 0) -> None:

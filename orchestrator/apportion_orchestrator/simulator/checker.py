@@ -236,10 +236,8 @@ class SafetyChecker:
         held = agent.fallback if device.share is None else device.share
         if not report.done or report.share == held:
             return
-        excused = (
-            agent.sluggish and report.share is not None and (report.share >= held or agent.troubled)
-        )
-        if not excused:
+        below = report.share is not None and report.share >= held and (agent.sluggish or agent.ramps)
+        if not below and not (agent.sluggish and agent.troubled and report.share is not None):
             raise Violation(f"{agent.key} confirmed {report.share}, but holds {device.share}")
 
     def check_limits(self, agent: AgentSubject, device: SimulatedDevice) -> None:

@@ -20,6 +20,8 @@ METER_GRACES = 0.5
 
 
 class Equipment:
+    plays_feed = True
+
     def __init__(
         self, cluster: Cluster, faults: Faults, requests: Requests, rng: random.Random
     ) -> None:
@@ -36,7 +38,7 @@ class Equipment:
         if self._reporting:
             self.kinds += [self._overdraw, self._overdraw, self._mute]
         self._meter: SimulatedMeter | None = None
-        if scenario.feed is not None:
+        if scenario.feed is not None and self.plays_feed:
             self._meter = meter = SimulatedMeter(
                 cluster, calm, self.deadlines, METER_GRACES * scenario.grace
             )

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from apportion.model.errors import ClusterError
 from apportion_orchestrator.simulator.limits import Limit
@@ -30,6 +30,7 @@ class Ledger:
         self._excused: dict[str, float] = defaultdict(float)  # what each sum leaves out
         self._size = 0.0
         self.rounding = 0.0  # of all commands together
+        self.on_rise: Callable[[], None] | None = None
 
     @property
     def slack(self) -> float:
@@ -75,6 +76,8 @@ class Ledger:
         return min([self.held.get(key, 0.0), *others])
 
     def set(self, key: str, share: float) -> None:
+        if self.on_rise and share > self.held.get(key, 0.0):
+            self.on_rise()
         self._add(key, 0.0, share - self.held.get(key, 0.0))
         self.held[key] = share
         self._count(key)

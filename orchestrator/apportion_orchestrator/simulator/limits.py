@@ -19,6 +19,7 @@ class Limit(Enum):
     LATE = "A command that the network held up is still obeyed"
     MISSED = "A device that misses a limit, but obeys the `on` after it, starts at its old limit"
     UNSAVED = "A share that the disk will not forget comes back with a restart"
+    REACTS = "The agents react only after the load has changed"
     MINIMUM = "An agent's `min` comes before the total and a group's `max`"
     OLD_PLAN = "A broker that is killed may come back with an old copy of its retained messages"
     LOST_CHANGE = "A live change lasts only while somebody has a copy"

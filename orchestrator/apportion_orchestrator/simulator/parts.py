@@ -7,6 +7,7 @@ from functools import partial
 
 from apportion.model.agent import Agent
 from apportion.model.device import Device
+from apportion.model.errors import InputError
 from apportion.model.scenario import Scenario
 from apportion.model.shares import Share
 from apportion.protocol import machine as m
@@ -47,6 +48,8 @@ class World:
         self.scenario, self.clock, self.broker, self.rng = scenario, clock, broker, rng
         self.on_log, self.roaming = on_log, roaming
         self.on_send: Callable[[Origin, m.Publish], None] | None = None  # before any delay
+        self.on_command: Callable[[AgentHost, float], None] = lambda _, __: None  # likewise
+        self.flaw: InputError | None = None  # of the file, when it is next read for a reload
         self.flow: Flow | None = None  # for the nodes that start from now on
         self.checker = SafetyChecker(scenario, clock, broker)
         self.hops: dict[bytes, int] = {}  # for each negotiation, its longest chain of messages
@@ -132,7 +135,8 @@ class OrchestratorHost(PartHost):
 
     def _carry_out(self, machine: m.Machine, effect: m.Effect) -> None:
         if isinstance(effect, m.Load):
-            self._clock.after(0.0, partial(self._post_to, machine, m.Loaded(self._world.scenario)))
+            loaded, self._world.flaw = m.Loaded(self._world.flaw or self._world.scenario), None
+            self._clock.after(0.0, partial(self._post_to, machine, loaded))
         super()._carry_out(machine, effect)
 
 
@@ -294,6 +298,7 @@ class AgentHost(PartHost):
         calls = [(agent, device, agent.amount_in(share)) for agent, device in self._parts]
         for call in calls:
             self._checker.on_call(*call)
+        self._world.on_command(self, calls[0][2])
 
         def finish() -> None:
             replaced = any(device.target != amount for _, device, amount in calls)
@@ -356,6 +361,7 @@ class AgentHost(PartHost):
             for agent, device in self._parts:
                 if agent.mqtt and (share := agent.mqtt.share_in(message)) is not None:
                     self._checker.on_call(agent, device, share)
+                    self._world.on_command(self, share)
                     device.share, device.target = share, None
         return super()._note(message)
 

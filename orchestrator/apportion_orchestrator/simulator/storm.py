@@ -31,6 +31,8 @@ from apportion_orchestrator.simulator.parts import PROMPT_GRACES, PartHost
 from apportion_orchestrator.simulator.replica_faults import ReplicaFaults
 from apportion_orchestrator.simulator.replicated import ReplicatedCluster
 from apportion_orchestrator.simulator.requests import Requests
+from apportion_orchestrator.simulator.site.equipment import Site
+from apportion_orchestrator.simulator.site.examples import random_site
 
 STORM_GRACES = 8
 AFTERMATH_GRACES = 2
@@ -54,6 +56,7 @@ def run_storm(
     equipped: bool = True,
     fleet: bool = False,
     overlap: bool = False,
+    site: bool = False,
 ) -> Passed:
     """Raises Violation, with the seed in its message, if any guarantee is broken.
 
@@ -61,7 +64,8 @@ def run_storm(
     makes a storm `equipped` has random numbers of its own, so the rest is the same without it.
     So has all that makes it one of a `fleet`, whose links fail or move. A given scenario with
     one-way or reported links, or with trades, always has such a storm. With `overlap`, a scenario
-    that is made up has phases, weighted limits or several kinds of work.
+    that is made up has phases, weighted limits or several kinds of work. A `site` has
+    meters, and devices that answer back.
     """
     try:
         return Storm(
@@ -72,6 +76,7 @@ def run_storm(
             equipped=equipped,
             fleet=fleet,
             overlap=overlap,
+            site=site,
         ).run()
     except Violation as violation:
         raise Violation(f"seed {seed}: {violation}") from None
@@ -91,13 +96,16 @@ class Storm:
         equipped: bool = True,
         fleet: bool = False,
         overlap: bool = False,
+        site: bool = False,
     ) -> None:
         self._rng = rng = random.Random(f"storm {seed}")
         extra = random.Random(f"equipment {seed}")
         wired = extra.choice((0, 0.5, 1)) if scenario is None else 0
         moving = random.Random(f"fleet {seed}")
         own: list[Agent] = []
-        if scenario is None:
+        if site:
+            scenario, own = random_site(rng, redundant=redundant)
+        elif scenario is None:
             scenario, own = random_scenario(rng, redundant=redundant)
             if overlap:
                 scenario, own = as_overlapping(rng, scenario)
@@ -115,7 +123,7 @@ class Storm:
             duplication=rng.choice((0, 0.2)),
         )
         # The lease of three orchestrators is short, and the interior point takes many waves.
-        if scenario.orchestrators > 1 or scenario.overlaps:
+        if scenario.orchestrators > 1 or scenario.overlaps or site:
             network.delay, network.jitter = network.delay / 4, network.jitter / 4
         cluster: Cluster
         if scenario.orchestrators > 1:
@@ -124,7 +132,7 @@ class Storm:
             servers = 3 if scenario.lease == "orchestrator" and rng.random() < 0.8 else 1
             cluster = Cluster(scenario, seed, network, on_log, servers=servers)
         self.cluster = cluster
-        guests = [random_agent(rng, f"guest {k}") for k in range(rng.randrange(3))]
+        guests = [random_agent(rng, f"guest {k}") for k in range(0 if site else rng.randrange(3))]
         if scenario.overlaps:
             guests = [guest_at(rng, guest.id, scenario, own) for guest in guests]
         # A guest alone can make a site of a cluster.
@@ -153,7 +161,9 @@ class Storm:
             else Faults(cluster, rng)
         )
         self._requests = Requests(cluster, rng)
-        self._equipment = Equipment(cluster, self._faults, self._requests, extra)
+        self._equipment = (Site if site else Equipment)(
+            cluster, self._faults, self._requests, extra
+        )
 
         def draw(kinds: Sequence[Action], least: int, most: int) -> list[tuple[float, Action]]:
             count = extra.randint(least, most) if equipped else 0
@@ -195,6 +205,13 @@ class Storm:
         self._faults.wind_down()
         if self._fleet is not None:
             self._fleet.come_to_rest()
+        if isinstance(site := self._equipment, Site):
+            site.ask_again()
+            self._check_the_end()
+            site.live_on()
+            result = self._check_the_end()
+            site.renew_calmly()
+            return Passed(result, cluster.checker.needed, site.deadlines.timed)
         result = self._check_the_end()
         if self._aftermath:
             result = self._run_aftermath()
@@ -235,7 +252,9 @@ class Storm:
                     raise Violation(f"{host.label} stopped: {host.error}")
                 self._faults.revive(host)
             cluster.clock.run(self._grace / 2)
-            wrong = self._faults.twins_complaint or complaint(cluster, self._faults.dead)
+            wrong = self._faults.twins_complaint
+            if not isinstance(self._equipment, Site):  # which has a check of its own
+                wrong = wrong or complaint(cluster, self._faults.dead)
             wrong = wrong or self._requests.complaint or self._equipment.complaint
             good = 0 if wrong else good + 1
             if wrong and cluster.clock.now > deadline:

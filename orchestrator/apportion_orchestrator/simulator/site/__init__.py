@@ -1,0 +1,1 @@
+"""Storms of sites whose devices answer back, and whose fuses have meters."""
