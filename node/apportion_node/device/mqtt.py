@@ -244,6 +244,9 @@ class MqttDevice:
                 and self._told == self._fallback
                 and used(self._told) == self._most
             )
+            if retired and old and old.draw and not within(self._actuator.bound, self._fallback):
+                follows_at = now + (old.responds or RESPONDS_SECONDS)  # so far only its limit has
+                retired, self._retire_at = False, min(self._retire_at, follows_at)
             if not retired and now < self._retire_at:
                 return
         for topic in _heard_on(old):

@@ -177,10 +177,10 @@ class DeviceSide:
             self._appetite = Appetite()  # it may be another car
         self._answers.take(m.Sensed(draw, reading.wants), now, live=live)
         self._watch(now)
-        if draw is None or self._agent is None or (uptake := self._uptake) is None:
+        if draw is None or (uptake := self._uptake) is None:
             return
         uptake.take(draw, now, gauge)
-        if actuator.applied is not None:
+        if actuator.applied is not None and self._agent is not None:
             self._appetite.take(draw, used(actuator.applied), self._agent.min, now, gauge)
         full = (pin := actuator.pin) and pin.reason is Reason.DRAW and actuator.cause is Cause.ROUND
         if full and (probe := uptake.probe(gauge)) > used(actuator.goal or 0.0):

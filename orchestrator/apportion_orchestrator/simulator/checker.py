@@ -236,8 +236,8 @@ class SafetyChecker:
         held = agent.fallback if device.share is None else device.share
         if not report.done or report.share == held:
             return
-        below = report.share is not None and report.share >= held and (agent.sluggish or agent.ramps)
-        if not below and not (agent.sluggish and agent.troubled and report.share is not None):
+        may_lag, may_pass = agent.sluggish or agent.trails, agent.sluggish and agent.troubled
+        if report.share is None or not (may_lag if report.share >= held else may_pass):
             raise Violation(f"{agent.key} confirmed {report.share}, but holds {device.share}")
 
     def check_limits(self, agent: AgentSubject, device: SimulatedDevice) -> None:

@@ -129,8 +129,8 @@ class Storm:
         if scenario.orchestrators > 1:
             cluster = ReplicatedCluster(scenario, seed, network, on_log)
         else:
-            servers = 3 if scenario.lease == "orchestrator" and rng.random() < 0.8 else 1
-            cluster = Cluster(scenario, seed, network, on_log, servers=servers)
+            splits = scenario.lease == "orchestrator" and rng.random() < (0.4 if site else 0.8)
+            cluster = Cluster(scenario, seed, network, on_log, servers=3 if splits else 1)
         self.cluster = cluster
         guests = [random_agent(rng, f"guest {k}") for k in range(0 if site else rng.randrange(3))]
         if scenario.overlaps:

@@ -90,7 +90,7 @@ class AgentSubject(Subject):
     listed: bool = False
     own: bool = False
     can_stop: bool = False
-    ramps: bool = False  # so its device may be below the share that it confirms
+    trails: bool = False  # it may confirm more than its device has, for a ramp or a draw
     group: str | None = None
     devices: dict[Host, SimulatedDevice] = field(default_factory=dict)
     mqtt: SimulatedMqttDevice | None = None
@@ -110,7 +110,7 @@ class AgentSubject(Subject):
     witnessed: float | None = None  # the last of its shares that the orchestrator's process got
 
     def describe(self, agent: Agent) -> None:
-        self.can_stop, self.ramps = agent.can_stop, agent.ramp is not None
+        self.can_stop, self.trails = agent.can_stop, agent.ramp is not None
         self.settings = {name: Setting(getattr(agent, name)) for name in _SETTINGS}
         self.settings["max"].highest = agent.hard_max
         for name, part in self.kinds.items():

@@ -79,7 +79,8 @@ class Site(Equipment):
         if not self._judge.is_sound(GRACE):
             return
         host = getattr(cluster, "acting", cluster.orchestrator_host)
-        if self._rng.random() < 0.5 and not (host.stateless and cluster.scenario.guests):
+        known = len(cluster.broker.stores) == 1 and not (host.stateless and cluster.scenario.guests)
+        if (known or cluster.scenario.orchestrators > 1) and self._rng.random() < 0.6:
             self._say(f"{host.label} restarts calmly")
             host.crash()
             host.start()

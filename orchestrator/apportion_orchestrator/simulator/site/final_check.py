@@ -14,11 +14,13 @@ _NOTCH = 1.0  # a step, and more than 2% of any max
 def site_complaint(
     cluster: Cluster, loads: list[Load], building: Building, judge: SiteJudge
 ) -> str | None:
-    if not cluster.finished:
-        return f"the status is {cluster.orchestrator and cluster.orchestrator.status}"
-    result, scenario, rows_of = cluster.result(), cluster.scenario, cluster.checker.devices.rows_of
+    scenario, rows_of = cluster.scenario, cluster.checker.devices.rows_of
     running = [load for load in loads if cluster.agents[load.agent.id].machine]
     members = [a for a in running if a.subject.listed or (a.subject.own and scenario.guests)]
+    if not cluster.finished:
+        status = cluster.orchestrator and cluster.orchestrator.status
+        return f"the status is {status}" if members or not status else None
+    result = cluster.result()
     if {load.agent.id for load in members} != result.agents.keys():
         return f"the members are {list(result.agents)}"
     silent = {a.agent.id for a in members if a.subject.mqtt and a.subject.mqtt.mute}
@@ -29,6 +31,9 @@ def site_complaint(
     ]
     left = {row: judge.room(row, stale=building.dead) for row in cluster.checker.rows.bounds}
     left[EVERYBODY] = judge.room(EVERYBODY, stale=building.dead)
+    for row in left:  # of several limits that may be in force, the lowest must be used
+        possible = cluster.checker.limit_of(row).possible if row or not scenario.feed else [0.0]
+        left[row] -= max(possible) - min(possible)
     for load in loads:
         told = result.agents.get(load.agent.id)
         held = max(load.limit, load.draw, result.reserved.get(load.agent.id, -math.inf))

@@ -95,9 +95,10 @@ class SiteJudge:
         counted, removed = ledger.counted(agent.key), Limit.DISMISSED
         if removed in ledger.excuses_of(agent.key) and self._is_on_record(load):
             counted = ledger.without(agent.key, removed)
-        # A draw is waited for, with `actual` or without. A program that is cut off has its margin.
+        # A draw is waited for even without `actual`, but not when a lease ends as it is commanded.
         excused = ledger.without(agent.key, Limit.NO_ACTUAL) < ledger.held[agent.key]
-        if excused or (agent.mqtt is None and self._calm.quiet_for(GRACE) == -math.inf):
+        may_lapse = agent.mqtt is None or len(self._cluster.broker.stores) > 1
+        if excused or (may_lapse and not counted and self._calm.quiet_for(GRACE) == -math.inf):
             self._excused_at[load] = now
         surges = now < load.grew_at + _LAG or (load.draw <= 0 and load.grew_at >= self.horizon)
         if surges or now < self._excused_at[load] + _LAG:
@@ -113,7 +114,7 @@ class SiteJudge:
         agent = load.subject
         follows = agent.ailed_at < self.horizon or count > agent.most_since(agent.ailed_at - GRACE)
         follows = follows or not agent.sluggish
-        return follows and not agent.is_ailing and load.lied_at < self.horizon and count > NOISE
+        return follows and not agent.is_ailing and count > NOISE
 
     def _on_send(self, _: Origin, message: m.Publish) -> None:
         if message.topic == topics.PLAN:

@@ -28,7 +28,8 @@ class Load:
         self.low, self.high, self.plugged = -math.inf, agent.max, True
         self.draw = 0.0
         self.lie: object = None  # what it reports in place of its draw
-        self.grew_at = self.plugged_at = self.lied_at = -math.inf
+        self.grew_at = self.plugged_at = -math.inf
+        self.subject.trails = True
         self._levels = deque([0.0], maxlen=rng.randrange(1, int(SLOWEST_SECONDS * TICKS)))
         self._cluster = cluster
 
@@ -41,12 +42,12 @@ class Load:
 
     def move(self) -> None:
         self._levels.append(self.limit)
-        self.draw = min(max(self._levels[0], self.low), self.high * self.plugged)
+        self.draw = float(min(max(self._levels[0], self.low), self.high * self.plugged))
 
     def report(self, noise: float) -> None:
         mqtt, hosts, broker = self.subject.mqtt, self.subject.hosts, self._cluster.broker
         if self.lie is not None:
-            self.lied_at = self._cluster.clock.now
+            self.subject.ailed_at = self.subject.sluggish_at = self._cluster.clock.now
         said = self.draw and self.draw + noise if self.lie is None else self.lie
         if mqtt is None:  # a program's draw has no tolerance
             said = self.draw if self.lie is None and len(hosts) == 1 else self.lie
