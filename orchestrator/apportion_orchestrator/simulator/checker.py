@@ -370,7 +370,7 @@ class SafetyChecker:
 
     def _on_share(self, agent: AgentSubject, share: float, *, own: bool) -> None:
         before = self.topics.held.get(agent.key, 0.0)
-        follows = not own or agent.troubled or share <= agent.load + ROUNDING
+        follows = not own or agent.troubled or share <= max(agent.load, agent.drawn) + ROUNDING
         follows = follows or (agent.mqtt is not None and agent.sluggish)  # it tells of a reading
         if share > before and not follows and share != agent.fallback:
             self._raise(self.topics, agent, share, share)

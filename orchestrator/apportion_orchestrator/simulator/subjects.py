@@ -99,6 +99,7 @@ class AgentSubject(Subject):
     obedient: float = math.inf  # what its MQTT device took when last counted, but for an overdraw
     ailed_at: float = -math.inf  # when its device was last slow, broken, silent or overdrawing
     restored: float | None = None  # its latest raise, if that was to a share that the disk had kept
+    drawn: float = -math.inf  # the most that it has lately reported, if it is a battery
     mute_at: float = -math.inf
     thawed_at: float = -math.inf
     loads: list[tuple[float, float]] = field(default_factory=list)  # each new one, and since when

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from apportion.model.constraints import Constraint
+from apportion.model.device import Wants
 from apportion.model.phases import PHASES
 from apportion.model.scenario import Scenario
 from apportion.model.shares import Shares
@@ -19,9 +20,12 @@ from apportion.protocol.presence import News
 from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire.control import Plan
 from apportion_node.device.actuator import Actuator
+from apportion_node.device.answers import Answers
 from apportion_node.device.fallback import FallbackPolicy, Upshot
 from apportion_node.device.mqtt import MqttDevice
+from apportion_node.device.ramp import Climb
 from apportion_node.device.readback import Readback
+from apportion_node.device.turns import Turns
 from apportion_node.envelope import Pin, Reason
 from apportion_node.lease import NodeLease
 from apportion_node.node import Node
@@ -31,10 +35,12 @@ from apportion_node.setpoint import Cause, Setpoint
 from apportion_node.trade.market import Market
 from apportion_node.trade.trader import Trader
 from apportion_orchestrator import simulator
-from apportion_orchestrator.control import epochs, membership, weights
+from apportion_orchestrator.control import assembly, epochs, membership, weights
+from apportion_orchestrator.control.draws import Draws
 from apportion_orchestrator.control.links import layout
 from apportion_orchestrator.control.live_changes import LiveChanges
 from apportion_orchestrator.control.meter import Meter
+from apportion_orchestrator.control.meters import Meters
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.planner import Planner
 from apportion_orchestrator.control.replication import replica
@@ -401,7 +407,51 @@ OVERLAP_MUTANTS = {
     "does not trim for a phase's cut": ((Planner, "cut"), cut_no_phase, r"too late.* in g\d/L"),
 }
 
-ALL = MUTANTS | EQUIPMENT_MUTANTS | REPLICA_MUTANTS | FLEET_MUTANTS | OVERLAP_MUTANTS
+
+def keep_the_last_draw(self, name, now, of=Draws.of):
+    last = vars(self).setdefault("last", {})
+    for key, each in self._agents.items():
+        last[key] = each.draw = last.get(key) if each.draw is None else each.draw
+        each.heard = now
+    return of(self, name, now)
+
+
+def forget_the_draw(self, source, excess, set_excess=Actuator.set_excess):
+    set_excess(self, source, None if source in ("uptake", "draw") else excess)
+
+
+def stay_on(self, own, narrow=Turns.narrow):
+    own = narrow(self, own)
+    return own._replace(can_stop=False) if self._now < self._stay_end else own
+
+
+def give_up_the_unheard(self, record, is_gone=membership.Membership._is_gone):
+    return is_gone(self, record) or (record.beat is None and not self.scenario.guests)
+
+
+def start_the_meters_anew(scenario, out, _):
+    return Meters(scenario, out)
+
+
+NEVER = property(lambda _: -math.inf)
+SITE_MUTANTS = {
+    "frees room by a stale draw": ((Draws, "of"), keep_the_last_draw, "overload"),
+    "does not wait for a draw": ((Actuator, "set_excess"), forget_the_draw, "overload"),
+    "lets min_on beat a limit": ((Turns, "narrow"), stay_on, "overload|overshoot|too late"),
+    "starts with a node unheard": (
+        (membership.Membership, "_is_gone"),
+        give_up_the_unheard,
+        "overload|overshoot",
+    ),
+    "ignores min_on": ((Turns, "_stay_end"), NEVER, "least time"),
+    "ignores min_off": ((Turns, "_rest_end"), NEVER, "least time"),
+    "ignores its ramp": ((Climb, "after"), lambda *_: math.inf, "rose from"),
+    "takes every car for plugged in": ((Wants, "read"), lambda *_: True, "it can use 0"),
+    "names no silent device": ((Answers, "watch"), nothing, "are silent"),
+    "drops its readings at a reload": ((assembly, "Meters"), start_the_meters_anew, "calm reload"),
+}
+
+ALL = MUTANTS | EQUIPMENT_MUTANTS | REPLICA_MUTANTS | FLEET_MUTANTS | OVERLAP_MUTANTS | SITE_MUTANTS
 
 
 def charger(name):
@@ -488,6 +538,7 @@ def catch(name, seeds, monkeypatch):
                 equipped=equipped,
                 fleet=name in FLEET_MUTANTS,
                 overlap=name in OVERLAP_MUTANTS,
+                site=name in SITE_MUTANTS,
             )
     print(name, "->", caught.value)
 
@@ -537,6 +588,8 @@ def test_the_checker_imports_nothing_of_the_parts_that_it_judges():
         "overlap_judge",
         "rows",
         "settings",
+        "site/final_check",
+        "site/judge",
         "subjects",
     ]:
         tree = ast.parse((Path(simulator.__file__).parent / f"{name}.py").read_bytes())

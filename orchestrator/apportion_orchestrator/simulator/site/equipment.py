@@ -14,8 +14,8 @@ from apportion_orchestrator.simulator.ledger import Violation
 from apportion_orchestrator.simulator.requests import Requests
 from apportion_orchestrator.simulator.site.examples import GRACE, MIN_ON
 from apportion_orchestrator.simulator.site.final_check import site_complaint
-from apportion_orchestrator.simulator.site.judge import REACT_SECONDS, SiteJudge
-from apportion_orchestrator.simulator.site.loads import NOISE, TICKS, Building, Load
+from apportion_orchestrator.simulator.site.judge import SiteJudge
+from apportion_orchestrator.simulator.site.loads import NOISE, REACT_SECONDS, TICKS, Building, Load
 
 
 class Site(Equipment):
@@ -31,7 +31,8 @@ class Site(Equipment):
         self._building = Building(cluster, self._loads, late=rng.choice((0, 0.3, 1)))
         self._judge = SiteJudge(cluster, self.calm, self._loads, self._building)
         self._noise = rng.choice((0, NOISE))
-        self._offsets = [rng.randrange(TICKS) for _ in range(len(agents) + 1)]
+        reports = [*(load.report for load in self._loads), self._building.report]
+        self._reports = [(report, rng.randrange(TICKS)) for report in reports]
         self.deadlines.hinder_raises(math.inf)  # a load may have no use for a raise
         self.kinds = [self._spoil_disk, self._lie, self._vanish, self._restart_beside_a_lost_node]
         self.kinds += [self._mute, self._vanish] if self._reporting else []
@@ -68,7 +69,7 @@ class Site(Equipment):
             self._building.dead = True
 
     def renew_calmly(self) -> None:
-        """A reload, also of a bad file, moves no device. Nor does a restart that knows the nodes."""
+        """A reload, also of a bad file, moves no device. Nor does a restart with no wait."""
         cluster, faults, began = self._cluster, self._faults, self._cluster.clock.now
         if faults.dead or any(load.agent.rotate for load in self._loads):
             return
@@ -93,9 +94,9 @@ class Site(Equipment):
     def _tick(self, count: int) -> None:
         for load in self._loads:
             load.move()
-        for each, offset in zip((*self._loads, self._building), self._offsets, strict=True):
+        for report, offset in self._reports:
             if count % TICKS == offset:
-                each.report(self._rng.uniform(-self._noise, self._noise))  # type: ignore[attr-defined]
+                report(self._rng.uniform(-self._noise, self._noise))
         self._judge.tick()
         self._cluster.clock.after(1 / TICKS, partial(self._tick, count + 1))
 

@@ -67,5 +67,5 @@ def _supply(rng: random.Random, agents: list[dict[str, Any]]) -> dict[str, Any]:
             agent |= {"min": -15, "cost": {**agent["cost"], "c1": 25}}
             if agent.setdefault("device", {}) is not None:
                 agent["device"] = {**agent["device"], "wants": None}
-    lease = {"lease": "orchestrator"} if rng.random() < 0.5 else {}
-    return {"total": rng.randint(0, 10 * len(agents)), "defaults": {"max": 20}, **lease}
+    more = rng.choice(({}, {"lease": "orchestrator"}, {"deadband": 0.5}))
+    return {"total": rng.randint(0, 10 * len(agents)), "defaults": {"max": 20}, **more}

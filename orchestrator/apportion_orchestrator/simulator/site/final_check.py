@@ -58,7 +58,11 @@ def site_complaint(
         for other in sound if share and not load.agent.rotate else ():
             less, rank = other.limit - step, getattr(other.agent.cost, "priority", 0)
             rival = rows_of(other.subject.key) == rows and less >= max(other.agent.min, other.low)
-            dearer = other.agent.marginal(less) > load.agent.marginal(max(share, load.draw)) + 0.1
-            if rival and dearer and rank <= getattr(load.agent.cost, "priority", 0):
+            saving = other.agent.marginal(less) - load.agent.marginal(max(share, load.draw))
+            if (
+                rival
+                and saving > 0.1 + scenario.deadband
+                and rank <= getattr(load.agent.cost, "priority", 0)
+            ):
                 return f"{name} has {share}, and {other.agent.id} has {other.limit}"
     return None

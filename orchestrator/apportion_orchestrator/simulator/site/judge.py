@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict, deque
+from itertools import pairwise
 
 from apportion.protocol import machine as m
 from apportion.protocol.wire import topics
@@ -14,10 +15,16 @@ from apportion_orchestrator.simulator.ledger import EVERYBODY, Violation
 from apportion_orchestrator.simulator.limits import Limit
 from apportion_orchestrator.simulator.parts import AgentHost
 from apportion_orchestrator.simulator.site.examples import EXPIRES, GRACE, RAISE_AFTER, TOLERANCE
-from apportion_orchestrator.simulator.site.loads import NOISE, SLOWEST_SECONDS, Building, Load
+from apportion_orchestrator.simulator.site.loads import (
+    NOISE,
+    REACT_SECONDS,
+    SLOWEST_SECONDS,
+    Building,
+    Load,
+)
 
-REACT_SECONDS = 12.0  # for a late reading to ripen, and for the slowest load to follow the cut
 TROUBLE_SECONDS = REACT_SECONDS + EXPIRES + 2 * GRACE  # the same whatever fails, with `expires`
+RAMP_SECONDS = 52.0  # of the longest ramp, whose steps may hide as much of a rise
 _LAG = SLOWEST_SECONDS + 1
 
 
@@ -52,7 +59,7 @@ class SiteJudge:
             while rooms and rooms[-1][1] <= room:
                 rooms.pop()
             rooms.append((self._clock.now, room))
-            while rooms[0][0] < self.horizon:
+            while rooms[0][0] < self.horizon - RAMP_SECONDS:
                 rooms.popleft()
 
     def doubt_reading(self, error: float) -> None:
@@ -76,12 +83,15 @@ class SiteJudge:
 
     def check_rows(self) -> None:
         ledger, counts = self._checker.devices, {load: self._count(load) for load in self._loads}
+        other, meter = self._building.other, self._building.meter
         for row, rooms in self._rooms.items():
             inside = {a: w for a in self._loads if (w := ledger.rows_of(a.subject.key).get(row))}
             held = math.fsum(weight * counts[load] for load, weight in inside.items())
-            most = max(rooms[0][1], self.room(row))
+            most = max(next(room for at, room in rooms if at >= self.horizon), self.room(row))
+            if held > most and row in other and meter and meter.includes_agents:
+                most = min(most + sum(load.swing for load in inside), max(rooms[0][1], most))
             if held <= most + NOISE * (1 + len(inside)):
-                if held > self.room(row) + 1 and row in self._building.other:
+                if held > self.room(row) + 1 and row in other:
                     self._checker.excuses.needed.add(Limit.REACTS)
             elif any(self._could_lower(load, counts[load]) for load in inside):
                 raise Violation(
@@ -159,5 +169,5 @@ class SiteJudge:
 
 def _switched_at(commands: list[tuple[float, float]]) -> float:
     """When the device was last told to start or to stop."""
-    flips = (b[0] for a, b in zip(commands, commands[1:], strict=False) if (a[1] > 0) != (b[1] > 0))
+    flips = (b[0] for a, b in pairwise(commands) if (a[1] > 0) != (b[1] > 0))
     return max(flips, default=-math.inf)

@@ -17,6 +17,7 @@ from apportion_orchestrator.simulator.parts import AgentHost
 
 TICKS = 4  # in a second. Draws change only at a tick, and readings come once a second
 SLOWEST_SECONDS = 3.0  # in which a load follows its device
+REACT_SECONDS = 12  # for a late reading to ripen, and for the slowest load to follow the cut
 NOISE = 0.05
 
 
@@ -31,7 +32,7 @@ class Load:
         self.grew_at = self.plugged_at = -math.inf
         self.subject.trails = True
         self._levels = deque([0.0], maxlen=rng.randrange(1, int(SLOWEST_SECONDS * TICKS)))
-        self._cluster = cluster
+        self._draws, self._cluster = deque([0.0], maxlen=REACT_SECONDS * TICKS), cluster
 
     @property
     def limit(self) -> float:
@@ -40,9 +41,16 @@ class Load:
             return self.subject.mqtt.takes
         return sum(device.share or 0.0 for device in self.subject.devices.values())
 
+    @property
+    def swing(self) -> float:
+        return max(self._draws) - min(self._draws)
+
     def move(self) -> None:
         self._levels.append(self.limit)
         self.draw = float(min(max(self._levels[0], self.low), self.high * self.plugged))
+        self._draws.append(self.draw)
+        if self.agent.min < 0:
+            self.subject.drawn = min(max(self._draws), 0.0) + NOISE
 
     def report(self, noise: float) -> None:
         mqtt, hosts, broker = self.subject.mqtt, self.subject.hosts, self._cluster.broker
