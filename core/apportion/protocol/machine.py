@@ -40,15 +40,35 @@ class Relayed:
 
 
 @dataclass(frozen=True, slots=True)
+class Servers:
+    """Of several servers, one was gained or lost, or we have learnt how they are joined.
+
+    `away` are the places of those that are not reached. `clustered` says whether they pass messages
+    on to each other, once that is known.
+    """
+
+    away: tuple[int, ...] = ()
+    clustered: bool | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Pong:
+    """A server has answered its oldest open `Ping`. Only a `Fanout` gets this."""
+
+
+@dataclass(frozen=True, slots=True)
 class Disconnected:
     """The connection is gone, with whatever was on its way."""
 
 
 @dataclass(frozen=True, slots=True)
 class Received:
+    """One that is `behind` comes from a server that lacks what we have had from another."""
+
     topic: str
     payload: bytes
     retained: bool = False
+    behind: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,6 +139,8 @@ Event = (
     Connected
     | FirstServerReachable
     | Relayed
+    | Servers
+    | Pong
     | Disconnected
     | Received
     | Delivered
@@ -138,6 +160,8 @@ class Publish:
     """Lost if there is no connection. With a token, `Delivered` follows the acknowledgement.
 
     One that is `unhurried` may wait for other nodes of the process to get their shares out.
+    One that is `perishable` does harm if it comes late. Each of several servers gets it only
+    once it has shown that it is not frozen.
     """
 
     topic: str
@@ -146,6 +170,17 @@ class Publish:
     retain: bool = False
     token: int | None = None
     unhurried: bool = False
+    perishable: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Ping:
+    """Answer with `Pong`, in order with all else on that connection. Only a `Fanout` asks."""
+
+
+@dataclass(frozen=True, slots=True)
+class Disown:
+    """What we have had retained is another's to say now. A server that returns is not told it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -221,7 +256,18 @@ class Stop:
 
 
 Effect = (
-    Publish | Subscribe | Unsubscribe | CheckRelay | Reconnect | Save | Actuate | Load | Log | Stop
+    Publish
+    | Ping
+    | Disown
+    | Subscribe
+    | Unsubscribe
+    | CheckRelay
+    | Reconnect
+    | Save
+    | Actuate
+    | Load
+    | Log
+    | Stop
 )
 
 
