@@ -26,10 +26,12 @@ AWKWARD_IDS = (
 )
 
 
-def ports_for_three():
-    """Options for three servers on this machine, which take six ports in a row."""
+def ports_for_three(servers="nats"):
+    """Options for three servers on this machine, which take ports in a row."""
+    if servers == "mosquitto":
+        return {"port": reserved_port(3)}
     first = reserved_port(6)
-    return {"port": first, "route_port": first + 3}
+    return {"servers": "nats", "port": first, "route_port": first + 3}
 
 
 def deployed(out, *names, now=None, orchestrators=1, **options):
@@ -118,12 +120,12 @@ class Machines:
         command = [self.out / folder / "start"]
         label = folder.rpartition("/")[2]
         part = self.spawn(label, host.command(*command) if host else command, **variables)
-        if folder == "broker":
+        if label.startswith("broker") and "exec mosquitto" in command[0].read_text():
             part.says(" running")
         return part
 
     def start_servers(self, port):
-        """The three, once each admits a client: the first one makes it set up its streams."""
+        """Three of NATS, once each admits a client: the first one makes it set up its streams."""
         need(find_nats(), "nats-server")
         servers = [self.start(f"broker-{number}") for number in (1, 2, 3)]
         wait_for(lambda: any("new metadata leader" in s.log for s in servers), "a NATS leader")

@@ -39,10 +39,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--broker-port", type=int, metavar="P", help="the broker's port (default: 8883)")
     add(
+        "--servers",
+        choices=("mosquitto", "nats"),
+        help="three independent Mosquittos, or a cluster of NATS (default: what the folder has, "
+        "else mosquitto)",
+    )
+    add(
         "--route-port",
         type=int,
         metavar="P",
-        help="the port by which three servers reach each other (default: 6222)",
+        help="the port by which three NATS servers reach each other (default: 6222)",
     )
     add(
         "--listen",
@@ -104,6 +110,7 @@ def main(args: argparse.Namespace) -> int:
         port=args.broker_port,
         listen=args.listen,
         route_port=args.route_port,
+        servers=args.servers,
         days=args.days,
         renew=args.renew,
         replace=args.replace,

@@ -86,7 +86,7 @@ class BrokerAddress(Model):
 
 
 class ServerAddress(BrokerAddress):
-    """One of three, which reach each other at `route_port`."""
+    """One of three. If they are NATS, they reach each other at `route_port`."""
 
     route_port: _Port
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
+from functools import partial
 
 import yaml
 
@@ -45,9 +46,11 @@ def of_part(
     if part.role != "broker":
         url = urls(servers_of(broker), part.first_server)
         files["ctl"] = _text(scripts.ctl(cluster, url), PROGRAM)
-    elif isinstance(broker, BrokerAddress):
-        files[parts.CONFIG] = _text(_HEADER + mosquitto.config(broker.port, broker.bind))
-        files[parts.OPEN_CONFIG] = _text(_OPEN_HEADER + mosquitto.config(broker.port, None))
+    elif isinstance(broker, BrokerAddress) or not part.is_nats:
+        servers, config = servers_of(broker), partial(mosquitto.config, alone=not part.number)
+        own = servers[max(part.number - 1, 0)]
+        files[parts.CONFIG] = _text(_HEADER + config(own.port, own.bind))
+        files[parts.OPEN_CONFIG] = _text(_OPEN_HEADER + config(servers[0].port, None))
     else:
         files[parts.NATS_CONFIG] = _text(_HEADER + nats.config(part, broker))
         files[parts.OPEN_CONFIG] = _text(_OPEN_HEADER + nats.config(part, compose.inside(broker)))
@@ -64,9 +67,10 @@ def of_admission(
     everyone: Sequence[Part], manifest: Manifest, keyring: Keyring
 ) -> dict[str, OutputFile]:
     """What tells each server whom to admit, and to what."""
-    if isinstance(manifest.broker, BrokerAddress):
-        acl = mosquitto.acl(manifest.cluster, everyone)
-        return {parts.ACL: _text(_HEADER + acl, SECRET), parts.CRL: keyring.revocation_list()}
+    if not manifest.on_nats:
+        acl = mosquitto.acl(manifest.cluster, everyone, replicated=bool(manifest.independent))
+        revoked = keyring.revocation_list(next(p for p in everyone if p.role == "broker"))
+        return {parts.ACL: _text(_HEADER + acl, SECRET), parts.CRL: revoked}
     users = nats.users(manifest.cluster, {part: keyring.subject(part) for part in everyone})
     return {parts.USERS: _text(_HEADER + users, SECRET)}
 

@@ -77,14 +77,17 @@ def deploy(
 
 
 def _deploy(scenario: Scenario, folder: Folder, options: Options, now: datetime) -> DeploySummary:
-    before = _settings(folder, options, scenario.orchestrators)
+    last = folder.manifest()
+    before = _settings(last, folder, options, scenario.orchestrators)
     servers, replicated = addresses.servers_of(before.broker), scenario.orchestrators > 1
-    if replicated:
+    if before.on_nats:
         nats.check_topics(scenario)
+        if "grace" not in scenario.model_fields_set:
+            scenario = scenario.model_copy(update={"grace": nats.GRACE})
     entries = {key_of(entry.id): entry for entry in scenario.agents}
     folders = parts.assign_folders(entries, before.folders)
     programs = _programs(before.programs or ExecCommands(), options, entries)
-    everyone = parts.all_of(scenario, folders, programs)
+    everyone = parts.all_of(scenario, folders, programs, nats=before.on_nats)
     if before.home_assistant is not None:
         everyone = home_assistant.admitted(
             everyone, before.home_assistant, scenario, before.cluster
@@ -99,9 +102,13 @@ def _deploy(scenario: Scenario, folder: Folder, options: Options, now: datetime)
     brokers = [part for part in everyone if part.role == "broker"]
     names = {part: own.names(part.service) for part, own in zip(brokers, servers, strict=True)}
     rings = {keyring: everyone}
-    record: dict[str, object] = {"folders": folders, "routes": None}
-    if replicated:
+    record: dict[str, object] = {
+        "folders": folders,
+        "routes": before.routes if replicated else None,
+    }
+    if replicated:  # on Mosquitto too, so that a move to NATS needs no new key
         keyring.rename_the_revoked()
+    if before.on_nats:
         routes = Keyring(folder, before.routes or (), now, before.days, parts.ROUTE)
         rings[routes] = brokers
     files: dict[Part, dict[str, OutputFile]] = {part: {} for part in everyone}
@@ -132,6 +139,8 @@ def _deploy(scenario: Scenario, folder: Folder, options: Options, now: datetime)
     warnings = _warnings(folder, scenario, files, expiries, now)
     if any(part.role == "broker" for part in removed):
         warnings.append(notes.ON_ANOTHER_BROKER)
+    elif last is not None and last.on_nats != before.on_nats:
+        warnings.append(notes.TO_NATS if before.on_nats else notes.TO_MOSQUITTO)
 
     if not before.certificates:  # claim the folder
         folder.write(MANIFEST, OutputFile(before.encode(), SECRET))
@@ -161,9 +170,11 @@ def _write(folder: Folder, path: str, files: dict[str, OutputFile]) -> bool:
     return any(changes)
 
 
-def _settings(folder: Folder, options: Options, orchestrators: int) -> Manifest:
+def _settings(
+    last: Manifest | None, folder: Folder, options: Options, orchestrators: int
+) -> Manifest:
     """The last run's manifest, or an empty one, with the settings that are given now."""
-    old = folder.manifest() or Manifest(
+    old = last or Manifest(
         cluster=options.cluster or "default",
         broker=addresses.BrokerAddress(),
         days=DEFAULT_DAYS,
@@ -175,12 +186,21 @@ def _settings(folder: Folder, options: Options, orchestrators: int) -> Manifest:
             f"{folder.root}: holds the cluster {old.cluster!r}, not {options.cluster!r}; "
             "give another --out"
         )
-    broker = hosts.place(old.broker, options, orchestrators)
+    on_nats = hosts.wants_nats(old.broker, old.on_nats, options, orchestrators)
+    broker = hosts.place(old.broker, options, orchestrators, nats=on_nats)
     days = old.days if options.days is None else hosts.checked("--days", check_days, options.days)
     access = (
         None if options.home_assistant == "none" else options.home_assistant or old.home_assistant
     )
-    return old.model_copy(update={"broker": broker, "days": days, "home_assistant": access})
+    independent = (orchestrators > 1 and not on_nats) or None
+    return old.model_copy(
+        update={
+            "broker": broker,
+            "days": days,
+            "home_assistant": access,
+            "independent": independent,
+        }
+    )
 
 
 def _programs(old: ExecCommands, options: Options, entries: Mapping[str, Entry]) -> ExecCommands:

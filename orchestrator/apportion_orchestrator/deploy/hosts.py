@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 from apportion.model.errors import InputError
 from apportion_orchestrator.deploy import addresses
@@ -21,6 +21,7 @@ class Placement:
     port: int | None = None
     listen: str | None = None  # likewise
     route_port: int | None = None
+    servers: Literal["mosquitto", "nats"] | None = None
 
 
 def checked(flag: str, check: Callable[[_T], _T], value: _T) -> _T:
@@ -30,7 +31,23 @@ def checked(flag: str, check: Callable[[_T], _T], value: _T) -> _T:
         raise InputError(f"{flag}: {error}") from None
 
 
-def place(old: Broker, given: Placement, orchestrators: int) -> Broker:
+def wants_nats(old: Broker, was_nats: bool, given: Placement, orchestrators: int) -> bool:
+    """Three servers change their kind only by --servers. New ones are NATS if given routes."""
+    routed = given.route_port is not None
+    if orchestrators == 1:
+        if routed or given.servers == "nats":
+            flag, what = ("--route-port", "have routes") if routed else ("--servers", "can be NATS")
+            raise InputError(f"{flag}: only the servers of `orchestrators: 3` {what}")
+        return False
+    nats = routed if isinstance(old, BrokerAddress) else was_nats
+    if given.servers is not None:
+        nats = given.servers == "nats"
+    if routed and not nats:
+        raise InputError("--route-port: Mosquittos have no routes; it goes with --servers nats")
+    return nats
+
+
+def place(old: Broker, given: Placement, orchestrators: int, *, nats: bool) -> Broker:
     was = addresses.servers_of(old)
     hosts = had = list(dict.fromkeys(each.host for each in was))
     if given.host is not None:
@@ -47,15 +64,13 @@ def place(old: Broker, given: Placement, orchestrators: int) -> Broker:
     port = was[0].port if given.port is None else given.port
     checked("--broker-port", addresses.check_port, port)
     if orchestrators == 1:
-        if given.route_port is not None:
-            raise InputError("--route-port: only the servers of `orchestrators: 3` have routes")
         return BrokerAddress(host=hosts[0], port=port, listen=listen[0])
 
     route_port = given.route_port
     if route_port is None:
         route_port = DEFAULT_ROUTE_PORT if isinstance(old, BrokerAddress) else old[0].route_port
     step = 1 if len(hosts) == 1 else 0  # on one machine, each needs ports of its own
-    _check_ports(port, route_port, 2 * step)
+    _check_ports(port, route_port, 2 * step, nats=nats)
     first, second, third = (
         ServerAddress(
             host=hosts[k % len(hosts)],
@@ -97,13 +112,13 @@ def _check_hosts(hosts: Sequence[str], orchestrators: int) -> None:
         raise InputError(f"--broker-host: {problem}")
 
 
-def _check_ports(port: int, route_port: int, spread: int) -> None:
+def _check_ports(port: int, route_port: int, spread: int, *, nats: bool) -> None:
     checked("--route-port", addresses.check_port, route_port)
     # The compose file of the whole cluster publishes three ports, wherever the servers are.
     for flag, first, more in (("--broker-port", port, 2), ("--route-port", route_port, spread)):
         if first + more > addresses.MAX_PORT:
             raise InputError(f"{flag}: on one machine, servers also take the two after {first}")
-    if abs(port - route_port) <= spread:
+    if nats and abs(port - route_port) <= spread:
         raise InputError(
             f"--route-port: routes at {route_port} would share a port with clients at {port}"
         )

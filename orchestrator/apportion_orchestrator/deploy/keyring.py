@@ -8,7 +8,7 @@ from apportion.model.errors import InputError
 from apportion_orchestrator.deploy.authority import Authority, Credential
 from apportion_orchestrator.deploy.folder import SECRET, Folder, OutputFile
 from apportion_orchestrator.deploy.manifest import Issued
-from apportion_orchestrator.deploy.parts import BROKER, CA_CERT, CERT, CRL, KEY, Part
+from apportion_orchestrator.deploy.parts import CA_CERT, CERT, CRL, KEY, Part
 
 AUTHORITY = "authority"
 
@@ -76,9 +76,9 @@ class Keyring:
         )
         return new
 
-    def revocation_list(self) -> OutputFile:
+    def revocation_list(self, server: Part) -> OutputFile:
         revoked = {issued.serial: issued.revoked for issued in self.record if issued.revoked}
-        before = self._folder.read(f"{BROKER.path}/{CRL}")
+        before = self._folder.read(f"{server.path}/{CRL}")
         return OutputFile(self.authority.revocation_list(revoked, self._now, before))
 
     def own_files(self) -> dict[str, OutputFile]:

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import AwareDatetime, Field, ValidationError
 
@@ -19,7 +19,7 @@ from apportion_orchestrator.deploy.programs import ExecCommands
 
 MANIFEST = "manifest.json"
 FORMAT = "apportion-deploy"
-VERSION = 2  # for three servers. With one, version 1 is written, which older releases can open
+VERSION = 3  # for three Mosquittos. One has 1 and NATS has 2, which older releases can open
 DEFAULT_DAYS, MAX_DAYS = 730, 7300
 
 _Key = Annotated[str, Field(pattern=f"^{KEY_PATTERN}$")]
@@ -50,11 +50,16 @@ class Manifest(Model):
     programs: ExecCommands | None = None  # left out unless used, since older releases refuse it
     home_assistant: Access | None = None  # likewise
     routes: tuple[Issued, ...] | None = None  # the certificates that the routes' CA has issued
+    # Three Mosquittos. What only NATS uses stays on record, so that the way back changes no key.
+    independent: Literal[True] | None = None
+
+    @property
+    def on_nats(self) -> bool:
+        return not (isinstance(self.broker, BrokerAddress) or self.independent)
 
     def encode(self) -> bytes:
-        stored = self.model_copy(
-            update={"version": 1 if isinstance(self.broker, BrokerAddress) else 2}
-        )
+        version = VERSION if self.independent else 2 if self.on_nats else 1
+        stored = self.model_copy(update={"version": version})
         return stored.model_dump_json(indent=2, exclude_none=True).encode() + b"\n"
 
 
@@ -67,7 +72,7 @@ def read_manifest(path: Path) -> Manifest:
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise InputError(f"{path}: was not written by `apportion deploy`; give another --out")
     version = data.get("version")
-    if version not in (1, VERSION):
+    if version not in (1, 2, VERSION):
         newer = isinstance(version, int) and version > VERSION
         raise InputError(
             f"{path}: has version {version!a}, and this Apportion knows up to {VERSION}. "

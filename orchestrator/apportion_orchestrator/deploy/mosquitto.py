@@ -6,8 +6,13 @@ from apportion_broker.programs import MAX_PACKET_BYTES
 from apportion_orchestrator.deploy import access
 from apportion_orchestrator.deploy.parts import ACL, CA_CERT, CERT, CRL, KEY, Part
 
+_REMEMBERS = "persistence true\nautosave_interval 5"
+_FORGETS = """\
+# The cluster goes on while this server is down, so what it had saved would be out of date.
+persistence false"""
 
-def config(port: int, bind: str | None) -> str:
+
+def config(port: int, bind: str | None, *, alone: bool) -> str:
     """Paths are relative to the working directory, so the folder may lie anywhere."""
     return f"""\
 listener {f"{port} {bind}" if bind else port}
@@ -30,8 +35,7 @@ set_tcp_nodelay true
 max_queued_messages 1000000
 max_packet_size {MAX_PACKET_BYTES}
 
-persistence true
-autosave_interval 5
+{_REMEMBERS if alone else _FORGETS}
 persistent_client_expiration 1h
 
 log_dest stderr
@@ -39,11 +43,11 @@ log_timestamp_format %Y-%m-%d %H:%M:%S
 """
 
 
-def acl(cluster: str, parts: Iterable[Part]) -> str:
+def acl(cluster: str, parts: Iterable[Part], *, replicated: bool) -> str:
     """Each identity by name. A `pattern` would also admit an agent that has been removed."""
     sections = []
     for part in parts:
-        if granted := access.granted(cluster, part, replicated=False):
+        if granted := access.granted(cluster, part, replicated=replicated):
             # A user's topic has no line break, and Mosquitto takes the rest of a line as it stands.
             lines = (f"topic {may} {topic}\n" for topic, may in granted.items())
             sections.append(f"user {part.identity}\n{''.join(lines)}")

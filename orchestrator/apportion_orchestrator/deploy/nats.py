@@ -15,6 +15,7 @@ from apportion_orchestrator.deploy import access
 from apportion_orchestrator.deploy.addresses import LOOPBACK, ServerAddress, joined
 from apportion_orchestrator.deploy.parts import CA_CERT, CERT, KEY, ROUTE, USERS, Part
 
+GRACE = 20.0  # outlasts the cluster's own recovery from the loss of a server
 _HANDSHAKE_SECONDS = 10  # the default of 2 is short when all clients of a lost server come at once
 _LEVELS = {"": "/", "+": "*", "#": ">"}
 # A subscription at QoS 1 reads from a subject under this one. MQTT clients cannot name it.
@@ -128,4 +129,4 @@ def check_topics(scenario: Scenario) -> None:
             cause = f"NATS takes the level {min(wild)} for a wildcard"
         else:
             continue
-        raise InputError(f"{place}: {quote(topic)} cannot be used with three servers: {cause}")
+        raise InputError(f"{place}: {quote(topic)} cannot be used with --servers nats: {cause}")

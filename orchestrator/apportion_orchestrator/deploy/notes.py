@@ -16,6 +16,20 @@ ON_ANOTHER_BROKER = (
     "folders: two brokers would each hand out the whole total. To keep what was set live, first "
     "copy the old orchestrator's state into each new one's, as docs/deploy.md shows"
 )
+TO_MOSQUITTO = (
+    "the servers become Mosquittos. Upgrade every node and orchestrator first. Then restart the "
+    "servers from their new folders, one at a time, and last the orchestrators: see "
+    "docs/upgrading.md"
+)
+TO_NATS = (
+    "the servers become NATS, which needs a longer `grace`. Restart the orchestrators from their "
+    "new folders first, and then the servers, one at a time: see docs/upgrading.md"
+)
+_MOSQUITTO = "Mosquitto 2.0 or 2.1"
+_ONE_SERVER = """
+It connects to one server, and any of these will do. While that one is down or out of reach, it is
+cut off, unless its client tries another by itself.
+"""
 
 
 def date(moment: datetime) -> str:
@@ -25,16 +39,20 @@ def date(moment: datetime) -> str:
 def for_part(part: Part, manifest: Manifest, expires: datetime, *, described: bool) -> str:
     name, home = systemd.unit_name(manifest.cluster, part), systemd.home(manifest.cluster, part)
     uses = {
-        "broker": "It needs Mosquitto 2. Restart it whenever this folder changes.",
+        "broker": f"It needs {_MOSQUITTO}. Restart it whenever this folder changes.",
         "orchestrator": "See and change the cluster with `./ctl status` and `./ctl set total X`.",
         "observer": "`./ctl status` and `./ctl dashboard` work too. It can change nothing.",
         "agent": f"Change its limits while it runs with `./ctl set agent {part.key} max=X`.",
     }[part.role]
     if part.role == "broker" and not isinstance(manifest.broker, BrokerAddress):
         own = manifest.broker[part.number - 1]
+        needs, routes = _MOSQUITTO, ""
+        if part.is_nats:
+            needs = "nats-server 2.9 or newer"
+            routes = f", and port {own.route_port} to the other servers"
         uses = (
-            f"It belongs on {own.host}, and needs nats-server 2.9 or newer.\n"
-            f"Open port {own.port} to all parts, and port {own.route_port} to the other servers.\n"
+            f"It belongs on {own.host}, and needs {needs}.\n"
+            f"Open port {own.port} to all parts{routes}.\n"
             "Restart it whenever this folder changes, one server at a time."
         )
     elif part.number:
@@ -99,7 +117,7 @@ Apportion: the identity of {part.service}
 There is nothing to start here. Give its MQTT client these settings, and no user name or password:
 
 {table}
-
+{_ONE_SERVER if len(servers) > 1 else ""}
 The broker denies it every other topic.
 
 {_on_its_key(expires)}"""

@@ -45,10 +45,7 @@ class Part:
     number: int = 0  # from 1, of a server or an orchestrator that is one of three
     barred: tuple[str, ...] = field(default=(), compare=False)  # an agent's, among its link topics
     has_kinds: bool = field(default=False, compare=False)
-
-    @property
-    def is_nats(self) -> bool:
-        return self.role == "broker" and self.number > 0
+    is_nats: bool = field(default=False, compare=False)
 
     @property
     def first_server(self) -> int:
@@ -104,11 +101,14 @@ BROKER, ORCHESTRATOR, OBSERVER = Part("broker"), Part("orchestrator"), Part("obs
 METER, HOME_ASSISTANT = Part("meter"), Part("home-assistant")
 
 
-def all_of(scenario: Scenario, folders: Mapping[str, str], programs: ExecCommands) -> list[Part]:
+def all_of(
+    scenario: Scenario, folders: Mapping[str, str], programs: ExecCommands, *, nats: bool
+) -> list[Part]:
     """Each of the user's topics joins two parts: one writes it, and the other reads it."""
     meters = tuple(scenario.meter_topics)
     numbers = (1, 2, 3) if scenario.orchestrators > 1 else (0,)
-    ours = [*_each(BROKER, numbers), *_each(replace(ORCHESTRATOR, reads=meters), numbers), OBSERVER]
+    servers = _each(replace(BROKER, is_nats=nats), numbers)
+    ours = [*servers, *_each(replace(ORCHESTRATOR, reads=meters), numbers), OBSERVER]
     theirs = [Part("meter", writes=meters)] if meters else []
     for entry, barred in zip(scenario.agents, _ways_back(scenario), strict=True):
         key, device = key_of(entry.id), entry.device

@@ -72,21 +72,36 @@ esac
 
 def _start_broker(part: Part) -> str:
     if part.is_nats:
-        name, needed, config = "NATS", "nats-server", parts.NATS_CONFIG
+        needed, config = "nats-server", parts.NATS_CONFIG
         program = '"${APPORTION_DEPLOY_NATS:-nats-server}"'
         path = f"""\
 # The machine's own comes before one that pip brought, whose data an older one could not read.
 PATH={_SBIN}:/usr/local/bin:/opt/homebrew/bin:$PATH"""
         linked = " ".join(file for file in part.needs if file.endswith(".pem"))
-        care = f"""\
+        run = f"""\
 # On several cores, NATS 2.10 now and then starts so that the other servers never hear its votes.
 case $({program} --version) in *v2.10.*) export GOMAXPROCS="${{GOMAXPROCS:-1}}" ;; esac
+# NATS finds its files, and keeps its data, in its working directory.
+cd -- "$state"
+if [ "$(pwd)" != "$here" ]; then
+  for file in {linked}; do ln -sf "$here/$file" "$file"; done
+fi
+exec {program} -c "$config"
 """
     else:
-        name, needed, config = "Mosquitto", "Mosquitto 2", parts.CONFIG
+        needed, config = "Mosquitto 2", parts.CONFIG
         program, path = "mosquitto", f"PATH=$PATH:{_SBIN}"
-        linked = " ".join((parts.ACL, parts.CRL, parts.CA_CERT, parts.CERT, parts.KEY))
-        care = ""
+        run = """\
+# Mosquitto 2.1 follows no link to its access rules, and a reload would miss a change to a copy.
+# So it runs in this folder, on the files themselves, and is told where to keep its data.
+state=$(CDPATH='' cd -- "$state" && pwd)
+{
+  grep -q '^persistence_location ' "$config" || printf 'persistence_location %s/\\n' "$state"
+  cat "$config"
+} >"$state/running.conf"
+cd -- "$here"
+exec mosquitto -c "$state/running.conf"
+"""
     return f"""\
 #!/bin/sh
 # Runs the broker. An argument names another configuration in this folder.
@@ -96,15 +111,10 @@ if ! command -v {program} >/dev/null; then
   echo "$0: {needed} is not installed" >&2
   exit 1
 fi
-{care}# {name} finds its files, and keeps its data, in its working directory.
+config=$here/${{1:-{config}}}
 umask 077
 mkdir -p -- "$state"
-cd -- "$state"
-if [ "$(pwd)" != "$here" ]; then
-  for file in {linked}; do ln -sf "$here/$file" "$file"; done
-fi
-exec {program} -c "$here/${{1:-{config}}}"
-"""
+{run}"""
 
 
 def ctl(cluster: str, url: str) -> str:

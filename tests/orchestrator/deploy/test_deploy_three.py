@@ -57,7 +57,7 @@ def test_the_replicas_have_one_scenario_and_one_list_and_each_its_number(command
     [("2.10.27", "", "1"), ("2.10.27", "4", "4"), ("2.9.10", "", "")],
 )
 def test_a_nats_that_can_start_mute_gets_one_core(version, chosen, cores, out, tmp_path):
-    deployed(out, "a", orchestrators=3)
+    deployed(out, "a", orchestrators=3, servers="nats")
     nats = tmp_path / "nats"
     nats.write_text(
         f'#!/bin/sh\n[ "$1" = -c ] && echo "$GOMAXPROCS" || echo "nats-server: v{version}"\n'
@@ -104,9 +104,47 @@ def test_servers_listen_only_where_they_are_asked_to_and_remember_it(
     assert (command(three())[0], snapshot(out)) == (0, before)
 
 
+def test_three_mosquittos_differ_only_in_their_listeners_and_keys(command, out):
+    document = three(device("car 1.0/set"), feed={"topic": "meter/1.8.0"})
+    assert command(document, "--broker-port", "6222")[0] == 0
+    for port, server in enumerate(SERVERS, 6222):
+        config = (out / server / "mosquitto.conf").read_text().splitlines()
+        assert {f"listener {port} 127.0.0.1", "persistence false"} <= set(config)
+        assert "listener 6222\n" in (out / server / "container.conf").read_text()
+    for name in ("acl", "crl.pem"):
+        assert len({(out / server / name).read_bytes() for server in SERVERS}) == 1
+    assert not [name for name in snapshot(out) if "nats" in name or "route" in name]
+    assert "nats" not in (out / "compose.yaml").read_text()
+    for folder in ("meter", "devices/a"):
+        assert "It connects to one server" in (out / folder / "README.txt").read_text()
+    before = snapshot(out)
+    assert (command(document)[0], snapshot(out)) == (0, before)
+    status, said = command(document, "--route-port", "7000")
+    assert (status, "--servers nats" in said, snapshot(out)) == (2, True, before)
+
+
+def test_the_servers_change_their_kind_only_when_asked_and_no_key_changes(command, out):
+    def state():
+        version = json.loads((out / "manifest.json").read_text())["version"]
+        keys = {path: path.read_bytes() for path in out.rglob("*key.pem")}
+        return version, apportion.load(out / "orchestrator-1/scenario.yaml").grace, keys
+
+    command(three(), "--servers", "nats", "--route-port", "7000")
+    keys, routes = state()[2], listeners(out)
+    assert (command(three())[0], state()) == (0, (2, 20, keys))
+    assert "become Mosquittos" in command(three(), "--servers", "mosquitto")[1]
+    assert state() == (3, apportion.Scenario(**three()).grace, keys)
+    assert "become" not in command(three(), "--replace", "agents/a")[1]
+    keys = state()[2]
+    assert "become NATS" in command(three(grace=9), "--servers", "nats")[1]
+    assert (state(), listeners(out)) == ((2, 9, keys), routes)
+
+
 def test_each_nats_and_systemd_find_no_fault(out):
     need(programs.find_nats() and shutil.which("systemd-analyze"), "NATS and systemd-analyze")
-    deployed(out, *AWKWARD_IDS, orchestrators=3, host=HOSTS, home_assistant="control")
+    deployed(
+        out, *AWKWARD_IDS, orchestrators=3, host=HOSTS, home_assistant="control", servers="nats"
+    )
     for program in programs.programs_for("nats"):
         for config in ("nats.conf", "container.conf"):
             subprocess.run(
@@ -121,7 +159,7 @@ def test_each_nats_and_systemd_find_no_fault(out):
 
 
 def test_renewal_replaces_the_routes_keys_too_and_changes_no_access_rule(out):
-    deployed(out, "a", orchestrators=3)
+    deployed(out, "a", orchestrators=3, servers="nats")
     before = snapshot(out / "broker-1")
     deployed(out, "a", orchestrators=3, renew=True)
     changed = {name for name, text in snapshot(out / "broker-1").items() if text != before[name]}
@@ -143,7 +181,7 @@ def test_a_move_to_three_hosts_and_back_keeps_the_agents_keys_and_the_old_folder
     }
     assert (outcome.revoked, snapshot(out / "removed/orchestrator.1")) == (["orchestrator"], old)
     assert any("Stop all its parts" in warning for warning in outcome.warnings)
-    assert json.loads((out / "manifest.json").read_text())["version"] == 2
+    assert json.loads((out / "manifest.json").read_text())["version"] == 3
 
     assert deployed(out, "a", "b", host="192.0.2.1").revoked == REPLICAS
     manifest = json.loads((out / "manifest.json").read_text())
@@ -168,7 +206,10 @@ def device(topic, **more):
     return agent("a", device={"topic": topic, **more})
 
 
+NATS = ["--servers", "nats"]
 BAD_INPUT = [
+    (scenario(1, [agent("a")]), NATS, "can be NATS"),
+    (three(), ["--servers", "mosquitto", "--route-port", "7000"], "have no routes"),
     (three(), ["--broker-host", "a,b"], "neither is a majority"),
     (three(), ["--broker-host", "a,b,c,d"], "one host or three, not 4"),
     (three(), ["--broker-host", "a,b,A."], "a is named twice"),
@@ -184,11 +225,11 @@ BAD_INPUT = [
     (three(), ["--broker-port", "65534"], "the two after 65534"),
     (three(), ["--replace", "broker-2"], "new CA"),
     (three(), ["--replace", "orchestrator"], "give orchestrator-1, orchestrator-2"),
-    (three(device("car 1/set")), [], "agent 'a': device: topic: 'car 1/set'"),
-    (three(device("car/*/set")), [], "the level * for a wildcard"),
-    (three(device("car", actual={"topic": "car/>"})), [], "actual: topic: 'car/>'"),
-    (three(device("car", off={"topic": "car/*", "payload": "0"})), [], "off: topic: 'car/*'"),
-    (three(feed={"topic": "meter/1.8.0"}), [], "takes no dot"),
+    (three(device("car 1/set")), NATS, "agent 'a': device: topic: 'car 1/set'"),
+    (three(device("car/*/set")), NATS, "the level * for a wildcard"),
+    (three(device("car", actual={"topic": "car/>"})), NATS, "actual: topic: 'car/>'"),
+    (three(device("car", off={"topic": "car/*", "payload": "0"})), NATS, "off: topic: 'car/*'"),
+    (three(feed={"topic": "meter/1.8.0"}), NATS, "takes no dot"),
 ]
 
 
@@ -196,13 +237,13 @@ BAD_INPUT = [
 def test_bad_input_writes_nothing_and_loses_nothing(command, out, document, flags, cause):
     status, said = command(document, *flags)
     assert (status, cause in said, out.exists()) == (2, True, False), said
-    deployed(out, "a", orchestrators=3)
+    deployed(out, "a", orchestrators=3, servers="nats")
     before = snapshot(out)
     assert (command(document, *flags)[0], snapshot(out)) == (2, before)
 
 
 def test_a_folder_that_has_lost_the_routes_ca_is_left_alone(command, out):
-    command(three())
+    command(three(), "--servers", "nats")
     (out / "authority/route-key.pem").unlink()
     before = snapshot(out)
     status, said = command(three())
