@@ -148,6 +148,7 @@ class Scenario(Model):
             _imply_lease(self, f"`orchestrators: {REPLICAS}`", "no majority is reached")
             if "grace" not in self.model_fields_set:
                 _imply(self, "grace", REDUNDANT_GRACE)
+                self.model_fields_set.remove("grace")  # `deploy` has another default for NATS
         if self.lease == "orchestrator" and self.on_loss == "hold":
             raise PlacedError(
                 ("on_loss",),

@@ -290,7 +290,7 @@ def test_bad_input_writes_nothing_and_loses_nothing(command, out, document, flag
 @pytest.mark.parametrize(
     ("name", "old", "new", "cause"),
     [
-        ("manifest.json", '"version": 1', '"version": 3', "Upgrade Apportion"),
+        ("manifest.json", '"version": 1', '"version": 4', "Upgrade Apportion"),
         ("manifest.json", "apportion-deploy", "web-app", "was not written by"),
         ("manifest.json", "{", "", "is no manifest"),
         ("manifest.json", '"b": "b"', '"b": "../.."', "is damaged"),

@@ -26,7 +26,7 @@ REPLICAS = ["orchestrator-1", "orchestrator-2", "orchestrator-3"]
 
 
 def three(*agents, **settings):
-    return scenario(20, list(agents) or equal_agents("a", "b"), orchestrators=3, **settings)
+    return {"total": 20, "agents": agents or equal_agents("a", "b"), "orchestrators": 3, **settings}
 
 
 def changes(outcome):
