@@ -213,6 +213,8 @@ class Node:
                 self._inbox.connected()
                 self._roaming.connected(event, now)
                 self.presence.connected(now)
+            case m.Expiring(ends):
+                self.presence.expiring = ends
             case m.Disconnected():
                 self.presence.disconnected()
             case m.Change(fields):

@@ -57,6 +57,13 @@ class Pong:
 
 
 @dataclass(frozen=True, slots=True)
+class Expiring:
+    """These are now the certificates that end soon, as in a `Beat`."""
+
+    ends: dict[str, int]
+
+
+@dataclass(frozen=True, slots=True)
 class Disconnected:
     """The connection is gone, with whatever was on its way."""
 
@@ -141,6 +148,7 @@ Event = (
     | Relayed
     | Servers
     | Pong
+    | Expiring
     | Disconnected
     | Received
     | Delivered

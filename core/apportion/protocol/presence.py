@@ -58,6 +58,7 @@ class Presence:
         self.grace = grace
         self.beats_per_grace = BEATS_PER_GRACE
         self.live = False
+        self.expiring: dict[str, int] = {}
         self.proven = -math.inf  # when the latest beat that came back was sent
         self.echoed = 0  # and its number
         self.meters: Callable[[float], dict[str, object]] | None = None  # fields of a beat
@@ -253,4 +254,5 @@ class Presence:
             grace=self.grace,
             rival=rival,
             terms=self._terms(),
+            expiring=self.expiring,
         )

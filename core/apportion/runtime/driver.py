@@ -15,6 +15,7 @@ from weakref import WeakKeyDictionary
 from apportion.model.errors import ClusterError, InputError
 from apportion.model.shares import Share
 from apportion.protocol import machine as m
+from apportion.runtime.certificates import ExpiryWatch
 from apportion.runtime.deferred import deferred_work
 from apportion.runtime.endpoint import Endpoint
 from apportion.runtime.mqtt import BrokerError, Connection
@@ -99,6 +100,7 @@ class Driver:
         self._deferred = deferred_work()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
+        self._expiry = ExpiryWatch(endpoint, self.post)
         self._ended: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
 
     async def run(self) -> None:
@@ -114,6 +116,7 @@ class Driver:
                 await self._connection.close()
         finally:
             self._ended.cancel()
+            self._expiry.stop()
             connecting.cancel()
             if self._timer is not None:
                 self._timer.cancel()
@@ -277,6 +280,7 @@ class Driver:
             will = machine.will if with_will else None
             connection = Connection(server, self._cluster, name, will, stall=self._stall)
             await connection.open(machine.subscriptions if with_will else [])
+        self._expiry.review(connection.shown)
         return connection
 
     def _move(self, place: int | None) -> None:

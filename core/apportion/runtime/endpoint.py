@@ -81,6 +81,9 @@ class Endpoint:
             context = ssl.create_default_context()
         else:
             context = _trusting(self.ca_file, "CA file")
+        # Python 3.13 turned this on. It refuses a CA with no key usage, which is what the recipe in
+        # mosquitto-tls(7) makes. The chain, the dates and the host name are verified without it.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if self.cert_file is not None:
             _identify(context, self.cert_file, self.key_file or self.cert_file)
         return context

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import math
 import socket
+import ssl
 from collections.abc import AsyncIterator, Callable, Sequence
 
 import aiomqtt
@@ -53,6 +54,7 @@ class Connection:
         self._endpoint = endpoint
         self._prefix = topics.prefix(cluster)
         self._pump: Pump | None = None
+        self.shown: dict[str, bytes] = {}  # the server's certificate, by its URL
         self._connector = Connector(
             endpoint,
             client_id,
@@ -66,6 +68,9 @@ class Connection:
     async def open(self, subscriptions: Sequence[str]) -> None:
         try:
             stream = await self._connector.connect()
+            if isinstance(stream, ssl.SSLSocket):
+                with contextlib.suppress(OSError):  # it may have hung up already
+                    self.shown[str(self._endpoint)] = stream.getpeercert(True) or b""
             self._pump = pump = Pump(stream, self._connector.close, self._prefix, self._keepalive)
             for first in range(0, len(subscriptions), FILTERS_AT_ONCE):
                 batch = subscriptions[first : first + FILTERS_AT_ONCE]

@@ -2,8 +2,10 @@
 
 import socket
 import ssl
+import time
 from datetime import UTC, datetime
 
+from apportion.runtime.certificates import RENEW, certificates_in, date
 from apportion.runtime.endpoint import Endpoint
 
 DIAGNOSE_SECONDS = 2.0
@@ -43,9 +45,37 @@ def why_refused(code: object, endpoint: Endpoint) -> str:
     return f"the broker refuses {endpoint.username!r}: wrong user name or password"
 
 
+def _own_expiry(endpoint: Endpoint) -> str | None:
+    """Not every broker says so: some call it bad, and some only hang up."""
+    for own in certificates_in(endpoint.cert_file)[:1]:
+        if own.expires <= time.time():
+            return f"our certificate {endpoint.cert_file} has expired, on {date(own.expires)}"
+    return None
+
+
+def _explain_expiry(endpoint: Endpoint) -> str:
+    """OpenSSL does not say which certificate of the broker's chain it was."""
+    ends = [ca.expires for ca in certificates_in(endpoint.ca_file)]
+    cause = "its certificate is not accepted: it has expired"
+    if ends and max(ends) <= time.time():
+        cause = f"the CA's certificate {endpoint.ca_file} has expired, on {date(max(ends))}"
+    elif ends and min(ends) <= time.time():
+        cause += f", or that of its CA in {endpoint.ca_file} has"
+    causes = ", and ".join(filter(None, (cause, _own_expiry(endpoint))))
+    return f"{causes} ({_clock()}): {RENEW}"
+
+
+def _clock() -> str:
+    return f"this machine's date is {datetime.now(UTC):%Y-%m-%d}"
+
+
 def _explain_tls(error: OSError, endpoint: Endpoint) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
+        if error.verify_code == 10:  # X509_V_ERR_CERT_HAS_EXPIRED
+            return _explain_expiry(endpoint)
         return f"its certificate is not accepted: {_explain_distrust(error, endpoint)}"
+    if expired := _own_expiry(endpoint):
+        return f"{expired} ({_clock()}): {RENEW}"
     reason = getattr(error, "reason", None) or ""
     alert, ours = reason.partition("_ALERT_")[2], f"our certificate {endpoint.cert_file}"
     if endpoint.cert_file is None:
@@ -57,7 +87,10 @@ def _explain_tls(error: OSError, endpoint: Endpoint) -> str:
     elif alert == "CERTIFICATE_REVOKED":
         return f"{ours} has been revoked"
     elif alert == "CERTIFICATE_EXPIRED":
-        return f"{ours} has expired, by the broker's clock (or the broker's revocation list has)"
+        return (
+            f"the broker's copy of the CA's certificate or its revocation list has expired, or by "
+            f"its clock {ours} has: {RENEW}"
+        )
     elif alert in ("UNKNOWN_CA", "DECRYPT_ERROR", "CERTIFICATE_REQUIRED"):
         return f"the broker does not trust the CA that signed {ours}"
     elif alert == "UNSUPPORTED_CERTIFICATE":
@@ -70,12 +103,9 @@ def _explain_tls(error: OSError, endpoint: Endpoint) -> str:
 
 
 def _explain_distrust(error: ssl.SSLCertVerificationError, endpoint: Endpoint) -> str:
-    clock = f"this machine's date is {datetime.now(UTC):%Y-%m-%d}"
     match error.verify_code:  # OpenSSL's X509_V_ERR_*
         case 9:
-            return f"it is not valid yet ({clock})"
-        case 10:
-            return f"it has expired ({clock})"
+            return f"it is not valid yet ({_clock()})"
         case 62 | 64:
             return f"it is not for the host name {endpoint.host}; use a name that it lists"
         case 2 | 7 | 18 | 19 | 20 | 21:
@@ -106,4 +136,4 @@ def why_hung_up(endpoint: Endpoint) -> str | None:
             return _explain_tls(error, endpoint)
     if speaks_tls and not endpoint.tls:
         return "that port expects TLS: use mqtts://"
-    return None
+    return (expired := _own_expiry(endpoint)) and f"{expired}: {RENEW}"

@@ -3,10 +3,11 @@
 Exits with status 0 on hearing its heartbeat, on any of the broker's servers. It needs to read only
 that part's `beat` topic, and publishes nothing, so the part's own credentials are enough. Of three
 orchestrators it says which acts, and whether redundancy is intact. `status` tells whether shares
-are set.
+are set. It warns of certificates that expire within 30 days, and still exits with 0.
 """
 
 import argparse
+import logging
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -131,9 +132,19 @@ def _listen(
 ) -> float:
     import asyncio
 
+    from apportion.protocol.wire.control import named_as
+    from apportion.runtime.certificates import expiring
+    from apportion_orchestrator.client import expiry
     from apportion_orchestrator.client.liveness import listen
 
-    return asyncio.run(listen(listener, *connection_from(args), args.timeout, enough))
+    endpoint, cluster = connection_from(args)
+    time = asyncio.run(listen(listener, endpoint, cluster, args.timeout, enough))
+    who = "the orchestrator" if args.id is None else f"agent {args.id}"
+    told = named_as(who, listener.beat.expiring if listener.beat else {})
+    own, replicas = expiring(endpoint, listener.shown), listener.beats.recent(time).values()
+    for warning in expiry.warnings(own, replicas, told, listener.expiring):
+        logging.getLogger("apportion").warning("warning: %s", warning)
+    return time
 
 
 def _no_sign(args: argparse.Namespace, who: str, why: str) -> ClusterError:

@@ -11,7 +11,7 @@ from apportion.protocol.machine import Received
 from apportion.protocol.presence import new_incarnation
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, decode
-from apportion.protocol.wire.control import Beat, Plan
+from apportion.protocol.wire.control import Beat, Plan, Status
 from apportion.protocol.wire.election import decode_replica_beat
 from apportion.runtime.driver import now
 from apportion.runtime.endpoint import Endpoint
@@ -27,9 +27,10 @@ class BeatListener:
 
     def __init__(self, topic: str, *, with_replicas: bool = False) -> None:
         self.needed = [topic, topics.REPLICA_BEATS] if with_replicas else [topic]
-        self.wanted = (
-            [topics.PLAN] if with_replicas else []
-        )  # it says whether beats are to be expected
+        # The plan says whether beats are to be expected. It is awaited, so the status goes first.
+        self.wanted = [topics.STATUS, topics.PLAN] if with_replicas else []
+        self.expiring: dict[str, int] = {}  # as the status says
+        self.shown: dict[str, bytes] = {}  # the servers' certificates
         self.trouble = f"it is down or cut off, or the broker's access rules (ACL) deny us {topic}"
         self.beat: Beat | None = None
         self.beats = ReplicaBeats()
@@ -40,6 +41,9 @@ class BeatListener:
         if message.topic == topics.PLAN:
             with contextlib.suppress(Dropped):
                 self._redundant = decode(Plan, message.payload).redundant
+        elif message.topic == topics.STATUS:
+            with contextlib.suppress(Dropped):
+                self.expiring = decode(Status, message.payload).expiring
         elif not message.retained:  # that would prove nothing about now
             try:
                 self._take_live(message, time)
@@ -95,6 +99,7 @@ async def _hear(listener: BeatListener, server: Endpoint, cluster: str) -> str:
         await connection.open(listener.needed)
         try:
             listener.since = min(listener.since, now())
+            listener.shown |= connection.shown
             for topic in listener.wanted:
                 connection.subscribe(topic)
             await connection.deliver(lambda message: listener.take(message, now()))

@@ -19,6 +19,7 @@ from apportion.protocol.wire.control import (
     Status,
 )
 from apportion.protocol.wire.election import decode_replica_beat
+from apportion_orchestrator.client import expiry
 from apportion_orchestrator.client.curves import Curves
 from apportion_orchestrator.client.redundancy import ReplicaBeats
 from apportion_orchestrator.client.traces import Traces
@@ -56,6 +57,7 @@ class Watcher:
         self.out = m.Outbox()
         self.deadline = math.inf
         self._traces = Traces()
+        self._expiring: dict[str, int] = {}
         self._roaming = Roaming()
         self._moves = 0  # from server to server, since one last showed a running cluster
         self._forget()
@@ -176,6 +178,8 @@ class Watcher:
                 self._forget()
                 self._connected_at = self._retained_at = self._last_message = now
                 self._roaming.connected(event, now)
+            case m.Expiring(ends):
+                self._expiring = ends
             case m.Disconnected():
                 self._connected_at = None
             case m.Tick():
@@ -216,6 +220,9 @@ class Watcher:
         result = monitor.result()
         if result is None and status is not None:
             result = _before_the_plan(status)
+        replicas, told = self._beats.recent(self._now).values(), status.expiring if status else {}
+        if result is not None and (more := expiry.warnings(self._expiring, replicas, told)):
+            result = replace(result, warnings=[*result.warnings, *more])
         if result is None or status is None or not up:
             return result and replace(
                 result,

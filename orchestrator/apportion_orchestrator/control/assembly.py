@@ -133,7 +133,9 @@ class Assembly:
             scenario, membership, monitor, self._leases, seating, epochs, self._leadership, out
         )
         self.presence.meters = self.meters.beat_fields if self.meters.all else None
-        self._publisher = StatusPublisher(monitor, membership, self.bounds, self._leadership, out)
+        self._publisher = StatusPublisher(
+            monitor, membership, self.bounds, self._leadership, self.presence, out
+        )
         self.subscriptions = [*self._memory_topics, *subscriptions_of(scenario)]
 
     def _reassemble(self, scenario: Scenario, now: float) -> None:

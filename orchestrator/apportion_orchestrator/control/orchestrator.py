@@ -103,6 +103,8 @@ class Orchestrator(Assembly):
             case m.Connected():
                 self._live_changes.connected()
                 self.presence.connected(now)
+            case m.Expiring(ends):
+                self.presence.expiring = ends
             case m.Disconnected():
                 self._phase = ControlPhase.CONNECTING
                 self.presence.disconnected()

@@ -3,8 +3,9 @@
 from apportion.model.result import spare_of
 from apportion.model.wording import some
 from apportion.protocol.machine import Outbox
+from apportion.protocol.presence import Presence
 from apportion.protocol.wire import topics
-from apportion.protocol.wire.control import Status
+from apportion.protocol.wire.control import OWN, Status, named_as
 from apportion_orchestrator.control.bounds import CurrentBounds
 from apportion_orchestrator.control.leadership import Leadership
 from apportion_orchestrator.control.membership import Membership, Replan
@@ -25,12 +26,13 @@ class StatusPublisher:
         membership: Membership,
         bounds: CurrentBounds,
         leadership: Leadership,
+        presence: Presence,
         out: Outbox,
     ) -> None:
         self.status: Status | None = None
         self._monitor, self._membership, self._out = monitor, membership, out
         self._headline: object = None
-        self._bounds, self._leadership = bounds, leadership
+        self._bounds, self._leadership, self._presence = bounds, leadership, presence
         self._quiet_until = self._feed_due = 0.0
 
     def restart(self, now: float) -> None:
@@ -66,6 +68,7 @@ class StatusPublisher:
             replicator=monitor.replicated,
             unsaved=["the orchestrator"] * unsaved
             + [r.name for r in membership.having(MemberState.IN) if r.terms and r.terms.unsaved],
+            expiring=self._expiring(),
             kept_out=dict(list(membership.kept_out.items())[:_MAX_KEPT_OUT]),
             fuses={key: state.fuse for key, state in monitor.meters.items()},
             stale_meters=list(dict.fromkeys(stale)),
@@ -85,6 +88,17 @@ class StatusPublisher:
         if unheard:
             self._out.warn_rarely("waiting", f"waiting to hear from {some(unheard)}", now)
         self.status, self._headline = status, headline
+
+    def _expiring(self) -> dict[str, int]:
+        """Of an agent that is gone only its own counts: the others may have been renewed since."""
+        ends = named_as("the orchestrator", self._presence.expiring)
+        for record in self._membership.records.values():
+            for whose, end in record.beat.expiring.items() if record.beat else ():
+                if whose == OWN:
+                    ends[f"agent {record.name}"] = end
+                elif record.state is MemberState.IN:
+                    ends[whose] = min(end, ends.get(whose, end))
+        return ends
 
     def _with_feed(self, status: Status, meter: Meter, now: float) -> Status:
         """The last status, if only the age has changed since, and not for long."""

@@ -14,6 +14,7 @@ from apportion.model.agent import Entry, Placeholder
 from apportion.model.errors import InputError
 from apportion.model.names import key_of
 from apportion.model.scenario import Scenario
+from apportion.runtime.certificates import WARNING_SECONDS
 from apportion_orchestrator.deploy import (
     addresses,
     contents,
@@ -32,7 +33,7 @@ from apportion_orchestrator.deploy.manifest import DEFAULT_DAYS, MANIFEST, Manif
 from apportion_orchestrator.deploy.parts import Part
 from apportion_orchestrator.deploy.programs import ExecCommand, ExecCommands
 
-EXPIRY_WARNING = timedelta(days=30)
+EXPIRY_WARNING = timedelta(seconds=WARNING_SECONDS)
 
 Change = Literal["new", "new key", "changed", "unchanged"]
 

@@ -2,23 +2,33 @@
 
 import asyncio
 import socket
+import ssl
 import subprocess
 import threading
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from cryptography import x509
 
 from apportion.protocol.machine import Publish
+from apportion.runtime import certificates
+from apportion.runtime.certificates import certificates_in, expiring
 from apportion.runtime.endpoint import endpoint_from
 from apportion.runtime.mqtt import BrokerError, Connection
 from apportion_broker import find_mosquitto
-from apportion_orchestrator.deploy.authority import Authority
+from apportion_orchestrator.deploy.authority import AUTHORITY_LIFE, Authority
 from tests.conftest import need
 from tests.live import APPORTION, PATIENCE_S, Part
 from tests.namespaces import tool
 from tests.ports import reserved_port
 
 PASSWORD, WRONG = "s3cret phrase", "wr0ng phrase"
+KEY = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+RECIPE = (  # that of mosquitto-tls(7), with quicker keys. Its CA has no key usage
+    f"req -new -x509 -days 9 -extensions v3_ca {KEY} -keyout ca.key -out recipe-ca -subj /CN=CA",
+    f"req -new {KEY} -keyout recipe.key -out csr -subj /CN=localhost",
+    "x509 -req -in csr -CA recipe-ca -CAkey ca.key -CAcreateserial -out recipe-server -days 9",
+)
 LISTENERS = {
     "plain": None,
     "tls": "server",
@@ -26,6 +36,8 @@ LISTENERS = {
     "old": "expired-server",
     "early": "future-server",
     "elsewhere": "other-server",
+    "outdated": "server",
+    "recipe": "recipe-server",
 }
 
 
@@ -35,7 +47,9 @@ def folder(tmp_path_factory):
     now, day = datetime.now(UTC), timedelta(days=1)
     past, future = now - 10 * day, now + 10 * day
     ca, foreign = Authority.create(past), Authority.create(past)
+    old = ca.prolonged(now - AUTHORITY_LIFE - day)  # the same key and name, and expired
     credentials = {
+        "expired-ca": old,
         "ca": ca,
         "foreign-ca": foreign,
         "server": ca.issue("CN=server", now, day, ["127.0.0.1"]),
@@ -50,6 +64,10 @@ def folder(tmp_path_factory):
     }
     for name, credential in credentials.items():
         (folder / name).write_bytes(credential.cert_pem + credential.key_pem)
+    for command in RECIPE:
+        subprocess.run([tool("openssl"), *command.split()], cwd=folder, check=True)
+    with (folder / "recipe-server").open("ab") as file:
+        file.write((folder / "recipe.key").read_bytes())
     (folder / "crl").write_bytes(
         ca.revocation_list({credentials["revoked"].serial: now}, now, None)
     )
@@ -68,7 +86,10 @@ def ports(folder):
         ports[name] = port = reserved_port()
         lines.append(f"listener {port} 127.0.0.1")
         if certificate:
-            lines += ["cafile ca", f"certfile {certificate}", f"keyfile {certificate}"]
+            ca = "expired-ca" if name == "outdated" else "ca"
+            lines += [f"cafile {ca}", f"certfile {certificate}", f"keyfile {certificate}"]
+        if name == "outdated":
+            lines.append("require_certificate true")
         if name == "mutual":
             lines += ["require_certificate true", "crlfile crl"]
     (folder / "config").write_text("\n".join(lines) + "\n")
@@ -97,6 +118,10 @@ def connect(url, **settings):
         ("plain", {"password": None}, "with no password"),
         ("plain", {"username": None, "password": None}, "does not admit anonymous clients"),
         ("old", {}, "its certificate is not accepted: it has expired"),
+        ("old", {"cert_file": "expired"}, "it has expired, and our certificate expired has"),
+        ("tls", {"ca_file": "expired-ca"}, "the CA's certificate expired-ca has expired, on "),
+        ("recipe", {"ca_file": "recipe-ca"}, "not for the host name 127.0.0.1"),
+        ("recipe", {}, "the CA in ca has not signed it"),
         ("early", {}, "its certificate is not accepted: it is not valid yet"),
         ("elsewhere", {}, "not for the host name 127.0.0.1"),
         ("tls", {"ca_file": "foreign-ca"}, "the CA in foreign-ca has not signed it"),
@@ -119,6 +144,50 @@ def test_a_refusal_names_its_cause(folder, ports, monkeypatch, listener, changes
     with pytest.raises(BrokerError, match=cause) as refusal:
         connect(f"{settings.pop('scheme')}://127.0.0.1:{ports[listener]}", **settings)
     assert "phrase" not in str(refusal.value)
+
+
+def test_a_broker_whose_own_copy_of_the_ca_has_expired_is_told_from_our_expiry(folder, ports):
+    files = {"ca_file": folder / "ca", "cert_file": folder / "client"}
+    with pytest.raises(BrokerError, match=r"broker's copy of the CA's .* expired.*--renew"):
+        connect(f"mqtts://127.0.0.1:{ports['outdated']}", **files)
+
+
+def test_a_ca_with_no_key_usage_is_accepted_as_before_python_3_13(folder, ports, monkeypatch):
+    def strict(usual=ssl.create_default_context, **options):
+        context = usual(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", strict)
+    url = f"mqtts://localhost:{ports['recipe']}"
+    connect(url, username="ann", password=PASSWORD, ca_file=folder / "recipe-ca")
+
+
+def test_dates_are_read_as_a_library_reads_them(folder, tmp_path):
+    for name in ("ca", "expired", "recipe-server"):  # after 2049, before it, and with no version
+        end = x509.load_pem_x509_certificate((folder / name).read_bytes()).not_valid_after_utc
+        assert [each.expires for each in certificates_in(folder / name)] == [end.timestamp()]
+    (bundle := tmp_path / "bundle").write_bytes(
+        b"".join((folder / name).read_bytes() for name in ("ca", "expired-ca", "recipe-ca"))
+    )
+    for ca_file, whose in ((bundle, {"own"}), (folder / "expired-ca", {"own", "the CA"})):
+        endpoint = endpoint_from("mqtts://x", ca_file=ca_file, cert_file=folder / "client")
+        assert expiring(endpoint, {"mqtts://x": b"\x30\x82junk"}).keys() == whose
+
+
+def test_a_connection_that_lasts_gets_its_warning_too(folder, monkeypatch):
+    async def told():
+        events = asyncio.Queue()
+        endpoint = endpoint_from("mqtts://x", cert_file=folder / "client")
+        watch = certificates.ExpiryWatch(endpoint, events.put_nowait)
+        watch.review({"mqtts://x": b""})
+        assert events.empty()
+        monkeypatch.setattr(certificates, "WARNING_SECONDS", 2 * 86400)
+        return await asyncio.wait_for(events.get(), PATIENCE_S)
+
+    monkeypatch.setattr(certificates, "WARNING_SECONDS", 0)
+    monkeypatch.setattr(certificates, "REVIEW_SECONDS", 0.01)
+    assert asyncio.run(told()).ends.keys() == {"own"}
 
 
 @pytest.mark.parametrize("listener", ["plain", "tls"])

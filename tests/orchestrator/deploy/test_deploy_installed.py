@@ -125,14 +125,22 @@ def test_two_commands_lead_to_containers_that_are_not_root_and_a_dashboard(
 
 
 @pytest.mark.docker
-@pytest.mark.parametrize("kill", [False, pytest.param(True, marks=pytest.mark.soak)])
+@pytest.mark.parametrize(
+    ("servers", "kill"),
+    [
+        ("mosquitto", False),
+        *(pytest.param(each, True, marks=pytest.mark.soak) for each in ("mosquitto", "nats")),
+    ],
+)
 @TIME_TO_BUILD
-def test_three_hosts_in_containers_settle_and_outlast_the_acting_one(tmp_path, fresh_images, kill):
+def test_three_hosts_in_containers_settle_and_outlast_the_acting_one(
+    tmp_path, fresh_images, servers, kill
+):
     """The walk-through of docs/redundancy.md, with a short grace."""
-    out, file, ports = tmp_path / "site", tmp_path / "site.yaml", ports_for_three()
+    out, file, ports = tmp_path / "site", tmp_path / "site.yaml", ports_for_three(servers)
     file.write_text(json.dumps(scenario(20, equal_agents("a", "b"), orchestrators=3, grace=10)))
     flags = ["--cluster", of_its_own()["cluster"], "--broker-port", str(ports["port"])]
-    assert main(["deploy", str(file), "--out", str(out), *flags]) == 0
+    assert main(["deploy", str(file), "--out", str(out), *flags, "--servers", servers]) == 0
     # Docker would ask this machine's name server for the killed server's name.
     services = yaml.safe_load((out / "compose.yaml").read_text())["services"]
     resolvers = {name: {"dns": ["127.0.0.1"]} for name in services}
@@ -164,7 +172,9 @@ def test_three_hosts_in_containers_settle_and_outlast_the_acting_one(tmp_path, f
         host = [f"broker-{lost}", f"orchestrator-{lost}"]
         killed, other = list(map(container, host)), container(f"orchestrator-{lost % 3 + 1}")
         listing = docker("top", killed[0], "-o", "pid,uid,args").splitlines()
-        assert {line.split()[1] for line in listing if "nats-server -c" in line} == {str(NOBODY)}
+        assert {line.split()[1] for line in listing if re.search(f"{servers}.* -c", line)} == {
+            str(NOBODY)
+        }
         assert docker("port", killed[0]).split()[2:] == [f"127.0.0.1:{ports['port'] + lost - 1}"]
 
         if kill:

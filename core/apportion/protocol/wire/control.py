@@ -1,6 +1,7 @@
 """The messages between nodes, the orchestrator and whoever watches them."""
 
 import contextlib
+from collections.abc import Mapping
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -215,6 +216,15 @@ class Call(Fields):
     agents: list[Key] = Field(default_factory=list)
 
 
+# Whose certificates end within 30 days, and when, in seconds since 1970. OWN is the sender's.
+Expiries = dict[Sentence, Annotated[int, Field(ge=0, le=2**37)]]
+OWN = "own"
+
+
+def named_as(sender: str, expiring: Mapping[str, int]) -> dict[str, int]:
+    return {sender if whose == OWN else whose: end for whose, end in expiring.items()}
+
+
 class Beat(Message):
     """A sign of life, and, retained, a part's presence. `rival` is an incarnation told to stop.
 
@@ -230,6 +240,7 @@ class Beat(Message):
     feed: FeedState | None = Field(default=None, exclude_if=is_unset)
     meters: dict[RowKey, MeterState] = Field(default_factory=dict, exclude_if=is_empty)
     call: Call | None = Field(default=None, exclude_if=is_unset)
+    expiring: Expiries = Field(default_factory=dict, exclude_if=is_empty)
 
 
 class Outcome(Fields):
@@ -349,6 +360,7 @@ class Status(Message):
     stuck: list[Name] = Field(default_factory=list)
     overdrawn: list[Name] = Field(default_factory=list)
     unsaved: list[Name] = Field(default_factory=list)
+    expiring: Expiries = Field(default_factory=dict, exclude_if=is_empty)
     kept_out: dict[Name, Sentence] = Field(default_factory=dict)
     spare: Real = 0.0
     gap: Real | None = None

@@ -8,7 +8,7 @@ from pydantic import Field
 from apportion.model.fields import Key, Number, Real, RowKey, is_empty
 from apportion.model.scenario import REPLICAS
 from apportion.protocol.wire.codec import Count, Message, decode
-from apportion.protocol.wire.control import Sentence
+from apportion.protocol.wire.control import Expiries, Sentence
 from apportion.protocol.wire.stored import OrchestratorMemory
 
 ReplicaNumber = Annotated[int, Field(ge=1, le=REPLICAS)]
@@ -59,6 +59,7 @@ class ReplicaBeat(Message):
     away: bool = False
     standby: tuple[ReplicaNumber, ...] = ()
     revision: Count = 0
+    expiring: Expiries = Field(default_factory=dict, exclude_if=is_empty)
     reading: MeterReading | None = None
     readings: dict[RowKey, MeterReading] = Field(default_factory=dict, exclude_if=is_empty)
     fuses: dict[RowKey, Number] = Field(default_factory=dict, exclude_if=is_empty)

@@ -73,6 +73,7 @@ class Replica:
         self._announced: object = None
         self._last_beat: bytes | None = None
         self._standby: tuple[int, ...] = ()
+        self._expiring: dict[str, int] = {}
         self._phase = ControlPhase.CONNECTING
 
     @property
@@ -106,6 +107,8 @@ class Replica:
                 self._on_tick(now)
             case m.Connected():
                 self._on_connected(event, now)
+            case m.Expiring(ends):
+                self._expiring = ends
             case m.Disconnected():
                 self._detach("it has lost its connection")
             case m.FirstServerReachable():
@@ -323,6 +326,7 @@ class Replica:
             server=self._roaming.server,
             away=self._roaming.at.place > 0,
             standby=standby,
+            expiring=self._expiring,
             reading=readings.pop(TOTAL_ROW, None),
             readings=readings,
             fuses={key: meter.fuse for key, meter in meters.rows.items()},
