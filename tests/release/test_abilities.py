@@ -32,6 +32,22 @@ def test_its_node_is_kept_out_where_the_orchestrator_grants_leases(release, clus
     assert cluster.settles(new=15, old=15)["kept_out"] == {}
 
 
+def test_its_node_is_kept_out_where_traces_are_off_and_its_old_trace_is_cleared(release, cluster):
+    def traces(name):
+        return cluster.recorder.payloads(f"agent/{name}/trace")
+
+    agents = [agent("new"), agent("old", fallback=4)]
+    cluster.node("new")
+    cluster.node("old", by=release.command)
+    cluster.orchestrate(scenario(30, agents))
+    wait_for(lambda: traces("new") and traces("old"), "both traces")
+    cluster.orchestrator.stop()
+    cluster.orchestrate(scenario(30, agents, traces=False))
+    result = cluster.settles(missing=["old"], new=26, old=4)
+    assert "too old for `traces: false`" in result["kept_out"]["old"]
+    wait_for(lambda: not traces("new")[-1] and not traces("old")[-1], "both to be cleared")
+
+
 @having("device", "site")
 def test_its_node_is_kept_out_by_a_later_key_and_can_read_why(release, cluster):
     def wired(name, **more):

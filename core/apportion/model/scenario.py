@@ -105,6 +105,12 @@ class Scenario(Model):
     lease: Lease = "broker"
     orchestrators: Count = Field(default=1, exclude_if=lambda count: count == 1)
     guests: bool = Field(default=True, exclude_if=bool)
+    traces: bool = Field(
+        default=True,
+        exclude_if=bool,
+        description="With false, no node publishes the course of a negotiation, from which "
+        "its cost can be worked out. The views then have no curves.",
+    )
     groups: tuple[Group, ...] = Field(default=(), max_length=MAX_GROUPS, fail_fast=True)
     limits: tuple[WeightedLimit, ...] = Field(
         default=(), max_length=MAX_LIMITS, fail_fast=True, exclude_if=is_empty

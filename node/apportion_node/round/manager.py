@@ -97,6 +97,8 @@ class RoundManager:
         `news` is a plan that has just come. A cut in it binds at once, with or without a seat.
         """
         self._lowest = news or self._lowest
+        if news is not None and not news.traces:
+            self._tracer.cancel()
         with self._restart_on_failure(now):
             self._follow_device(now)
             if news is not None and news.lowered is not None:

@@ -22,12 +22,17 @@ class Tracer:
 
     def schedule(self, finished: Round, now: float) -> None:
         """Leave the broker to the negotiation first, and spread the members over the interval."""
+        if not finished.plan.traces:
+            return
         spread = finished.plan.members / TRACES_PER_SECOND
         turn = zlib.crc32(self._key.encode()) / 2**32
         due = now + 0.1 + spread * (1 + turn)
         if self._finished is None:
             self.deadline = max(due, self._traced_at + max(TRACE_SECONDS, spread))
         self._finished = finished
+
+    def cancel(self) -> None:
+        self.deadline, self._finished = math.inf, None
 
     def tick(self, now: float, current: Round | None) -> None:
         if now < self.deadline or self._finished is None:

@@ -26,7 +26,12 @@ from apportion_orchestrator.cli.options.connection import (
     connection_from,
 )
 from apportion_orchestrator.cli.options.csv import add_csv_option, check_csv, write_csv
-from apportion_orchestrator.cli.options.plot import add_plot_option, check_plot, write_plot
+from apportion_orchestrator.cli.options.plot import (
+    add_plot_option,
+    check_plot,
+    check_traces,
+    write_plot,
+)
 from apportion_orchestrator.cli.options.scenario import (
     add_scenario_options,
     solvable_scenario_from,
@@ -68,6 +73,7 @@ def main(args: argparse.Namespace) -> int:
     check_plot(args.plot)
     check_dashboard(args)
     scenario = with_longer_grace(solvable_scenario_from(args))
+    check_traces(args.plot, scenario)
     if args.plot and scenario.overlaps:
         raise InputError(
             "--plot draws the replicator, which does not run with phases, `limits` or `totals`"

@@ -14,7 +14,12 @@ from typing import TYPE_CHECKING
 from apportion.model.errors import ClusterError, InputError
 from apportion_orchestrator.cli.options import values
 from apportion_orchestrator.cli.options.csv import add_csv_option, check_csv, write_csv
-from apportion_orchestrator.cli.options.plot import add_plot_option, check_plot, write_plot
+from apportion_orchestrator.cli.options.plot import (
+    add_plot_option,
+    check_plot,
+    check_traces,
+    write_plot,
+)
 from apportion_orchestrator.cli.options.scenario import (
     add_scenario_options,
     solvable_scenario_from,
@@ -109,6 +114,7 @@ def _settle(
     from apportion_orchestrator.simulator.broker import Network
     from apportion_orchestrator.simulator.cluster import Cluster
 
+    check_traces(args.plot, scenario)
     network = Network(**faults)
     if network.delay + network.jitter > scenario.grace / 2:
         raise InputError(

@@ -53,6 +53,7 @@ class Snapshot:
         self.result: Result | None = None
         self.roster: Roster | None = None
         self.curves: Curves | None = None
+        self.traces = True  # whether curves may come at all
         self.members: list[str] = []
         self.confirmed = 0
         self.on_loss: LossPolicy | None = None
@@ -98,6 +99,7 @@ class Snapshot:
         if result.total is None:  # the replicator had nothing to split
             self.curves = None
         self.members, self.confirmed = list(monitor.members.values()), monitor.confirmed
+        self.traces = monitor.plan is None or monitor.plan.traces
         self.on_loss = monitor.plan.on_loss if monitor.plan else None
 
     def _repeats_an_outcome(self) -> bool:

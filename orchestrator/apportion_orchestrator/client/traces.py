@@ -37,6 +37,9 @@ class Traces:
             return
         self._changed = False
         plan, roster, members = monitor.plan, monitor.roster, monitor.members
+        if plan is not None and not plan.traces:
+            self.curves = self._assembled = None
+            return
         if plan is None or roster is None or roster.layout != plan.layout:
             return
         names = {**{key_of(name): name for name in roster.missing}, **members}

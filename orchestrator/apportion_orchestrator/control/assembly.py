@@ -38,12 +38,13 @@ BEAT_SECONDS = 0.25
 def subscriptions_of(scenario: Scenario) -> list[str]:
     """All but the memory's topic."""
     leaves = (topics.BEAT, topics.PRESENCE, topics.REPORT, topics.SHARE)
+    unwanted = () if scenario.traces else (topics.TRACE,)  # to clear whichever the broker has
     return [
         topics.ROSTER,
         topics.PLAN,
         topics.RELOAD,
         *filters_of(scenario),
-        *(topics.agent(topics.ANY, leaf) for leaf in leaves),
+        *(topics.agent(topics.ANY, leaf) for leaf in (*leaves, *unwanted)),
         *([topics.KIND_SHARES] if scenario.totals else []),
         *map(topics.orchestrator, (topics.BEAT, topics.PRESENCE)),
         *map(topics.outside, scenario.meter_topics),

@@ -1,12 +1,23 @@
-"""Clears the retained topics of agents that are gone for good, so that visits leave no trace."""
+"""Clears the retained topics of agents that are gone for good, and traces that are unwanted."""
 
-from apportion.protocol.machine import Outbox
+from apportion.protocol.machine import Outbox, Received
 from apportion.protocol.wire import topics
 
 # An agent that is back at once keeps its topics, and a device has time to read its last share.
 WAIT_SECONDS = 1.0
 
 _LEAVES = (topics.SEAT, topics.SHARE, topics.REPORT, topics.TRACE, topics.DRAW, topics.PRESENCE)
+
+
+def is_trace(topic: str) -> bool:
+    parts = topics.split_agent(topic)
+    return parts is not None and parts[1] == topics.TRACE
+
+
+def clear_trace(message: Received, out: Outbox) -> None:
+    """Under `traces: false`. Its node may be gone, or too old to know the key."""
+    if message.payload:
+        out.clear(message.topic)
 
 
 class TopicCleaner:

@@ -29,6 +29,8 @@ class Obstacles:
             return why
         if scenario.orchestrators > 1 and abilities.FAILOVER not in terms.can:
             return "its node is too old for several orchestrators; upgrade it"
+        if not scenario.traces and abilities.QUIET not in terms.can:
+            return "its node is too old for `traces: false`, and would publish them; upgrade it"
         if self._is_site and abilities.SITE not in terms.can:
             return (
                 "its node is too old for groups, a ceiling, a resolution, fair costs or agents "

@@ -22,6 +22,7 @@ from apportion.protocol.wire.codec import Dropped, decode, decode_number
 from apportion.protocol.wire.control import Beat, Plan, Report, Roster
 from apportion.protocol.wire.stored import OrchestratorMemory
 from apportion_orchestrator.control.assembly import Assembly
+from apportion_orchestrator.control.cleaner import clear_trace
 from apportion_orchestrator.control.leadership import Leadership
 from apportion_orchestrator.control.membership import (
     Replan,
@@ -184,6 +185,10 @@ class Orchestrator(Assembly):
             self._leadership.on_retained(message)
 
     def _on_agent(self, key: str, leaf: str, message: m.Received, now: float) -> None:
+        if leaf == topics.TRACE:
+            if not self.scenario.traces:
+                clear_trace(message, self.out)
+            return
         if leaf == topics.DRAW:
             draw = self.monitor.take_draw(key, message.payload)
             if not message.retained:

@@ -120,6 +120,7 @@ class Planner:
             follows=follows and shortcuts and self._monitor.decided,
             redundant=self._leadership.redundant,
             only_lowers=only_lowers,
+            traces=scenario.traces,
             floor=epochs.floor if epochs else None,
             epoch=epoch,
         )

@@ -50,6 +50,7 @@ def _in_cluster(part: Part) -> dict[str, str]:
                 **dict.fromkeys(_observable(), READ),
                 **dict.fromkeys(both_ways, BOTH),
                 t.agent(t.ANY, t.SHARE): BOTH,
+                t.agent(t.ANY, t.TRACE): BOTH,  # to clear it
                 t.agent(t.ANY, t.SEAT): WRITE,
                 t.agent(t.ANY, t.SET): BOTH,
                 t.agent(t.ANY, t.REPLY): READ,

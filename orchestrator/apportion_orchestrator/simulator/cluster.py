@@ -132,6 +132,8 @@ class Cluster(World):
 
     def curves(self) -> Curves | None:
         """Join the settled cluster and wait for its traces. None if one stays away."""
+        if not self.scenario.traces:
+            return None
         watcher = Watcher(self.incarnation(), traces=True)
         host = Host("observer", self.clock, self.broker, self.rng)
         host.boot(watcher)

@@ -31,6 +31,7 @@ from apportion_orchestrator.simulator.parts import PROMPT_GRACES, PartHost
 from apportion_orchestrator.simulator.replica_faults import ReplicaFaults
 from apportion_orchestrator.simulator.replicated import ReplicatedCluster
 from apportion_orchestrator.simulator.requests import Requests
+from apportion_orchestrator.simulator.silence import Silence
 from apportion_orchestrator.simulator.site.equipment import Site
 from apportion_orchestrator.simulator.site.examples import random_site
 
@@ -160,7 +161,7 @@ class Storm:
             if isinstance(cluster, ReplicatedCluster)
             else Faults(cluster, rng)
         )
-        self._requests = Requests(cluster, rng)
+        self._requests, self._silence = Requests(cluster, rng), Silence(cluster, seed)
         self._equipment = (Site if site else Equipment)(
             cluster, self._faults, self._requests, extra
         )
@@ -219,7 +220,12 @@ class Storm:
         if self._fleet is not None:
             self._fleet.time_a_stalled_cut()
             result, timed = self._check_the_end(), timed + self._fleet.timed
-        return Passed(result, cluster.checker.needed, timed)
+        passed = Passed(result, cluster.checker.needed, timed.copy())
+        if self._silence.is_drawn:
+            self._silence.begin(self._faults.orchestrators)
+            self._check_the_end()
+            self._silence.check()
+        return passed
 
     def _run_aftermath(self) -> Result:
         """Equipment fails, and changes come. A storm itself is seldom calm enough to be timed."""

@@ -116,8 +116,8 @@ def test_the_orchestrator_steers_but_sees_no_link_and_no_agents_memory(traffic):
     assert traffic.read["orchestrator"] == OBSERVABLE | steering | requests
     assert traffic.wrote["orchestrator"] == steering | {
         *("status", "plan", "roster", "orchestrator/beat", "orchestrator/presence"),
-        *own("a", "seat set share share/haul"),
-        *own("orchestrator", "seat set share share/haul"),
+        *own("a", "seat set share share/haul trace"),
+        *own("orchestrator", "seat set share share/haul trace"),
     }
 
 

@@ -20,6 +20,7 @@ FAILOVER = "failover"  # follows whichever of three orchestrators grants its lea
 FLEET = "fleet"  # knows roll calls, plans that only lower, relays, `hears` and trades
 LEASE = "lease"  # holds a share only on the orchestrator's grants, where the plan says so
 PASS = "pass"  # answers a change from the tables that stand, and without the replicator
+QUIET = "quiet"  # publishes no trace, where the plan says so
 ROWS = "rows"  # knows phases, weighted limits and kinds, and the methods `lots` and `interior`
 SIGNED = "signed"  # counts a priority from 0 in both directions, and takes a floor for a far min
 SITE = "site"  # knows groups, steps, priorities and agents that can stop
@@ -35,7 +36,7 @@ JOINT = (
     SITE,
     TRIM,
 )  # those that concern the others, and so the plan
-ALL = (*JOINT, ANSWERS, BOUNDS, COMMANDS, DEVICE, FAILOVER)
+ALL = (*JOINT, ANSWERS, BOUNDS, COMMANDS, DEVICE, FAILOVER, QUIET)
 
 _PACE = {"min_on": 0.0, "min_off": 0.0, "rotate": None, "ramp": None}  # as they are when unset
 _ANSWERS = dict.fromkeys(("draw", "wants", "expires", "responds"))

@@ -72,6 +72,7 @@ class Plan(Message):
     that all members have. With `shortcuts`, a revision may start from the tables of the last one
     and leave out the replicator. A plan that `follows` differs from the last in its total alone.
     A `redundant` cluster has three orchestrators. A plan that leaves suspects out `only_lowers`.
+    Without `traces`, no member publishes one.
 
     Under `drives_shares`, `floor` is the sum of the members' minimums, and a plan is either an
     `epoch` of trades or an ordinary negotiation.
@@ -97,6 +98,7 @@ class Plan(Message):
     follows: bool = False
     redundant: bool = Field(default=False, exclude_if=is_unset)
     only_lowers: bool = Field(default=False, exclude_if=is_unset)
+    traces: bool = Field(default=True, exclude_if=bool)
     floor: Real | None = Field(default=None, exclude_if=is_unset)
     epoch: Epoch | None = Field(default=None, exclude_if=is_unset)
 

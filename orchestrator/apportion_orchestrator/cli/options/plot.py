@@ -10,6 +10,7 @@ from apportion.model.errors import ClusterError, InputError
 
 if TYPE_CHECKING:
     from apportion.model.result import Result
+    from apportion.model.scenario import Scenario
     from apportion_orchestrator.client.curves import Curves
 
 SUFFIXES = (".png", ".svg", ".pdf")
@@ -43,6 +44,11 @@ def check_plot(path: Path | None) -> None:
     except OSError as error:
         cause = (error.strerror or str(error)).lower()
         raise InputError(f"--plot: cannot write {path}: {cause}") from None
+
+
+def check_traces(path: Path | None, scenario: "Scenario") -> None:
+    if path is not None and not scenario.traces:
+        raise InputError("--plot draws the agents' traces, and the scenario says `traces: false`")
 
 
 def write_plot(path: Path | None, curves: "Curves | None", result: "Result") -> None:

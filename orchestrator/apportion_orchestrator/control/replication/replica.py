@@ -17,6 +17,7 @@ from apportion.protocol.wire.codec import Dropped, decode
 from apportion.protocol.wire.election import BeatId, ReplicaBeat, decode_replica_beat
 from apportion.protocol.wire.stored import OrchestratorMemory
 from apportion_orchestrator.control.assembly import subscriptions_of
+from apportion_orchestrator.control.cleaner import clear_trace, is_trace
 from apportion_orchestrator.control.live_changes import blank_memory
 from apportion_orchestrator.control.meters import Meters
 from apportion_orchestrator.control.orchestrator import ControlPhase, Orchestrator
@@ -129,7 +130,9 @@ class Replica:
         if type(event) is not m.Received:
             return False
         if event.topic.startswith(_FOR_THE_ORCHESTRATOR):
-            return self.orchestrator is None
+            return self.orchestrator is None and (
+                self._scenario.traces or not is_trace(event.topic)
+            )
         return event.payload == self._last_beat
 
     def _on_connected(self, event: m.Connected, now: float) -> None:
@@ -162,6 +165,8 @@ class Replica:
         elif topic in (topics.PLAN, topics.STATUS):
             if not (message.retained and topic in self._last_seen):
                 self._last_seen[topic] = payload
+        elif is_trace(topic):  # on standby too, since what is retained comes only once
+            clear_trace(message, self.out)
         elif self.orchestrator is not None:
             self._run(message, now)
         elif topic in self.meters.topics:

@@ -131,6 +131,7 @@ class PageState:
             "broker": self._broker,
             "health": self.health._asdict(),
             "unkept": self.unkept,
+            "traces": snapshot.traces,
             "fresh_at": None if snapshot.result is None else snapshot.seen,
             "summary": snapshot.result and _summary(snapshot.result),
             "tags": list(tags.values()),

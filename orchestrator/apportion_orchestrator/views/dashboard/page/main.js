@@ -58,8 +58,8 @@ async function onState(state) {
   document.querySelector("main").classList.toggle("fleet", parts.graph.moving);
   const charted = state.tags.some((tag) => tag.startsWith("loads."));
   byId("burden").hidden = !charted;
-  // Where limits overlap, or there is no total, no curves will come.
-  byId("negotiation").hidden = charted && !parts.curves;
+  // Where limits overlap, there is no total, or traces are off, no curves will come.
+  byId("negotiation").hidden = (charted || !state.traces) && !parts.curves;
   showSummary(state, agents);
   showControl(state, agents, groups);
   if (!state.summary || document.hidden) return;
