@@ -12,7 +12,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 TIER = PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --tier $(1) \
   --junitxml test-results/$(1).xml -o junit_suite_name=$(1) --durations 10 $(PYTEST_ARGS)
 
-.PHONY: help demo swarm install test test-slow test-browser test-docker test-all soak lint bench images clean
+.PHONY: help demo swarm install test test-slow test-browser test-docker test-all soak lint bench docs images clean
 .NOTPARALLEL:
 
 help:
@@ -27,6 +27,7 @@ help:
 	@echo "make soak          run what CI does not: $(STORMS) storms of each kind, $(MINUTES) minutes of a busy site, and NATS's recovery"
 	@echo "make lint          check style, formatting and types"
 	@echo "make bench         measure everything in docs/benchmarks.md (Linux, on an idle machine)"
+	@echo "make docs          write the tables of docs/reference and the JSON Schema from the code"
 	@echo "make images        redraw the pictures in docs/images"
 	@echo "make clean         remove $(VENV), the caches and the tests' results"
 
@@ -68,6 +69,9 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
+
+docs: install
+	$(BIN)/python -m docs.generate
 
 images: $(VENV)/.installed-dev
 	APPORTION=$(BIN)/apportion docs/images/make_convergence.sh

@@ -45,34 +45,44 @@ class Placeholder(Model):
 
 
 class Agent(Model):
-    """One agent: its limits, its cost, and the share that it takes when it is on its own.
-
-    One that `can_stop` may also take 0, at no cost, and a max below its min keeps it there.
-    No request raises its max past its `hard_max`. It `hears` the agents whose messages reach it.
-    With `kinds`, each kind has a cost of its own, and `max` is the capacity that they all use.
-    It stays on for `min_on` seconds and off for `min_off`, makes way for one that waits after
-    `rotate` seconds, and rises by at most `ramp` a second.
-    """
+    """One agent: its limits, its cost, and the share that it takes when it is on its own."""
 
     id: Name
+    """A unique name, in any script."""
     min: Number = 0.0
+    """The least share. It may be negative."""
     max: Number
+    """The greatest share. With `kinds`, the capacity that they use together."""
     hard_max: Number | None = Field(default=None, exclude_if=is_unset)
+    """No live change raises `max` past this."""
     cost: Cost = Field(exclude_if=lambda cost: cost is _IN_KINDS)
+    """What a share costs. Left out with `kinds`."""
     start: Number | None = None
+    """The share from which the replicator starts."""
     fallback: Number = 0.0
+    """The share while it starts, stops or is cut off. It may lie outside the limits."""
     can_stop: bool = Field(default=False, exclude_if=is_unset)
+    """The share may also be 0, at no cost. A `max` below `min` keeps it off."""
     group: GroupName | None = Field(default=None, exclude_if=is_unset)
+    """The innermost group that it is in."""
     device: Device | None = Field(default=None, exclude_if=is_unset)
+    """Where its node commands a device over MQTT."""
     hears: Heard | None = Field(default=None, exclude_if=is_unset)
+    """With reported links, the ids of those whose messages reach it."""
     phases: Phases | None = Field(default=None, exclude_if=is_unset)
+    """The phases that it draws on, such as `[L1, L2]`."""
     min_on: Seconds = Field(default=0.0, exclude_if=is_empty)
+    """With `can_stop`, seconds that it stays on."""
     min_off: Seconds = Field(default=0.0, exclude_if=is_empty)
+    """With `can_stop`, seconds that it stays off."""
     rotate: Annotated[Seconds, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)
+    """With `can_stop`, seconds after which it makes way for one that waits."""
     ramp: Annotated[Number, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)
+    """The most that its command rises in a second."""
     kinds: dict[Name, Kind] | None = Field(
         default=None, min_length=1, max_length=MAX_KINDS, exclude_if=is_unset
     )
+    """Under `totals`, the kinds of work that it does, by name."""
 
     @model_validator(mode="before")
     @classmethod

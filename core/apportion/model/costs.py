@@ -52,6 +52,7 @@ class Exponential(Model):
 
     kind: Literal["exponential"] = "exponential"
     a: Curvature
+    """The cost at the agent's min."""
 
     def value(self, w: float, low: float, high: float) -> float:
         exponent = (w - low) / (high - low) if high > low else 0.0
@@ -73,7 +74,9 @@ class Quadratic(Model):
 
     kind: Literal["quadratic"] = "quadratic"
     a: Curvature
+    """The curvature."""
     b: Number
+    """The marginal cost at the agent's min."""
 
     def value(self, w: float, low: float, high: float) -> float:
         return self.a / 2 * (w - low) * (w - low) + self.b * w
@@ -90,8 +93,11 @@ class Polynomial(Model):
 
     kind: Literal["polynomial"] = "polynomial"
     c2: Curvature = 0.0
+    """The factor of w²."""
     c1: Number = 0.0
+    """The factor of w."""
     c0: Number = 0.0
+    """The constant, paid while the agent runs."""
 
     def value(self, w: float, low: float, high: float) -> float:
         return (self.c2 * w + self.c1) * w + self.c0
@@ -104,10 +110,11 @@ class Polynomial(Model):
 
 
 class Piecewise(Model):
-    """Straight lines through (w, cost) points, going on straight past both ends."""
+    """Straight lines through `[w, cost]` points, going on past both ends."""
 
     kind: Literal["piecewise"] = "piecewise"
     points: tuple[tuple[Number, Number], ...] = Field(min_length=2, max_length=MAX_POINTS)
+    """Pairs `[w, cost]`, by rising w. No slope may fall."""
 
     @field_validator("points", mode="before")
     @classmethod
@@ -153,14 +160,13 @@ class Piecewise(Model):
 
 
 class Fair(Model):
-    """w² / (2·weight), so that equals share in proportion to their weights.
-
-    A higher `priority` leaves 0 first, in either direction, whatever that costs.
-    """
+    """w² / (2·weight), so that equals share by weight. A higher priority is served first."""
 
     kind: Literal["fair"] = "fair"
     weight: Annotated[Number, Field(ge=1e-9)] = 1.0
+    """Equal priorities share in proportion to it."""
     priority: int = Field(default=0, ge=-MAX_PRIORITY, le=MAX_PRIORITY)
+    """A higher one leaves 0 first, in either direction, whatever that costs."""
 
     def value(self, w: float, low: float, high: float) -> float:
         return w * w / (2 * self.weight)

@@ -88,9 +88,10 @@ _Text = Annotated[str, BeforeValidator(_as_text), AfterValidator(_check_text)]
 
 
 class Actual(Sensor):
-    """Where a device says what it has. A value up to `tolerance` above a share confirms it."""
+    """Where a device says what it has."""
 
     tolerance: Annotated[Number, Field(ge=0)] = 0.0
+    """A reading this far above a share still confirms it."""
 
 
 class DrawSensor(Actual):
@@ -98,13 +99,14 @@ class DrawSensor(Actual):
 
 
 class Wants(Model):
-    """Where a device says whether it wants a share: by true, or by one of the `values`."""
+    """Where a device says whether it wants a share."""
 
     topic: Topic
     key: KeyPath | None = Field(default=None, exclude_if=is_unset)
     values: tuple[_Text, ...] | None = Field(
         default=None, min_length=1, max_length=100, exclude_if=is_unset
     )
+    """The readings that mean yes, in place of `true`, `1`, `on` and `yes`."""
 
     @property
     def source(self) -> tuple[str, ...]:
@@ -126,10 +128,12 @@ class Wants(Model):
 
 
 class SwitchCommand(Model):
-    """A message that switches a device off, or on. Its payload may hold $count and $time."""
+    """A message that switches a device off, or on."""
 
     topic: Topic
+    """Where it is published."""
     payload: _Text
+    """Its text, which may hold `$count` and `$time`."""
 
     @field_validator("payload")
     @classmethod
@@ -144,24 +148,31 @@ class SwitchCommand(Model):
 
 
 class Device(Model):
-    """The topic on which a node publishes its share, again every `repeat` seconds.
-
-    `off` is sent when the share becomes 0, and `on` before it leaves 0. One from which no
-    reading comes for `expires` seconds is silent. It `responds` to a command within so long.
-    """
+    """Where a node publishes its share, and where the device answers."""
 
     topic: Topic
+    """Where each share is published, at QoS 1 and not retained."""
     template: _Text = "$share"
+    """The payload. It may hold `$share`, each kind as `$haul`, a rising `$count` and the UTC
+    `$time`. `$$` is a dollar sign."""
     repeat: Annotated[Number, Field(ge=0.05, le=86_400)] | None = Field(
         default=None, exclude_if=is_unset
     )
+    """Seconds after which the command is sent again."""
     actual: Actual | None = Field(default=None, exclude_if=is_unset)
+    """A reading of the limit that the device has in force."""
     draw: DrawSensor | None = Field(default=None, exclude_if=is_unset)
+    """A reading of what it really takes."""
     wants: Wants | None = Field(default=None, exclude_if=is_unset)
+    """A reading of whether it wants a share."""
     expires: Annotated[Seconds, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)
+    """Seconds without a reading, after which it is silent."""
     responds: Annotated[Seconds, Field(gt=0)] | None = Field(default=None, exclude_if=is_unset)
+    """Seconds in which it follows a command: by default 10 with `draw`, else `grace`."""
     off: SwitchCommand | None = Field(default=None, exclude_if=is_unset)
+    """A message that is sent in place of a share of 0."""
     on: SwitchCommand | None = Field(default=None, exclude_if=is_unset)
+    """The like, for when the share leaves 0."""
 
     @model_validator(mode="before")
     @classmethod

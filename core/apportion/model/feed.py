@@ -15,11 +15,7 @@ _Seconds = Annotated[float, Field(allow_inf_nan=False, le=MAX_FEED_SECONDS)]
 
 
 class Feed(Sensor):
-    """The total is offset + scale × reading: the lowest of the last `raise_after` seconds.
-
-    After `expires` seconds without a reading, the scenario's own total is in force again.
-    If it `includes_agents`, what they draw is added to that.
-    """
+    """A meter that gives the total. While it is stale, the scenario's own total is in force."""
 
     VALUE: ClassVar[str] = "total"
 
@@ -28,8 +24,11 @@ class Feed(Sensor):
     scale: Scale = 1.0
     offset: Number = 0.0
     expires: Annotated[_Seconds, Field(gt=0)] | None = None
+    """Seconds without a reading, after which the meter is stale."""
     raise_after: Annotated[_Seconds, Field(ge=0)] = 0.0
+    """Seconds for which readings must allow a raise. A fall counts at once."""
     includes_agents: bool = Field(default=False, exclude_if=is_unset)
+    """The meter counts the agents' own draw too."""
 
     @property
     def all_topics(self) -> tuple[str, ...]:
@@ -37,22 +36,21 @@ class Feed(Sensor):
 
 
 class GroupMeter(Model):
-    """What else loads a group's fuse, which comes off its max: offset + scale × reading.
-
-    `keys` or `topics` are those of L1, L2 and L3. If it `includes_agents`, what they draw is taken
-    off the reading. After `expires` seconds without one, the group has its `stale_max`.
-    """
+    """What else loads a group's fuse, which comes off its max."""
 
     topic: Topic | None = Field(default=None, exclude_if=is_unset)
     topics: tuple[Topic, ...] | None = Field(default=None, exclude_if=is_unset)
+    """In place of `topic`, one each for L1, L2 and L3."""
     key: KeyPath | None = Field(default=None, exclude_if=is_unset)
     keys: tuple[KeyPath, ...] | None = Field(default=None, exclude_if=is_unset)
+    """In place of `key`, one for each phase."""
     scale: Scale = 1.0
     offset: Number = 0.0
     includes_agents: bool = False
     expires: Annotated[_Seconds, Field(gt=0)] | None = None
     raise_after: Annotated[_Seconds, Field(ge=0)] = 0.0
     stale_max: Number = Field(default=0.0, exclude_if=is_empty)
+    """The group's max while the meter is stale."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -41,14 +41,20 @@ GroupMax = Annotated[
 
 
 class Group(Model):
-    """A limit on a sum of shares, such as a fuse or a zone. `group` is the one around it."""
+    """A limit on a sum of shares, such as a fuse or a zone."""
 
     id: Name
+    """A unique name."""
     min: Number | None = None
+    """The least sum. It gives way to the total and to any `max`."""
     max: GroupMax
+    """The greatest sum. With phases it holds on each, or is `{L1: 32, L2: 32, L3: 25}`."""
     hard_max: Number | None = Field(default=None, exclude_if=is_unset)
+    """No live change raises `max` past this."""
     group: GroupName | None = None
+    """The group around this one."""
     meter: GroupMeter | None = Field(default=None, exclude_if=is_unset)
+    """Reads the other load on this fuse, which comes off `max`."""
 
     @model_validator(mode="before")
     @classmethod

@@ -19,13 +19,18 @@ Amount = Annotated[Number, Field(ge=0)]
 
 
 class Kind(Model):
-    """One kind of work at one agent. Each unit of it `uses` so much of the agent's capacity."""
+    """One kind of work at one agent."""
 
     min: Amount = Field(default=0.0, exclude_if=is_empty)
+    """The least of this kind."""
     max: Amount
+    """The most of this kind."""
     uses: Weight = 1.0
+    """The capacity that one unit uses."""
     cost: Cost
+    """What this kind costs."""
     fallback: Amount = Field(default=0.0, exclude_if=is_empty)
+    """Its share when the agent is on its own."""
 
     @model_validator(mode="after")
     def _check(self, info: ValidationInfo) -> Self:

@@ -23,13 +23,18 @@ Weight = Annotated[Number, AfterValidator(_check_weight)]
 
 
 class WeightedLimit(Model):
-    """`of` gives the weight of each agent that counts in it."""
+    """A limit on Σ weight · share."""
 
     id: Name
+    """A unique name."""
     min: Number | None = Field(default=None, exclude_if=is_unset)
+    """The least sum."""
     max: Number
+    """The greatest sum."""
     hard_max: Number | None = Field(default=None, exclude_if=is_unset)
+    """No live change raises `max` past this."""
     of: dict[Name, Weight] = Field(min_length=1)
+    """Each agent's weight: `{r1: 1, r2: 0.5}`."""
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:

@@ -87,14 +87,18 @@ Scale = Annotated[Number, AfterValidator(_check_scale)]
 
 
 class Sensor(Model):
-    """Where a number is published. Its value is offset + scale × the reading."""
+    """Where a number is published."""
 
     VALUE: ClassVar[str] = "value"  # what messages call it
 
     topic: Topic
+    """One topic, with no wildcard, outside `apportion/`."""
     key: KeyPath | None = Field(default=None, exclude_if=is_unset)
+    """A path into JSON: `phases.0.amps`, or `["", "Power"]`. None for a plain number."""
     scale: Scale = Field(default=1.0, exclude_if=lambda scale: scale == 1)
+    """Multiplies the reading."""
     offset: Number = Field(default=0.0, exclude_if=lambda offset: offset == 0)
+    """Is added after `scale`."""
 
     @property
     def source(self) -> tuple[str, ...]:

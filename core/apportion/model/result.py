@@ -17,33 +17,40 @@ _ON_LIMIT = 1e-10
 
 class _Share(NamedTuple):
     share: float
+    """What it takes. With kinds, the capacity used."""
     limit: Limit | None
+    """`min`, `max`, `off` or null: its own limit that binds."""
     min: float
+    """Its least share."""
     max: float
+    """Its greatest share."""
     marginal: float | None
+    """What one more unit would cost it."""
 
 
 class Allocation(_Share):
-    """One agent's share, the limit of its own that binds it, and its marginal cost there.
+    """One agent's share, and what holds it there. It unpacks into its first five fields.
 
-    `bound_by` is the group, the group's phase or the weighted limit that holds it where it is. With
-    neither that nor a `limit`, the total does. An agent with kinds has `shares` by kind, and its
-    `share` is the capacity that they use. It unpacks into its first five fields.
-
-    In a cluster, `draw` is what its device really takes, and `wants` whether that wants a share, if
-    it says so. `reason` is a sentence on why it has this share, which equality ignores. It is made
-    of the other fields, such as the node's word on `why` it is narrowed, `until` a Unix time.
+    `reason`, which equality ignores, is made of the other fields, such as the node's word on `why`
+    it is narrowed, `until` a Unix time. Those two are not in the JSON.
     """
 
     group: str | None = None
+    """Its innermost group."""
     bound_by: str | None = None
+    """The group, phase (`garage/L2`) or weighted limit that holds it there."""
     phases: tuple[Phase, ...] | None = None
+    """The phases that it draws on."""
     shares: Mapping[str, float] | None = None
+    """Its share of each kind."""
     draw: float | None = None
+    """What its device really takes."""
     wants: bool | None = None
+    """Whether its device wants a share."""
     why: str | None = None
     until: float | None = None
     reason: str | None = None
+    """A sentence on why it has this share."""
 
     def placed(
         self,
@@ -92,17 +99,20 @@ def binding_limit(share: float, low: float, high: float, *, can_stop: bool = Fal
 
 @dataclass(frozen=True)
 class RowResult:
-    """A row's sum, its limits, and the one that it sits on or has passed.
-
-    Under a meter, `max` is what the `other` load leaves of the `fuse`.
-    """
+    """A row's sum, its limits, and the one that it sits on or has passed."""
 
     allocated: float
+    """The sum."""
     min: float | None
+    """The least sum."""
     max: float
+    """The greatest sum."""
     limit: Literal["min", "max"] | None
+    """`min` or `max`, if it is at or past one."""
     fuse: float | None = field(default=None, kw_only=True)
+    """Under a meter, the max with no other load."""
     other: float | None = field(default=None, kw_only=True)
+    """Under a meter, the other load."""
 
     @property
     def over(self) -> bool:
@@ -123,18 +133,22 @@ def _without_unused(items: list[tuple[str, Any]]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class GroupResult(RowResult):
-    """`group` is the one around it. With `phases`, its numbers are the fullest phase's."""
+    """A group's row. With phases, its numbers are the fullest phase's."""
 
     group: str | None
+    """The group around it."""
     phases: Mapping[Phase, RowResult] = field(default_factory=dict)
+    """The same numbers by phase. The group's are the fullest phase's."""
     meter: "FeedResult | None" = None
+    """Its meter, in the form of `feed`."""
 
 
 @dataclass(frozen=True)
 class LimitResult(RowResult):
-    """`price` is what one more unit of room would save. It is below 0 where the `min` binds."""
+    """A weighted limit's row."""
 
     price: float | None
+    """What one more unit of a limit would save. Negative where `min` binds."""
 
 
 def row_results(
@@ -248,63 +262,89 @@ class RedundancyResult:
 class Result:
     """An allocation, solved in one place or held by a cluster.
 
-    `price` is None where no agent can move. `total` is None where the scenario has none.
-    With several kinds, `totals`, what is `placed` of them and `prices` are by kind, and `allocated`
-    is the capacity used. `unmet` names the kinds, and `blocking` the rows, that make it `short`.
-    Unless it has `converged`, the shares keep every limit, but are not the best.
-    `silent_devices` are those of the `silent` whose nodes are heard, but whose devices are not.
-    `gap` is the most by which `cost` may exceed the least, or None where that is not known.
-    `site` and `ceiling` tell views what kind of problem it answers, and are not in the JSON.
-
-    Only a cluster has a `revision`. Without one, the fields from there to `cost_errors` are not in
-    the JSON. Those after it are there only where they say something.
-    `allocated` includes what is `reserved` for missing agents. `silent` names the members that
-    are not heard from, and `repairs` the links that were added to bridge a loss. `stuck` names
-    the members whose devices do not follow, and `kept_out` says why a running node is no member.
-    `overdrawn` names those whose devices report more than they were told, and `unsaved` the parts
-    whose state files cannot be written. In each of the `dead_links`, the second agent does not hear
-    the first. No path joins the `unreachable` agents to the others. `cost_errors` says why an
-    agent's cost cannot be evaluated, and so is left out of `cost`.
+    `site` and `ceiling` tell views what kind of problem it answers, and are not in the JSON. Only a
+    cluster has a `revision`. Without one, the fields from there to `cost_errors` are not in the
+    JSON. Those after it are there only where they say something.
     """
 
     state: State
+    """`waiting`, `negotiating`, `trading`, `settled`, or `short` if the limits cannot meet the
+    total."""
     total: float | None
+    """What was asked for, or null."""
     allocated: float
+    """The sum of the shares, and of what is `reserved`."""
     cost: float | None
+    """The sum of the costs. Null unless `settled` or `short`, like `price` and `gap`."""
     price: float | None
+    """The marginal cost of the agents that no limit holds; of several, the lowest. Null if none can
+    move."""
     unit: str | None
+    """The scenario's label."""
     agents: Mapping[str, Allocation]
+    """Each agent, by id."""
     groups: Mapping[str, GroupResult] = field(default_factory=dict)
+    """Each group, by id."""
     gap: float | None = 0.0
+    """The most by which `cost` may exceed the least: 0 if proven, null if unknown."""
     site: bool = False
     ceiling: bool = False
     revision: int | None = None
+    """Rises each time the nodes work the shares out."""
     missing: list[str] = field(default_factory=list)
+    """Expected agents that take no part."""
     reserved: dict[str, float] = field(default_factory=dict)
+    """Shares set aside for missing, silent or unreachable agents."""
     silent: list[str] = field(default_factory=list)
+    """Agents that are not heard from, but not yet given up."""
     stuck: list[str] = field(default_factory=list)
+    """Agents whose devices do not obey."""
     kept_out: dict[str, str] = field(default_factory=dict)
+    """Running nodes that cannot take part, each with the reason."""
     shortfall: float = 0.0
+    """When `short`, `total` less `allocated`. Negative if minimums exceed it."""
     repairs: list[tuple[str, str]] = field(default_factory=list)
+    """Links that were added to the topology."""
     orchestrator: Literal["up", "down"] = "up"
+    """`up` or `down`."""
     warnings: list[str] = field(default_factory=list)
+    """Messages that also go to standard error."""
     replicator: ReplicatorResult | None = None
+    """The first phase's estimate: `shares`, `cost`, `rounds`, `revision`, `within_limits`, whether
+    it `stands`, and the `reason`."""
     stats: Stats = field(default_factory=Stats)
+    """`messages`, `resent`, `dropped`, `seconds` and, from the simulator, `hops`."""
     feed: FeedResult | None = None
+    """The last reading's `age`, whether it is `stale`, and any `trouble`."""
     redundancy: RedundancyResult | None = None
+    """Which orchestrator is `acting`, whether redundancy is `intact`, the states of the `replicas`,
+    and those `away` from their server."""
     overdrawn: list[str] = field(default_factory=list)
+    """Agents whose devices report more than their shares."""
     unsaved: list[str] = field(default_factory=list)
+    """Parts that cannot write their state files."""
     dead_links: list[tuple[str, str]] = field(default_factory=list)
+    """Pairs in which the second no longer hears the first."""
     unreachable: list[str] = field(default_factory=list)
+    """Agents that no path joins to the others."""
     cost_errors: dict[str, str] = field(default_factory=dict)
+    """By agent, why its cost fails and is left out of `cost`."""
     limits: Mapping[str, LimitResult] = field(default_factory=dict)
+    """Each weighted limit, by id."""
     totals: Mapping[str, float] = field(default_factory=dict)
+    """What was asked for, by kind. `allocated` is then the capacity used."""
     placed: Mapping[str, float] = field(default_factory=dict)
+    """The sum of the shares, by kind."""
     prices: Mapping[str, float | None] = field(default_factory=dict)
+    """The price, by kind."""
     unmet: list[str] = field(default_factory=list)
+    """When `short`, the kinds and minimums that are not met."""
     blocking: list[str] = field(default_factory=list)
+    """The groups, phases and limits that are why."""
     silent_devices: list[str] = field(default_factory=list)
+    """Those of the `silent` whose nodes are heard, but not their devices."""
     converged: bool = True
+    """False if the solver gave up: the shares keep every limit, but are not the best."""
 
     @property
     def spare(self) -> float:

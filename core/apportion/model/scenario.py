@@ -57,18 +57,19 @@ Grace = Annotated[float, Field(allow_inf_nan=False, ge=0.2, le=3600)]
 
 
 class ReplicatorSettings(Model):
-    """The paper's Δt and T1.
-
-    If it `drives_shares`, neighbours trade real load. A negotiation then makes the answer exact
-    once the graph has been connected for `exact_after` seconds, or with None, never.
-    """
+    """How the method's first phase runs."""
 
     step: Literal["auto"] | Annotated[Number, Field(gt=0)] = "auto"
+    """The paper's Δt. With `auto`, each pair of neighbours finds its own."""
     rounds: Count = Field(default=10, ge=0, le=MAX_ROUNDS)
+    """The paper's T1. 0 skips the phase."""
     drives_shares: bool = Field(default=False, exclude_if=is_unset)
+    """Neighbours trade real load, so the agents need never all be connected."""
     exact_after: Annotated[Number, Field(ge=0)] | None = Field(
         default=EXACT_AFTER, exclude_if=lambda seconds: seconds == EXACT_AFTER
     )
+    """With `drives_shares`, shares are made exact once the same links have joined all agents for so
+    many seconds. `null` is never."""
 
     @model_validator(mode="after")
     def _check_trading(self) -> Self:
@@ -78,38 +79,64 @@ class ReplicatorSettings(Model):
 
 
 class ConsensusSettings(Model):
-    """How the two costs are compared. `rounds` is the paper's T2, used by `average` alone."""
+    """How the costs of the two phases' answers are compared."""
 
     method: Literal["tree", "average"] = "tree"
+    """Compares the two phases' costs by exact sums, or by the paper's `average`."""
     rounds: Count = Field(default=200, ge=1, le=MAX_ROUNDS)
+    """The paper's T2, for `average`."""
 
 
 class Scenario(Model):
     """A whole problem. Whether the limits can meet the total is left to whoever solves it."""
 
     version: Version = SCENARIO_VERSION
+    """The version of this format."""
     total: Number | None = Field(default=None, exclude_if=lambda total: total is None)
+    """What the shares sum to. It may be negative. Required, except with `totals`, a MATPOWER case,
+    or a ceiling with `groups` or `limits`."""
     totals: dict[Name, Amount] | None = Field(
         default=None, min_length=1, max_length=MAX_KINDS, exclude_if=is_unset
     )
+    """In place of `total`, one for each kind of work: `{haul: 100, scan: 40}`."""
     unit: Name | None = None
+    """A label for shares. Nothing is converted to it."""
     total_is: Literal["exact", "ceiling"] = "exact"
+    """With `ceiling`, the shares may sum to less."""
     resolution: Annotated[Number, Field(ge=1e-9)] | None = None
+    """Every share is a multiple of this."""
     deadband: Annotated[Number, Field(ge=0)] = Field(default=0.0, exclude_if=is_empty)
+    """Load moves between agents only if that saves more than this per unit."""
     feed: Feed | None = Field(default=None, exclude_if=is_unset)
+    """A meter that gives the total. `total` applies while it has no fresh reading."""
     topology: Topology = "auto"
+    """Which nodes talk to each other."""
     replicator: ReplicatorSettings = Field(default_factory=ReplicatorSettings)
+    """Tunes the method's first phase. Given without `drives_shares`, it runs after every change,
+    and not only at the start."""
     consensus: ConsensusSettings = Field(default_factory=ConsensusSettings)
+    """Tunes the second phase."""
     on_loss: LossPolicy = "redistribute"
+    """A lost agent takes its fallback, or with `hold` keeps its share. The others split the
+    rest."""
     grace: Grace = DEFAULT_GRACE
+    """Seconds, 0.2 to 3600, after which a cut-off node is lost and a slow device is stuck. 20 with
+    three orchestrators."""
     lease: Lease = "broker"
+    """Who must answer a node's heartbeats: `broker` or `orchestrator`. Three orchestrators, or a
+    meter that `expires`, imply the latter."""
     orchestrators: Count = Field(default=1, exclude_if=lambda count: count == 1)
+    """With 3, any one host may be lost."""
     guests: bool = Field(default=True, exclude_if=bool)
+    """Whether agents that are not listed may join."""
     groups: tuple[Group, ...] = Field(default=(), max_length=MAX_GROUPS, fail_fast=True)
+    """Limits on sums of shares, which may nest."""
     limits: tuple[WeightedLimit, ...] = Field(
         default=(), max_length=MAX_LIMITS, fail_fast=True, exclude_if=is_empty
     )
+    """Limits on weighted sums, which may overlap."""
     agents: tuple[Entry, ...] = Field(max_length=MAX_AGENTS, fail_fast=True)
+    """A list, or a table's or MATPOWER case's path. It may be empty in a live cluster."""
 
     @model_validator(mode="before")
     @classmethod

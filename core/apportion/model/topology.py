@@ -21,17 +21,18 @@ _MatrixRow = Annotated[tuple[Annotated[int, Field(ge=0, le=1)], ...], Field(fail
 
 
 class Graph(Model):
-    """Links given one by one, as a 0/1 matrix in the order of the agents, or by a shape's name.
-
-    If they are `directed`, the edge [a, b], or a 1 in a's row and b's column, says that b hears a.
-    If they are `reported`, each agent says whom it hears.
-    """
+    """Links given one by one, as a matrix, by a shape's name, or by the agents themselves."""
 
     edges: Annotated[tuple[tuple[Name, Name], ...], Field(fail_fast=True)] | None = None
+    """Pairs of ids: `[[a, b], [b, c]]`."""
     adjacency: Annotated[tuple[_MatrixRow, ...], Field(fail_fast=True)] | None = None
+    """A matrix of 0 and 1, in the order of the agents."""
     shape: Shape | None = Field(default=None, exclude_if=is_unset)
+    """A shape's name. Only `ring` can be directed."""
     directed: bool = Field(default=False, exclude_if=is_unset)
+    """`[a, b]`, or a 1 in a's row and b's column, says only that b hears a."""
     reported: bool = Field(default=False, exclude_if=is_unset)
+    """Each agent says whom it `hears`, and may change that."""
 
     @model_validator(mode="after")
     def _check_one_form(self) -> Self:

@@ -15,7 +15,7 @@ from apportion_orchestrator.cli.options.connection import (
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("id", type=values.name, metavar="ID")
+    parser.add_argument("id", type=values.name, metavar="ID", help="the guest")
     add_answer_option(parser)
     add_connection_options(parser)
 

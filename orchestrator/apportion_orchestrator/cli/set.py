@@ -36,12 +36,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group = add_target("group", help="set a group's limits")
     limit = add_target("limit", help="set a weighted limit's min or max")
     for target, more in ((group, "; for one phase, L2=20"), (limit, "")):
-        target.add_argument("id", type=values.name, metavar="ID")
+        target.add_argument("id", type=values.name, metavar="ID", help="its id")
         target.add_argument(
             "fields", nargs="+", metavar="FIELD=VALUE", help=f"max=16, min=4 or both{more}"
         )
     agent = add_target("agent", help="set an agent's limits, its cost, or whom it hears")
-    agent.add_argument("id", type=values.name, metavar="ID")
+    agent.add_argument("id", type=values.name, metavar="ID", help="its id")
     agent.add_argument(
         "fields",
         nargs="+",

@@ -36,12 +36,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_plot_option(parser)
     add = parser.add_argument
     add("--seed", type=int, default=0, help="the same seed gives the same run (default: 0)")
-    add("--loss", type=values.probability, metavar="P", help="of a link message (default: 0)")
-    add("--duplication", type=values.probability, metavar="P", help="likewise (default: 0)")
-    add("--delay", type=values.seconds, metavar="SECONDS", help="of any message (default: 0.001)")
     add(
-        "--jitter", type=values.seconds, metavar="SECONDS", help="extra delay, at most (default: 0)"
+        "--loss",
+        type=values.probability,
+        metavar="P",
+        help="the chance that a link loses a message",
     )
+    add(
+        "--duplication", type=values.probability, metavar="P", help="the chance that it doubles one"
+    )
+    add(
+        "--delay",
+        type=values.seconds,
+        metavar="SECONDS",
+        help="how long any message takes (default: 0.001)",
+    )
+    add("--jitter", type=values.seconds, metavar="SECONDS", help="the most random extra delay")
     values.add_timeout_option(parser, 3600.0, "give up after so much virtual time")
     add("--faults", action="store_true", help="inject changes and faults, then heal them")
     add("--seeds", type=values.positive, metavar="N", help="with --faults: try N seeds in a row")

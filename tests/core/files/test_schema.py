@@ -23,7 +23,7 @@ def test_the_published_schema_is_current(capsys):
     printed = json.loads(capsys.readouterr().out)
     Draft202012Validator.check_schema(printed)
     published = json.loads((ROOT / "docs" / "scenario.schema.json").read_text(encoding="utf-8"))
-    assert published == printed, "run: apportion schema > docs/scenario.schema.json"
+    assert published == printed, "run: make docs"
     assert "custom" not in json.dumps(printed).lower()
 
 

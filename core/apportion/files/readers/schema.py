@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 
+from apportion.files.readers.descriptions import descriptions_of
 from apportion.files.readers.source import AgentFile
 from apportion.model.fields import MAX_HEARD
 from apportion.model.limits import MAX_WEIGHT, MIN_WEIGHT
@@ -20,6 +21,12 @@ class _Generator(GenerateJsonSchema):
     def callable_schema(self, schema: Any) -> JsonSchemaValue:
         return {}  # only a custom cost has functions, and it is taken out
 
+    def model_schema(self, schema: Any) -> JsonSchemaValue:
+        model = super().model_schema(schema)
+        for key, description in descriptions_of(schema["cls"]).items():
+            model["properties"][key]["description"] = description
+        return model
+
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
 
@@ -28,22 +35,23 @@ def scenario_schema() -> dict[str, Any]:
     schema = Scenario.model_json_schema(schema_generator=_Generator)
     models, keys = schema["$defs"], schema["properties"]
     del models["Custom"]
-    cost = models["Agent"]["properties"]["cost"]
-    cost["oneOf"].remove({"$ref": "#/$defs/Custom"})
-    models["Kind"]["properties"]["cost"] = cost
-    for kind, reference in cost.pop("discriminator")["mapping"].items():
+    for owner in ("Agent", "Kind"):
+        cost = models[owner]["properties"]["cost"]
+        cost["oneOf"].remove({"$ref": "#/$defs/Custom"})
+        kinds = cost.pop("discriminator")["mapping"]
+    for kind, reference in kinds.items():
         if model := models.get(reference.rpartition("/")[2]):
             model["required"] = ["kind", *model.get("required", [])]
             del model["properties"]["kind"]["default"]
             if curvature := model["properties"].get("c2" if kind == "polynomial" else "a"):
                 curvature["minimum"] = 0
     for entry in ("Agent", "Placeholder", "Group"):
-        models[entry]["properties"]["id"] = _NAME
+        models[entry]["properties"]["id"] |= _NAME
         models[entry]["properties"]["group"]["anyOf"][0] = _NAME
     for entry in ("Agent", "Placeholder"):
         models[entry]["properties"]["hears"]["anyOf"][0] |= {"items": _NAME, "maxItems": MAX_HEARD}
         models[entry]["properties"]["phases"]["anyOf"][0] = _PHASES
-    models["WeightedLimit"]["properties"]["id"] = _NAME
+    models["WeightedLimit"]["properties"]["id"] |= _NAME
     for weight in (
         models["WeightedLimit"]["properties"]["of"]["additionalProperties"],
         models["Kind"]["properties"]["uses"],
@@ -62,10 +70,13 @@ def scenario_schema() -> dict[str, Any]:
 
     models["AgentFile"] = AgentFile.model_json_schema(schema_generator=_Generator)
     file_name = models["AgentFile"]["properties"]["file"]
+    file_name = {key: value for key, value in file_name.items() if key != "description"}
+    about_agents = keys["agents"].pop("description")
     keys["agents"] = {"anyOf": [keys["agents"], file_name, {"$ref": "#/$defs/AgentFile"}]}
     models["Group"]["properties"]["stale_max"] = models["GroupMeter"]["properties"]["stale_max"]
     _allow_defaults(schema)
-    keys["$schema"] = {"type": "string"}
+    keys["agents"]["description"] = about_agents
+    keys["$schema"] = {"type": "string", "description": "Where an editor finds this schema."}
     schema["if"] = {"properties": {"agents": {"type": "array"}}}
     schema["then"] = {
         "anyOf": [
@@ -82,10 +93,11 @@ def scenario_schema() -> dict[str, Any]:
 def _allow_defaults(schema: dict[str, Any]) -> None:
     """With `defaults`, only the two together need be whole. So only their keys are checked."""
     keys = schema["properties"]
-    entry: dict[str, Any] = {key: {} for key in schema["$defs"]["Agent"]["properties"]}
+    agent = schema["$defs"]["Agent"]["properties"]
+    entry = {key: {"description": value["description"]} for key, value in agent.items()}
     partial = {"type": "object", "properties": entry, "additionalProperties": False}
     whole, *files = keys["agents"]["anyOf"]
-    keys["defaults"] = partial
+    keys["defaults"] = partial | {"description": "Keys for every agent that does not give them."}
     keys["agents"] = {"anyOf": [{"type": "array", "items": partial | {"required": ["id"]}}, *files]}
     schema["anyOf"] = [
         {"properties": {"agents": {"anyOf": [whole, *files]}}},

@@ -39,13 +39,18 @@ _log = logging.getLogger("apportion")
 
 
 class AgentFile(Model):
-    """A table or a MATPOWER case that holds the agents. Its path is relative to the scenario."""
+    """A table or a MATPOWER case that holds the agents."""
 
     file: str = Field(min_length=1)
+    """The path, relative to the scenario."""
     columns: dict[Column, str | None] = Field(default_factory=dict)
+    """Headers by field, as `--column` gives them: `{c2: gamma}`."""
     sheet: str | None = None
+    """As `--sheet`."""
     decimal: Mark | None = None
+    """As `--decimal`."""
     encoding: str | None = None
+    """As `--encoding`."""
 
 
 @dataclass(frozen=True)

@@ -342,10 +342,7 @@ class Replicated(Fields):
 
 
 class Status(Message):
-    """Its fields are those of a `Result`. `over` names the rows and kinds that hold too much.
-
-    `fuses` has the metered rows, and `stale_meters` the groups with one that is stale.
-    """
+    """The cluster as the orchestrator sees it. The fields without a word are a `Result`'s."""
 
     state: State
     revision: Count
@@ -357,10 +354,12 @@ class Status(Message):
     silent: list[Name]
     shortfall: Real
     dropped: Count
+    """How many unusable messages were dropped."""
     stuck: list[Name] = Field(default_factory=list)
     overdrawn: list[Name] = Field(default_factory=list)
     unsaved: list[Name] = Field(default_factory=list)
     expiring: Expiries = Field(default_factory=dict, exclude_if=is_empty)
+    """Whose certificates end within 30 days, and when, in Unix time."""
     kept_out: dict[Name, Sentence] = Field(default_factory=dict)
     spare: Real = 0.0
     gap: Real | None = None
@@ -375,7 +374,10 @@ class Status(Message):
     unmet: list[Sentence] = Field(default_factory=list, exclude_if=is_empty)
     blocking: list[Sentence] = Field(default_factory=list, exclude_if=is_empty)
     over: list[Sentence] = Field(default_factory=list, exclude_if=is_empty)
+    """The groups, limits and kinds that hold too much."""
     fuses: dict[RowKey, Number] = Field(default_factory=dict, exclude_if=is_empty)
+    """Each metered group's max with no other load."""
     stale_meters: list[Name] = Field(default_factory=list, exclude_if=is_empty)
+    """The groups whose meters are stale."""
     silent_devices: list[Name] = Field(default_factory=list, exclude_if=is_empty)
     converged: bool = Field(default=True, exclude_if=bool)

@@ -23,7 +23,8 @@ def add_connection_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--broker",
         metavar="URL",
-        help="mqtt://host:port, or mqtts:// for TLS; URL,URL,URL for a clustered broker",
+        help="mqtt://host:port, or mqtts:// for TLS; URL,URL,URL for several servers "
+        "(default: mqtt://127.0.0.1:1883)",
     )
     group.add_argument("--cluster", metavar="NAME", help="the cluster's name (default: default)")
     group.add_argument("--username", metavar="NAME", help="the user name at the broker")

@@ -40,7 +40,11 @@ def add_scenario_options(parser: argparse.ArgumentParser, *, optional: bool = Fa
     )
     add("--sheet", metavar="NAME", help="the sheet of a workbook that has several tables")
     add("--decimal", choices=("point", "comma"), help="the decimal mark, where cells leave it open")
-    add("--encoding", metavar="NAME", help="of a file that is not Unicode (default: cp1252)")
+    add(
+        "--encoding",
+        metavar="NAME",
+        help="the code page of a file that is not Unicode (default: cp1252)",
+    )
 
 
 def _column(text: str) -> tuple[str, str]:
