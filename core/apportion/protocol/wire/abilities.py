@@ -2,6 +2,9 @@
 
 A node lists its abilities in every beat, and a plan lists those that all of its members have. So a
 fleet can be upgraded one node at a time.
+
+A node that lacks one which the scenario needs is kept out, with its fallback reserved, and its seat
+leaves out the keys that it cannot read.
 """
 
 from collections.abc import Collection

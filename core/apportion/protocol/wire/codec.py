@@ -1,4 +1,13 @@
-"""Bytes to messages and back. Whatever a peer sends ends as a message or as `Dropped`."""
+"""Bytes to messages and back. Whatever a peer sends ends as a message or as `Dropped`.
+
+A message is dropped and counted if it is oversized, malformed, of another version, stale or from a
+non-neighbour, or holds a number that is not finite or is beyond its type's bounds.
+
+Five messages grow with the cluster. With ids of 10 characters: a table by 86 bytes for each
+quadratic cost below its sender, up to about 450 kB; the roster by 13 an agent and 8 to 13 a link;
+the status by 13 for each agent that it names; a seat by 26 a neighbour; and the orchestrator's
+memory by 31 for each guest or missing agent.
+"""
 
 import re
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar

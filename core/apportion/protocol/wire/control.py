@@ -1,4 +1,27 @@
-"""The messages between nodes, the orchestrator and whoever watches them."""
+"""The messages between nodes, the orchestrator and whoever watches them.
+
+Each process picks an *incarnation*: a unique key that sorts after those of earlier ones. A node:
+
+1. Connects with a retained `offline` presence as its will. It subscribes to the plan, its links,
+   the orchestrator's presence, and its own seat, set, share, memory, beat and presence.
+2. Beats `claiming`, and when that comes back, `online`. If the retained presence shows another
+   incarnation online, it first claims for 1.5 s. It stops for good if a beat names it as `rival`.
+3. Has a lease once an `online` beat comes back, until `grace` after that was sent. It publishes its
+   memory, share and report, then its presence. It publishes the presence again whenever that topic
+   holds anything else, and all four if the topic is cleared.
+4. Beats every `grace`/4, at most 5 s apart, and at once when the orchestrator comes online.
+5. Answers another incarnation's `claiming` beat, or a later one's `online` beat, by naming it as
+   `rival`. When that one's last beat says `left`, it publishes all again and begins a revision.
+6. Checks its lease before it acts. If that has run out, it applies `on_loss`, forgets plan and
+   seat, aborts the connection with all that is unsent, and starts again at 1.
+7. Leaves by taking its fallback, publishing that, and then a `left` presence.
+
+Under `lease: orchestrator` each `Grant` gives a second lease, to which step 6 applies too. The
+orchestrator repeats a plan or a seat until the node's beats show that it has them.
+
+A node reports when it begins a revision by itself, and with `done` once it holds and has published
+its share. A cluster is settled when all members are online and `done` in one plan and revision.
+"""
 
 import contextlib
 from collections.abc import Mapping
@@ -165,9 +188,11 @@ class Terms(Fields):
     start: Number | None
     fallback: Number | None
     plan: Stamp | None
+    """The newest stamp that it has seen, as `seat` is."""
     seat: Stamp | None
     revision: Count
     idle: bool
+    """It is in no negotiation, and its device is at rest or stuck."""
     dropped: Count
     can: tuple[Key, ...] = Field(default=(), max_length=100)
     stuck: Number | None = None
@@ -175,10 +200,13 @@ class Terms(Fields):
     waiting: bool = False
     plain: bool = True
     group: Name | None = None
+    """The one that its own file names. After its removal from the scenario, the one that it was in,
+    so that its fallback stays reserved there."""
     unsaved: bool = Field(default=False, exclude_if=is_unset)
     granted_by: Key | None = Field(default=None, exclude_if=is_unset)
     hard_max: Number | None = Field(default=None, exclude_if=is_unset)
     hears: Heard | None = Field(default=None, exclude_if=is_unset)
+    """A change of this is told at once."""
     edition: Count = Field(default=0, exclude_if=is_empty)
     pinged: tuple[Stamp, list[Key]] | None = Field(default=None, exclude_if=is_unset)
     ends: Stamp | None = Field(default=None, exclude_if=is_unset)
@@ -240,6 +268,7 @@ class Beat(Message):
     feed: FeedState | None = Field(default=None, exclude_if=is_unset)
     meters: dict[RowKey, MeterState] = Field(default_factory=dict, exclude_if=is_empty)
     call: Call | None = Field(default=None, exclude_if=is_unset)
+    """Only in a live message on the orchestrator's presence topic."""
     expiring: Expiries = Field(default_factory=dict, exclude_if=is_empty)
 
 

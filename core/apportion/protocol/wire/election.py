@@ -1,4 +1,10 @@
-"""What the three orchestrators of a redundant cluster tell each other, and whoever watches."""
+"""What the three orchestrators of a redundant cluster tell each other, and whoever watches.
+
+None has a will. The one that acts also speaks on the orchestrator's usual topics, repeats the
+roster, the plan and the status, and asks the nodes in turn for their reports. Its grants name an
+incarnation that is new for each term. A node ignores a grant for an earlier beat than the last
+that was granted, and names the author of its latest one in its terms.
+"""
 
 from functools import lru_cache
 from typing import Annotated, Literal, NamedTuple

@@ -1,4 +1,10 @@
-"""What plans and reports say under `drives_shares`, where the time is cut into epochs."""
+"""What plans and reports say under `drives_shares`, where the time is cut into epochs.
+
+A plan with an epoch is no negotiation. When the total falls, each node at once scales its share
+above its min by the new `to_split` − `floor` over the old. Gifts count in units of that / 2⁴⁴.
+A node that has no stake for an open epoch, has restarted, or whose min has changed, whose device
+is stuck or whose gift is stranded, names the plan in its terms as one that it `ends`.
+"""
 
 from typing import Annotated, NamedTuple
 

@@ -1,4 +1,22 @@
-"""The two kinds of message that neighbours exchange."""
+"""The two kinds of message that neighbours exchange.
+
+`seq` numbers the messages of both kinds on one link from 0, and they are used in that order. `ack`
+is how many the sender has received. A node that has waited too long, or has reconnected, sends
+`ask`. `receiver` is None until the other end has spoken in this revision.
+
+`replicator` messages carry the first phase, or trades. The k-th of each end make a link's k-th
+exchange. `consensus` messages go along the tree, in this order:
+
+    table, or bids   up    once all children's are in. `probe` and `loads` may refine them
+    cut, or marks    down  each passes it on, and lowers
+    average          to all neighbours, `rounds` times, under `method: average`
+    tally            up    once it has lowered, its links have closed, and all children's are in
+    switch, ready    down and up, if the replicator's candidates win
+    verdict          down  each passes it on, and raises
+
+The method `lots` has `lots` and `awards` in place of the first two, and `interior` has `sums` and
+`order`. Neither takes a revision with a `base`. Each kind of work lowers and raises by itself.
+"""
 
 from typing import Annotated, Literal
 
@@ -38,7 +56,9 @@ class TableUp(Fields):
 
     step: Literal["table"] = "table"
     rows: Rows
+    """As in `optimum.curves.supply`. Beyond 8,000 they are thinned, and then not `exact`."""
     base: Real
+    """Σ min, and `size` is Σ |min|."""
     size: Real
     exact: bool
 
@@ -50,6 +70,7 @@ class CutDown(Fields):
     low: Point
     high: Point
     fraction: Fraction
+    """An agent's share is this far from its own load at `low` to that at `high`."""
     direction: Direction | None = Field(default=None, exclude_if=is_unset)
     price: Real | None = Field(default=None, exclude_if=lambda price: price is None)
 
@@ -59,6 +80,7 @@ class Average(Fields):
     candidate_cost: Real
     cost: Real
     degree: Degree
+    """A neighbour's values weigh 1 / (1 + the larger degree)."""
 
 
 class Tally(Fields):
@@ -68,10 +90,13 @@ class Tally(Fields):
     cost: Real
     cost_size: Real
     amount: Real
+    """Σ (share − floor)."""
     candidate_cost: Real
     candidate_sum: Real
     earlier_costs: list[Real] = Field(max_length=8)
+    """With a fixed step, the cost at the start and before each of the last five rounds."""
     outside: Key | None
+    """An agent whose candidate breaks a limit."""
     diverged: bool
     rounds: Count
     fair: Count = 0  # agents whose cost is `fair`

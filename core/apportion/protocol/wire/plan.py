@@ -1,4 +1,29 @@
-"""The plan: what the orchestrator tells all members alike."""
+"""The plan: what the orchestrator tells all members alike.
+
+Stamps compare by revision, then by author, and a plan or seat older than one already seen is
+ignored. A node with a lease negotiates when its seat says `member` and has the plan's `layout`.
+A limit that falls while it waits for its plan is added, as `lowered`, to the plan in force.
+
+A negotiation is named by the plan's stamp and a revision, which starts at the stamp's. A node
+begins the next revision:
+
+- when its limits or cost have changed, once the running one has had its verdict;
+- at once if it has restarted or lost its lease, or a neighbour's incarnation has changed;
+- at once if its device is stuck or its cost fails. It then takes part as a fixed agent.
+
+It joins a higher revision that comes from its parent or a child, and keeps other early messages for
+later. It drops older ones, but answers a new incarnation's with `hello`.
+
+With `shortcuts`, a revision goes one of three ways. A node that cannot go the way that is asked,
+or whose neighbour goes another, begins the next in full.
+
+- That of a plan which `follows` has a `base`. Its `cut` has a `direction`, in which all move at
+  once. The tally ends it, with no verdict.
+- A node that has changed begins one with a `base` by sending its table. Each parent adds that to
+  the tables that stand, and the others first hear of it by the `cut`.
+- Any other goes in full, and is `warm` if the replicator has no rounds, or a revision of this plan
+  has ended at the node that begins it.
+"""
 
 from functools import lru_cache
 from typing import Annotated, Literal, NamedTuple
@@ -84,6 +109,7 @@ class Plan(Message):
     unit: Name | None
     members: Size
     radius: Size
+    """Of the tree. A link's replicator ends once both ends' `calm` exceed twice this."""
     start: Start
     replicator: ReplicatorSettings
     consensus: ConsensusSettings
