@@ -7,24 +7,29 @@
 | the words "Ctrl-C in terminal N"      | ends what runs there                                   |
 | the words "type `X` in terminal N"    | types that line there                                  |
 | a `console` block                     | runs each `$ ` line, and compares what it prints       |
-| a `text` block                        | waits until a terminal has printed those lines         |
-| a `yaml` block that starts `# NAME`   | saves it under that name                               |
+| a block that starts `# NAME`          | saves it under that name                               |
+| any other `python` block              | runs it, in the same session as those before           |
+| a `text` block after that             | compares it with what that printed                     |
+| any other `text` block                | waits until a terminal has printed those lines         |
 | a `diff` block that starts `--- NAME` | edits that file                                        |
 
 In an output, a line of `...` stands for any lines. What differs from run to run is not compared.
 """
 
 import contextlib
+import io
 import os
 import re
+import runpy
 import shlex
-import shutil
 import signal
 import subprocess
+import sys
 import time
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 from tests.live import APPORTION, PATIENCE_S, Part, wait_for
 from tests.ports import reserved_port
@@ -49,7 +54,7 @@ case $1 in
 esac
 exec {apportion} "$@"
 """
-PUBLISH_ON_A_FREE_PORT = '#!/bin/sh\nexec {publish} -h 127.0.0.1 -p {broker} "$@"\n'
+PYTHON_ON_A_FREE_PORT = '#!/bin/sh\nAPPORTION_BROKER=mqtt://127.0.0.1:{broker} exec {python} "$@"\n'
 
 
 class Step(NamedTuple):
@@ -82,16 +87,18 @@ class Reader:
     def __init__(self, folder):
         self.folder, self.terminals, self._parts = folder, {}, []
         self.broker_port, self.dashboard_port = reserved_port(), reserved_port()
+        self._session, self._printed = {}, None
+        (folder / "examples").symlink_to(ROOT / "examples")
         commands = folder / "bin"
         commands.mkdir()
         for name, script in (
             ("apportion", APPORTION_ON_FREE_PORTS),
-            ("mosquitto_pub", PUBLISH_ON_A_FREE_PORT),
+            ("python", PYTHON_ON_A_FREE_PORT),
         ):
             (commands / name).write_text(
                 script.format(
                     apportion=shlex.join(APPORTION),
-                    publish=shutil.which("mosquitto_pub"),
+                    python=shlex.quote(sys.executable),
                     broker=self.broker_port,
                     dashboard=self.dashboard_port,
                 )
@@ -112,16 +119,21 @@ class Reader:
 
     def follow(self, step):
         first, _, rest = step.text.partition("\n")
+        printed, self._printed = self._printed, None
         if step.kind == "Ctrl-C":
             self._interrupt(step.text)
         elif step.kind.startswith("`"):
             keyboard = self.terminals[step.text].process.stdin
             keyboard.write(f"{step.kind.strip('`')}\n".encode())
+        elif step.kind == "text" and printed is not None:
+            assert shows(step.text, printed), f"expected\n{step.text}and not\n{printed}"
         elif step.kind == "text":
             for line in _steady(step.text).splitlines():
                 wait_for(partial(self._has_printed, line.strip()), f"a terminal to print {line}")
-        elif step.kind == "yaml":
+        elif first.startswith("# "):
             (self.folder / first.removeprefix("# ")).write_text(step.text)
+        elif step.kind == "python":
+            self._printed = self.run_python(step.text)
         elif step.kind == "diff":
             self._edit(self.folder / first.removeprefix("--- "), rest)
         elif step.kind == "console":
@@ -144,6 +156,17 @@ class Reader:
             timeout=2 * PATIENCE_S,
             **self._options,
         )
+
+    def run_python(self, code):
+        """In this process, which has done the slow imports already. Returns what it prints."""
+        with (
+            mock.patch.dict(os.environ, APPORTION_BROKER=f"mqtt://127.0.0.1:{self.broker_port}"),
+            contextlib.chdir(self.folder),
+            contextlib.redirect_stdout(io.StringIO()) as output,
+        ):
+            Path("block.py").write_text(code)
+            self._session = runpy.run_path("block.py", self._session)
+        return output.getvalue()
 
     def _has_printed(self, line):
         return any(line in _steady(part.log) for part in self.terminals.values())

@@ -1,21 +1,37 @@
-"""The README and the tutorial, followed as they are written."""
+"""The README and the tutorials, followed as they are written."""
 
 import re
 
 import pytest
 
-import apportion
 from tests.browser import Served
-from tests.pages import ROOT, Reader, shows, steps_of
+from tests.pages import ROOT, Reader, Step, shows, steps_of
 
 MAKEFILE = (ROOT / "Makefile").read_text()
+WAYS_IN = steps_of("README.md", "Three ways in")
+
+
+def followed(reader, steps):
+    for step in steps:
+        reader.follow(step)
 
 
 @pytest.mark.slow
-def test_the_tutorial(tmp_path):
+def test_the_fleet_tutorial_and_the_robot_of_the_readme(tmp_path):
+    steps = steps_of("docs/tutorials/fleet.md")
     with Reader(tmp_path) as reader:
-        for step in steps_of("docs/tutorial.md"):
-            reader.follow(step)
+        followed(reader, steps)
+        assert reader.terminals["4"].wait() == 0
+        # The README's robot joins the fleet as it was before it traded, with the total now 30.
+        followed(reader, [steps[0], Step("sh", "apportion reload; apportion status --wait 30")])
+        shares = [float(line) for line in reader.run_python(WAYS_IN[0].text).split()]
+    assert shares == pytest.approx([0, 7.5, 0])
+
+
+@pytest.mark.slow
+def test_the_site_tutorial(tmp_path):
+    with Reader(tmp_path) as reader:
+        followed(reader, steps_of("docs/tutorials/site.md"))
         dashboard = Served.by(reader.terminals["5"])
         dashboard.measures(allocated=0)
         assert dashboard.ask("/").status == 200
@@ -24,38 +40,30 @@ def test_the_tutorial(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_small_site_of_the_readme(tmp_path):
-    steps = steps_of("README.md", "A small site")
-    assert [step.kind for step in steps] == ["yaml", "console", "sh", "console"]
-    with Reader(tmp_path) as reader:
-        for step in steps:
-            reader.follow(step)
+def test_the_study_tutorial(tmp_path):
+    followed(Reader(tmp_path), steps_of("docs/tutorials/study.md"))
+    assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.slow
-def test_the_readme_shows_what_the_demo_prints(tmp_path):
-    demo = re.search(r"^demo:.*\n\t\$\(BIN\)/(apportion run (.+))", MAKEFILE, re.MULTILINE)
-    assert f"]({demo[2]})" in (ROOT / "README.md").read_text()
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    [shown] = steps_of("README.md", "With costs")
-    printed = Reader(tmp_path).run(demo[1]).stdout
+def test_the_readme_shows_what_the_demo_and_the_other_ways_in_print(tmp_path):
+    reader = Reader(tmp_path)
+    demo = re.search(r"^demo:.*\n\t\$\(BIN\)/(apportion run .+)", MAKEFILE, re.MULTILINE)
+    shown = next(step for step in steps_of("README.md") if step.kind == "text")
+    printed = reader.run(demo[1]).stdout
     assert shows(shown.text, printed), printed
+    assert [step.kind for step in WAYS_IN] == ["python", "console", "python", "text"]
+    followed(reader, WAYS_IN[1:])
+
+
+def test_python_that_prints_something_else_is_found(tmp_path):
+    with pytest.raises(AssertionError, match="and not\n2"):
+        followed(Reader(tmp_path), [Step("python", "print(1 + 1)\n"), Step("text", "3\n")])
 
 
 def test_the_readme_names_targets_that_make_has():
     named = set(re.findall(r"(?:^|`)make ([\w-]+)", (ROOT / "README.md").read_text(), re.MULTILINE))
     assert {"demo", "test"} <= named <= set(re.findall(r"^([\w-]+):", MAKEFILE, re.MULTILINE))
-
-
-def test_the_first_site_has_the_shares_in_its_table(tmp_path):
-    file = tmp_path / "site.yaml"
-    file.write_text(steps_of("docs/sites.md", "A first site")[0].text)
-    page = (ROOT / "docs/sites.md").read_text().replace("| off ", "| 0 ")
-    rows = re.findall(r"^\| (\d+) \| (\d+) \| (\d+) \| (\d+) \|", page, re.MULTILINE)
-    assert len(rows) == 6
-    for total, *shares in (map(int, row) for row in rows):
-        result = apportion.solve(apportion.load(file, total=total))
-        assert [agent.share for agent in result.agents.values()] == shares
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@
 #     apportion run site.yaml                lets one process for each charger work them out
 #     apportion deploy site.yaml --out site  writes what runs it for good, in containers or not
 #
-# `apportion garage site.yaml` plays the chargers, their cars and the meter: see docs/tutorial.md.
+# `apportion garage site.yaml` plays the chargers, their cars and the meter: see docs/tutorials/site.md.
 # To use an optional part, delete the # at the start of its line.
 
 unit: A            # only a label
