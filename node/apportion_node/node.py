@@ -1,12 +1,13 @@
 """One agent's node, as a state machine: it joins a cluster, negotiates, and fails safe.
 
-docs/safety.md gives the whole argument. A node's part in it is to let its device rise in only two
-ways: on a verdict, while it has a lease; or to its fallback, which the others leave room for.
+`apportion.protocol` gives the whole argument. A node's part in it is to let its device rise in only
+two ways: on a verdict, while it has a lease; or to its fallback, which the others leave room for.
 
     STARTING  ->  ALONE  <->  MEMBER          any of them  ->  LEAVING  ->  STOPPED
 
 It is a MEMBER only while it has a lease and a seat. Whatever takes either away also
-ends its negotiation and applies `on_loss`, before any other event is looked at.
+ends its negotiation and applies `on_loss`, before any other event is looked at. So a process that
+was frozen acts on nothing from before. One that restarts has lost count, and begins a new revision.
 
 Each event's handler calls the first step that the event concerns, and each step calls the next:
 

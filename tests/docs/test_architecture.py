@@ -1,4 +1,4 @@
-"""The paths in docs/architecture.md are those that the code takes."""
+"""The paths in docs/contributing.md are those that the code takes."""
 
 import ast
 import re
@@ -9,14 +9,13 @@ import pytest
 from tests.node.test_mqtt_device import running
 from tests.pages import ROOT
 
-PAGE = (ROOT / "docs/architecture.md").read_text()
+PAGE = (ROOT / "docs/contributing.md").read_text()
 LINK = r"\[`([A-Z]\w+(?:\.\w+)?)`\]\(\.\./([^)]+\.py)\)"
 
 
 def steps_under(heading):
-    section = PAGE.partition(f"## {heading}")[2].partition("\n## ")[0]
-    cells = [row.split("|")[2] for row in section.splitlines() if row.startswith("|")]
-    return [name for cell in cells for name, _ in re.findall(LINK, cell)]
+    section = PAGE.partition(f"### {heading}")[2].partition("\n#")[0]
+    return [name for name, _ in re.findall(LINK, section)]
 
 
 def calls_during(action):

@@ -27,7 +27,7 @@ def test_the_fixed_step_has_the_rounds_that_the_manual_says_it_needs():
     scenario = load(FIXED_STEP)
     [needed] = rounds_until(scenario, scenario.replicator.step, [1e-3])
     assert needed <= scenario.replicator.rounds
-    assert f"{needed:,}" in (ROOT / "docs" / "method.md").read_text()
+    assert f"{needed:,}" in (ROOT / "docs/explanation/method.md").read_text()
 
 
 @pytest.mark.parametrize("rounds", [200, pytest.param(36_000, marks=pytest.mark.soak)])

@@ -1,4 +1,9 @@
-"""Works out the limits within which an agent can negotiate now."""
+"""Works out the limits within which an agent can negotiate now.
+
+A device that cannot be lowered must not hold up the tally. So a stuck one is fixed at its bound,
+and one that is overdrawn, in doubt or unsaved has its bound as its min. Either is then within its
+share without a move. An agent whose cost raises is fixed at its share.
+"""
 
 from collections.abc import Callable
 

@@ -7,7 +7,8 @@
 The protocol is written as one generator, in the order in which it happens. It yields wherever it
 has to wait for a neighbour or for the device, and its round resumes it when either has news.
 
-Where all shares move the same way, nobody need wait for another, and there is no verdict.
+Where all shares move the same way, nobody need wait for another, and there is no verdict. The root
+takes that way only once its last revision has ended, so all are within their shares of that one.
 
 A limit that falls meanwhile does not wait for any of this, and does not end it. The allocator sends
 a *trim* down the tree. That only ever lowers shares, so it is safe at any moment. The verdict then

@@ -3,6 +3,9 @@
 Where agents can stop, the root repeats these two waves for a search. Once a revision has ended, its
 tables stand, and the next can start from them. For one agent's change, tables go up only along its
 path. For a new total they do not go up at all: see `Coordinator.pass_down`.
+
+A trial moves no device: only the shares that the root commits to do. A child whose new table was
+not used sends it ahead of its tally, so its parent sees the clash before any verdict.
 """
 
 from collections.abc import Hashable

@@ -7,6 +7,7 @@
 The orchestrator opens an epoch only when it has every member's stake, they fit the total, and their
 shares at the level sum to it. So that plan is a verdict. It holds only for the very stakes that
 were added up: a node stakes once for each plan, and one that has lost its stake asks for a new one.
+Within an epoch, the members' shares and the gifts on their way never pass the sum it began with.
 """
 
 import contextlib

@@ -1,7 +1,16 @@
 """When an orchestrator that runs alone need not wait out the leases that an earlier one has left.
 
-It is asked only where the broker's retained messages do not settle that. docs/safety.md has the
-argument, under "A start without a wait".
+It is asked only where the broker's retained messages do not settle that. The orchestrator still
+waits for each agent that it can name, so it needs evidence only that no other holds a share:
+
+- A *witness* is a node whose seat is of the last layout that the roster or the state file tells of.
+  A later layout can have raised nobody without that node's tally, or the end of its lease.
+- Under `lease: orchestrator`, the witness and each member of that layout must also answer a signed
+  grant as members. Their leases are then unbroken, so no twin has one. A restarted node cannot.
+- Under `guests: false`, the list takes the place of a witness: the user vouches that no agent runs
+  of which every record is lost. A node need not answer if its device has `actual`, or if nothing
+  shows that there has ever been a plan. What is left is a twin beyond a split, which reaches the
+  device and not us, or of which every record is lost. It lasts one lease.
 """
 
 from apportion.model.names import key_of

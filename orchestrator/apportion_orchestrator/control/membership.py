@@ -6,6 +6,8 @@ agent's. Then its seat is withdrawn: the fence. Last, one more of the orchestrat
 come back: the barrier. An agent that returns at any point either is heard before that, or finds the
 fence before it has a new lease. Under `lease: orchestrator` the silence alone is proof, since an
 agent that was not heard was granted nothing.
+
+Under `hold`, the reserve is the agent's share topic, which is never below its device.
 """
 
 import math

@@ -7,7 +7,7 @@ Each event's handler takes in what has happened, and calls one of three steps:
     a report, a beat, anything else     ->  _on_progress  the plan that had to wait; status
 
 `Schedule` says whether a plan must wait. A lower limit never does: it is added to the plan in
-force as a cut, and binds from then on. docs/safety.md gives the whole argument.
+force as a cut, and binds from then on. `apportion.protocol` gives the whole argument.
 """
 
 import math

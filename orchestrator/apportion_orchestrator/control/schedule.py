@@ -3,6 +3,10 @@
 A new total or a new member waits until the last plan has brought everybody a share, and whatever
 came meanwhile goes into one plan. So a burst ends on its last value, and a stream starves nobody.
 A loss does not wait, because the last plan can no longer finish.
+
+A new orchestrator may have members that it cannot name: if a beat shows a plan that it does not
+know, and always under `lease: orchestrator`. It waits out their leases, unless `Forerunner` or
+`Takeover` rules them out.
 """
 
 import math

@@ -1,7 +1,8 @@
 """Who must be planned round, and who cannot be reached at all.
 
 A cut cannot wait for a lease to run out. So a suspect is set aside: it keeps its seat, and plans go
-round it. They only lower, which is safe whatever it holds or does.
+round it. They only lower, which is safe whatever it holds or does. It may still act on an older
+plan's verdict, but the others have only lowered since, so that plan's total holds.
 """
 
 import math

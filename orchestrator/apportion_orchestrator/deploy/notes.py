@@ -14,7 +14,7 @@ _RENEW = "apportion deploy FILE --out DIR --renew"
 ON_ANOTHER_BROKER = (
     "the cluster moves to another broker. Stop all its parts before you start any from these "
     "folders: two brokers would each hand out the whole total. To keep what was set live, first "
-    "copy the old orchestrator's state into each new one's, as docs/deploy.md shows"
+    "copy the old orchestrator's state into each new one's, as docs/tasks/failover.md shows"
 )
 TO_MOSQUITTO = (
     "the servers become Mosquittos. Upgrade every node and orchestrator first. Then restart the "

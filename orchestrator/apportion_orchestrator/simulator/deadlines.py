@@ -1,4 +1,11 @@
-"""How long a calm cluster may take: over a cut, a raise, and a device that overdraws."""
+"""How long a calm cluster may take: over a cut, a raise, and a device that overdraws.
+
+for n agents, after          the devices must                     within
+an agent's lower max         obey it                              2 messages, 2 of its moves
+a lower total or row's max   keep it, slow ones at their min      3n + 3 messages, 2 moves
+an overdraw                  keep every limit again               1.25 grace, 6n + 6, 2 moves
+a higher total, at no site   have been given it, if none is slow  2.2 s, 12n + 12, 3 moves
+"""
 
 import json
 import math

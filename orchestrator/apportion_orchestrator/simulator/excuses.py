@@ -1,7 +1,22 @@
-"""The limits of the guarantees, as docs/guarantees.md states them, and when each applies.
+"""The limits of the guarantees, as the manual states them, and when each applies.
 
 An excuse lets one agent count for less than it holds. Each follows from a fault that was injected,
-or from what the agent's device is. docs/safety.md has a table of how much, and for how long.
+or from what the agent's device is. By `Limit`:
+
+                                    the agent counts as          until
+    FROZEN                          its fallback                 the margin after a thaw or a death
+    SLOW, TOPIC, TWIN, DISMISSED    its fallback or least share  the cluster has settled with it
+    LOST_SHARE                      its least share              that, with a device that follows
+    FALLBACK, OLD_PLAN              before that move             that, or a verdict raises it
+    STUCK                           its min                      the deadline of that cut
+    NO_ACTUAL, SLOW_RAISE,
+    MISSED, WATCHDOG                its last command             the device has obeyed that
+    TOLERANCE                       that much less               the same
+    OVERDRAW                        what it was told             its deadline has passed in a calm
+    LATE                            its fallback, or less        a later command, or the watchdog
+
+MINIMUM and UNSAVED excuse no sum: an agent may rise so far if all others are as low as they can be.
+Under LOST_CHANGE, a setting may have any value that it has had.
 """
 
 import math

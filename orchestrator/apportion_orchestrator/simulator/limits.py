@@ -4,7 +4,7 @@ from enum import Enum
 
 
 class Limit(Enum):
-    """Each value is how docs/guarantees.md begins that limit."""
+    """Each value is how docs/explanation/guarantees.md begins that limit."""
 
     FROZEN = "A frozen or dead node cannot move its device to the fallback"
     SLOW = "A device must reach its fallback within the margin"

@@ -14,7 +14,7 @@ NEEDING = {Limit.FROZEN: 4031, Limit.NO_ACTUAL: 47}
 
 
 def test_each_limit_is_stated_in_the_manual():
-    text = (ROOT / "docs" / "guarantees.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/explanation/guarantees.md").read_text(encoding="utf-8")
     limits = " ".join(text.partition("## Limits of the guarantees")[2].split())
     assert [limit for limit in Limit if f"- **{limit.value}" not in limits] == []
 

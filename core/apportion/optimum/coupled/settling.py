@@ -2,7 +2,8 @@
 
 A piece that would pass a bound is put on it, and one that would gain by leaving its bound is freed.
 Once none is wrong and the rows add up, the conditions for an optimum hold to rounding, whatever the
-start was. So this ends the interior point, and also starts from the last answer.
+start was. So this ends the interior point, and also starts from the last answer. Where linear costs
+tie, the shares may then differ from those of a fresh start, at the same cost.
 """
 
 import math

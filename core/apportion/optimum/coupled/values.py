@@ -1,4 +1,7 @@
-"""A portion's values as they are handed out: tidy, within their limits, and cut until rows hold."""
+"""A portion's values as they are handed out: tidy, within their limits, and cut until rows hold.
+
+Rounding never leaves a row over its max. So under 0.3, values of 0.1 and 0.2 end just below those.
+"""
 
 import math
 import sys

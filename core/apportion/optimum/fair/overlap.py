@@ -1,4 +1,8 @@
-"""Fair shares under rows that overlap. It states the lots in whole numbers, for the search."""
+"""Fair shares under rows that overlap. It states the lots in whole numbers, for the search.
+
+The aims, in order: pass no max, meet minimums, place the most load, serve priorities, keep running
+who runs, and be fair. The gap compares only answers that are as good in all but the last two.
+"""
 
 import math
 from collections import defaultdict

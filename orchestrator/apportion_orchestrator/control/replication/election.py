@@ -1,4 +1,4 @@
-"""Which of three orchestrators acts. docs/safety.md gives the whole argument.
+"""Which of three orchestrators acts.
 
     waiting  ->  free  <->  backing          free  <->  bidding  ->  acting  ->  free
 

@@ -4,6 +4,10 @@ Before a layout is issued, a majority has its *roll*: who may hold a share, and 
 the others. So a successor knows whom to wait for. It may plan as soon as each of them has said, in
 answer to its own grant, that it is a member. Then no twin of that node holds a lease on a share.
 Without a roll, or without such an answer, it waits out a whole lease as any new orchestrator does.
+
+That wait is always safe: an earlier grant answered a beat from before the takeover. The roll is
+sure only if the successor and its backer were both in step with an acting one within the last
+`grace`. Otherwise two may have lost their state, and a layout may exist that neither knows.
 """
 
 import math
