@@ -91,13 +91,16 @@ def test_a_member_of_a_site_keeps_its_group_and_can_still_stop_after_changes(mos
             assert member.wait(PATIENCE_S) == 0
             member.set(min=7, cost=Fair(priority=1))
             assert member.wait(PATIENCE_S) == 10
-            with pytest.raises(InputError, match="can_stop needs a min above 0"):
-                member.set(min=0)
+            member.set(min=0, max=3)
+            assert member.wait(PATIENCE_S) == 3
 
 
 @pytest.mark.parametrize(
     ("wrong", "cause"),
-    [({"can_stop": True}, "needs a min above 0"), ({"group": ["L1", "L2"]}, "one group only")],
+    [
+        ({"can_stop": True, "min_on": 5}, "needs a min above 0"),
+        ({"group": ["L1", "L2"]}, "one group only"),
+    ],
 )
 def test_join_refuses_what_no_site_can_hold(wrong, cause):
     with pytest.raises(InputError, match=cause):

@@ -114,7 +114,6 @@ def test_a_group_limit_changes_live_and_outlasts_a_restart():
         ("group/row/set", '{"maxx": 1}', "maxx"),
         ("group/row/set", '{"min": 40, "max": 50}', "above its max of 32"),
         ("group/row/set", "{}", "give max"),
-        ("agent/c1/set", '{"min": 0}', "can_stop needs a min above 0"),
         ("agent/c1/set", '{"min": 6.2, "max": 6.8}', "no multiple of the resolution 1"),
     ],
 )

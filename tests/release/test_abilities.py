@@ -48,6 +48,22 @@ def test_its_node_is_kept_out_where_traces_are_off_and_its_old_trace_is_cleared(
     wait_for(lambda: not traces("new")[-1] and not traces("old")[-1], "both to be cleared")
 
 
+@having("site")
+def test_its_nodes_search_beside_a_consumer_and_a_min_of_0_that_can_stop(release, cluster):
+    def priced(name, low, high, c1, c0):
+        cost = {"kind": "polynomial", "c1": c1, "c0": c0}
+        return {"id": name, "min": low, "max": high, "cost": cost, "can_stop": c0 > 0}
+
+    pump, gas = priced("pump", -10, -4, 15, 5), priced("gas", 0, 100, 10, 50)
+    cluster.node("pump", "gas")
+    cluster.node("oil", by=release.command)
+    agents = [pump, priced("oil", 0, 100, 20, 0), gas]
+    cluster.orchestrate(scenario(0.25, agents, topology="path"))
+    cluster.settles(pump=0, oil=0.25, gas=0)
+    cluster.recorder.publish("total/set", "20")
+    cluster.settles(pump=-10, oil=0, gas=30)
+
+
 @having("device", "site")
 def test_its_node_is_kept_out_by_a_later_key_and_can_read_why(release, cluster):
     def wired(name, **more):
@@ -56,6 +72,7 @@ def test_its_node_is_kept_out_by_a_later_key_and_can_read_why(release, cluster):
     later = {
         "hard_max": {"hard_max": 500},
         "below": {"min": 6, "max": 5, "can_stop": True},
+        "min": {"min": 0, "can_stop": True},
         "off": wired("a", off={"topic": "a/stop", "payload": "1"}),
         "time": wired("b", template="$share $time"),
         "scale": wired("c", actual={"topic": "c/kw", "scale": 1000}),

@@ -100,14 +100,11 @@ class Agent(Model):
         if self.min > self.max and not self.can_stop:
             raise ValueError(f"min ({self.min:.12g}) is above max ({self.max:.12g})")
         check_hard_max(self.max, self.hard_max)
-        if self.can_stop and self.min <= 0:
-            raise ValueError(
-                f"can_stop needs a min above 0, not {self.min:.12g}: give the least that the "
-                "agent takes while it runs, or leave can_stop out"
-            )
-        for key in STOPPING_KEYS if not self.can_stop else ():
-            if getattr(self, key):
+        for key in STOPPING_KEYS:
+            if getattr(self, key) and not self.can_stop:
                 raise PlacedError((key,), "means nothing without `can_stop: true`")
+            if getattr(self, key) and self.min <= 0:
+                raise PlacedError((key,), f"needs a min above 0, not {self.min:.12g}")
         if self.rotate and not isinstance(self.cost, Fair):
             cause = "needs a `fair` cost: among costs in money, the cheapest agents run"
             raise PlacedError(("rotate",), cause)
@@ -152,6 +149,11 @@ class Agent(Model):
         """Whether its max leaves it no share but 0."""
         return self.can_stop and self.max < self.min
 
+    @property
+    def is_consumer(self) -> bool:
+        """Whether it runs below 0 alone, so that to stop is to rise."""
+        return self.can_stop and self.min <= self.max < 0
+
     def is_off(self, share: float) -> bool:
         return self.can_stop and share == 0
 
@@ -161,7 +163,11 @@ class Agent(Model):
     def highest(self, steps: Steps) -> float:
         """The most that it may be given."""
         low, high = steps.within(self.min, self.max)
-        return 0.0 if self.can_stop and low > high else high
+        return 0.0 if self.can_stop and (low > high or high < 0) else high
+
+    def gap(self, steps: Steps) -> float:
+        """No share lies between this and 0. It is 0 for all but a consumer that can stop."""
+        return steps.down(self.max) if self.is_consumer else 0.0
 
     def fixed_at(self, share: float) -> "Agent":
         """The agent with no room to move. Its cost may depend on the limits, so it is restated."""
@@ -193,8 +199,13 @@ class Agent(Model):
             )
 
     def charge(self, share: float) -> float:
-        """What a share costs, which is nothing for an agent that is off."""
-        return 0.0 if self.is_off(share) else self.value(share)
+        """What a share costs, which is nothing for an agent that is off.
+
+        One that earns by running at 0 is never off.
+        """
+        if self.is_off(share):
+            return min(self.value(0.0), 0.0) if self.min <= 0 <= self.max else 0.0
+        return self.value(share)
 
     def value(self, share: float) -> float:
         """The cost of a share, while the agent runs."""

@@ -19,6 +19,12 @@ def doubts_about(scenario: Scenario) -> Iterator[str]:
     resting = {entry.id: entry.fallback for entry in scenario.agents if entry.fallback}
     drawn = {e.id: e.fallback * len(e.phases or "1") for e in scenario.agents if e.fallback}
     yield from _overshoot(drawn, scenario.numeric_total, "the total")
+    stoppers = (e for e in scenario.agents if isinstance(e, Agent) and e.can_stop)
+    if idle := [quote(a.id) for a in stoppers if a.min <= 0 <= a.max and a.value(0.0) <= 0]:
+        yield (
+            f"can_stop changes nothing for {some(idle)}, since to run at 0 costs nothing; "
+            "give as `min` the least that the agent takes while it runs"
+        )
     if scenario.totals:
         robots = {e.id: e.kinds for e in scenario.agents if isinstance(e, Agent) and e.kinds}
         by_kind = {

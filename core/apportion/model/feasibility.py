@@ -35,8 +35,10 @@ def spans(agents: Sequence[Agent], nesting: Nesting, steps: Steps) -> dict[str |
     parts: dict[str | None, list[tuple[float, float]]] = defaultdict(list)
     for agent in agents:
         low, high = steps.within(agent.min, agent.max)[0], agent.highest(steps)
+        if agent.can_stop:
+            low = 0.0 if agent.is_kept_off else min(low, 0.0)
         home = nesting.chain(agent.group)
-        parts[home[-1] if home else None].append((0.0 if agent.can_stop else low, high))
+        parts[home[-1] if home else None].append((low, high))
     found: dict[str | None, Span] = {}
     for key in nesting.inside_out():
         group = nesting.groups[key]

@@ -14,6 +14,7 @@ MAX_OVERLAPPING_ROWS = 600
 MAX_OVERLAPPING_AGENTS = 2000
 MAX_WEIGHTS = 50_000  # so that all lots fit into one message
 
+NO_CONSUMERS = "stopping with a max below 0 cannot go with phases or `limits`"
 NEEDS_FAIR = "needs `fair` costs where there are phases or `limits`"
 
 
@@ -64,6 +65,8 @@ def check_choices(entries: Sequence[Entry], *, stepped: bool) -> None:
                 raise PlacedError(("agents", position, "can_stop"), f"stopping {NEEDS_FAIR}")
             if stepped:
                 raise PlacedError(("resolution",), f"a resolution {NEEDS_FAIR}")
+        if isinstance(entry, Agent) and entry.is_consumer:
+            raise PlacedError(("agents", position, "can_stop"), NO_CONSUMERS)
 
 
 def check_kinds(entries: Sequence[Entry], totals: Mapping[str, float] | None) -> None:

@@ -58,5 +58,5 @@ def regret(agent: Agent, share: float, price: float | None) -> float:
 
 def most_hidden(agent: Agent, share: float, held: float, deadband: float) -> float:
     """By how much the band could make any other share seem dearer than it is, beside this one."""
-    ends = (0.0 if agent.can_stop else agent.min, agent.max)
+    ends = (agent.min, agent.max, *[0.0] * agent.can_stop)
     return deadband / 2 * max(max(abs(end - held) for end in ends) - abs(share - held), 0.0)

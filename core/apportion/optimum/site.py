@@ -60,7 +60,8 @@ def _find(
     holds: Sequence[float],
 ) -> _Found:
     steps, fair = scenario.steps, all(isinstance(agent.cost, Fair) for agent in agents)
-    if not scenario.overlaps and not (fair and any(agent.can_stop for agent in agents)):
+    by_lots = fair and any(a.can_stop for a in agents) and not any(a.is_consumer for a in agents)
+    if not scenario.overlaps and not by_lots:
         bidders = [Bidder(agent, k, holds[k], steps) for k, agent in enumerate(agents)]
         homes = [scenario.nesting.chain(agent.group) for agent in agents]
         decision = negotiate(bidders, homes, limits, steps)
@@ -80,7 +81,7 @@ def _find(
 def _lot(agent: Agent, place: int, held: float, steps: Steps, rows: Mapping[str, float]) -> Lot:
     assert isinstance(agent.cost, Fair)
     ends = (0.0, 0.0) if agent.is_kept_off else steps.within(agent.min, agent.max)
-    can_stop = agent.can_stop and not agent.is_kept_off
+    can_stop = agent.can_stop and ends[0] > 0
     return Lot(place, *ends, can_stop, agent.cost.weight, agent.priority, held, rows)
 
 

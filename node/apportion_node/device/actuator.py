@@ -72,6 +72,7 @@ class Actuator:
         self._topic, self._out = topic, out
         self._before_call, self._after_call = before_call, after_call
         self._ceiling: tuple[float, Mapping[str, Kind] | None] = (math.inf, None)
+        self._gap = 0.0
         self._wanted = math.inf
         self._forced = self._online = False
         self.given: Share = 0.0  # in the latest call
@@ -192,11 +193,16 @@ class Actuator:
         """Move the device at once, whichever way, with or without a broker."""
         self._aim(setpoint, forced=True)
 
-    def cap(self, ceiling: float, kinds: Mapping[str, Kind] | None = None) -> None:
-        """Obey a new max at once. It does not bind a fallback, which may be anywhere."""
-        self._ceiling = (ceiling, kinds)
+    def cap(
+        self, ceiling: float, kinds: Mapping[str, Kind] | None = None, gap: float = 0.0
+    ) -> None:
+        """Obey a new max at once. It does not bind a fallback, which may be anywhere.
+
+        A share between `gap` and 0 goes down to `gap`.
+        """
+        self._ceiling, self._gap = (ceiling, kinds), gap
         if self.goal is not None and self.cause is not Cause.FALLBACK:
-            self.lower_to(Setpoint(fitted(self.goal, ceiling, kinds), Cause.CUT))
+            self.lower_to(Setpoint(self._fitted(self.goal, ceiling), Cause.CUT))
 
     def want(self, most: float) -> None:
         """As `cap`, for what the device itself has a use for."""
@@ -267,8 +273,12 @@ class Actuator:
         given_up = self.stuck or "silence" in self._excess
         return self.applied is not None or self._detour is not None or given_up
 
+    def _fitted(self, share: Share, most: float) -> Share:
+        share = fitted(share, most, self._ceiling[1])
+        return self._gap if self._gap < used(share) < 0 else share
+
     def _capped(self, setpoint: Setpoint) -> Setpoint:
-        share = fitted(setpoint.share, min(self._ceiling[0], self._wanted), self._ceiling[1])
+        share = self._fitted(setpoint.share, min(self._ceiling[0], self._wanted))
         return setpoint if share == setpoint.share else Setpoint(share, Cause.CUT)
 
     def _aim(self, setpoint: Setpoint, *, forced: bool = False) -> None:

@@ -62,12 +62,14 @@ def envelope_of(agent: Agent, pin: Pin | None, steps: Steps, narrow: Narrow) -> 
     if pin is None:
         return free
     least = steps.up(used(pin.share))
-    no_room = least >= steps.down(free.max) or (agent.can_stop and least < agent.min)
+    is_stopping = agent.can_stop and agent.min > max(least, 0.0)
+    no_room = least >= steps.down(free.max) or is_stopping
     if pin.reason in (Reason.STUCK, Reason.SILENT) or no_room:
-        free = free._replace(min=least, max=least)
+        free = free._replace(min=least, max=least, can_stop=False)
     if Reason.SILENT in pin.reasons or pin.reason is Reason.DRAW:
         free = free._replace(why="silent" if Reason.SILENT in pin.reasons else "draw", until=None)
-    return free._replace(min=max(least, free.min), can_stop=False, reason=pin.reason)
+    can_stop = free.can_stop and least <= 0
+    return free._replace(min=max(least, free.min), can_stop=can_stop, reason=pin.reason)
 
 
 def _pinned_by_kind(agent: Agent, kinds: dict[str, Kind], pin: Pin) -> Envelope:

@@ -73,7 +73,7 @@ class FallbackPolicy:
         if plan.steps != self._steps:
             self._steps = plan.steps
             if agent is not None:
-                actuator.cap(agent.highest(plan.steps), agent.kinds)
+                actuator.cap(agent.highest(plan.steps), agent.kinds, agent.gap(plan.steps))
 
     def note(self, share: Share | None) -> None:
         """Under `hold`, save a share that the device is at or above.
@@ -173,7 +173,7 @@ class FallbackPolicy:
                 self._actuator.hold()
         if agent is None or agent is old_agent:
             return Upshot(void)
-        self._actuator.cap(agent.highest(self._steps), agent.kinds)
+        self._actuator.cap(agent.highest(self._steps), agent.kinds, agent.gap(self._steps))
         if old_agent is not None and not within(least_of(agent), least_of(old_agent)):
             self.deadline = min(self.deadline, now + grace)
         return Upshot(void, outdated=True)
@@ -197,7 +197,7 @@ class FallbackPolicy:
         resting = resting or self._actuator.cause is Cause.FALLBACK
         if within(wanted, share) or share == least or resting:
             return Upshot(void=not within(wanted, negotiated_min))
-        if agent.can_stop:
+        if agent.can_stop and used(share) > 0:
             self._actuator.force(Setpoint(0.0, Cause.MINIMUM))
         else:
             self.fall_back()

@@ -111,7 +111,9 @@ class Parameters:
                 taken.add("device")
             if self._own.hears is None:
                 taken.add("hears")
-            paced = ("min_on", "min_off", "rotate") if self._own.can_stop else ()
+            paced = (
+                ("min_on", "min_off", "rotate") if self._own.can_stop and self._own.min > 0 else ()
+            )
             taken |= {*paced, "ramp"} - self._own.model_fields_set
             said = {name: getattr(seat.agent, name) for name in taken}
             before = self._base or self._own

@@ -6,11 +6,15 @@ from apportion.model.steps import Steps
 
 
 class Climb(NamedTuple):
-    """`rate` is per second. No command lies below the `least` with which the device runs."""
+    """`rate` is per second. No command lies below the `least` with which the device runs.
+
+    None lies between `gap` and 0.
+    """
 
     rate: float
     least: float
     steps: Steps
+    gap: float = 0.0
 
     @property
     def pause(self) -> float:
@@ -19,4 +23,7 @@ class Climb(NamedTuple):
 
     def after(self, share: float) -> float:
         """The highest command that may follow this one."""
-        return max(self.steps.down(share + max(self.rate, self.steps.size or 0.0)), self.least)
+        most = max(self.steps.down(share + max(self.rate, self.steps.size or 0.0)), self.least)
+        if self.gap < most < 0:
+            return self.gap if share < self.gap else 0.0
+        return most

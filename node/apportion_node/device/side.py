@@ -222,7 +222,8 @@ class DeviceSide:
         tolerance = draw.tolerance if draw else 0.0
         self._gauge = Gauge(responds, tolerance, gauge.steps, min(shares), max(shares))
         self._idle, least = _idle_share(agent, gauge.steps), gauge.steps.up(agent.min)
-        self.actuator.ramp = Climb(agent.ramp, least, gauge.steps) if agent.ramp else None
+        gap = agent.gap(gauge.steps)
+        self.actuator.ramp = Climb(agent.ramp, least, gauge.steps, gap) if agent.ramp else None
 
 
 def _idle_share(limits: Agent | Envelope, steps: Steps) -> float:

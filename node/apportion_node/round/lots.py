@@ -146,9 +146,12 @@ class LotAllocator(Allocator):
 
 
 def _lot_of(agent: Agent, place: int, held: float, steps: Steps, turn: Turn) -> BareLot:
-    """A cost that is not fair is a fixed agent's, or so new that another plan is on its way."""
+    """A cost that is not fair is a fixed agent's, or so new that another plan is on its way.
+
+    So is a consumer that can stop, which runs until then.
+    """
     low, high = steps.within(agent.min, agent.max)
-    can_stop = agent.can_stop and low <= high
+    can_stop = agent.can_stop and 0 < low <= high
     if low > high:  # no multiple is within its limits
         low = high = agent.highest(steps)
     weight = agent.cost.weight if isinstance(agent.cost, Fair) else 1.0

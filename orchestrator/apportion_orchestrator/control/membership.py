@@ -354,7 +354,7 @@ class Membership:
         assert terms is not None
         method = None
         if self.is_site or not terms.plain:
-            method = record.fair, record.discrete if overlap else record.stops
+            method = record.fair, record.discrete if overlap else record.stops, record.is_consumer
         rows = record.phases, tuple(record.kinds)
         return terms.can, terms.group, self.is_site or terms.plain, method, rows
 

@@ -26,6 +26,8 @@ class MethodChoice:
             return "tables"
         if len(members) > MAX_OVERLAPPING_AGENTS:  # or one root would miss its beats over the lots
             return "tables"
+        if not self.overlap and any(record.is_consumer for record in members):
+            return "tables"
         if all(record.fair for record in members):
             return "lots"
         return "interior" if self.overlap else "tables"

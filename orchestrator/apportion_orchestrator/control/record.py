@@ -143,6 +143,14 @@ class AgentRecord:
         return self.discrete
 
     @property
+    def is_consumer(self) -> bool:
+        """Whether it may be one that stops from below 0, which lots cannot do."""
+        limits = self.terms.limits if self.terms else None
+        if limits is None:
+            return isinstance(self.entry, Agent) and self.entry.is_consumer
+        return self.stops and limits[0] <= limits[1] < 0
+
+    @property
     def home_to_remember(self) -> str | None:
         """A stuck device stays behind its fuse, even once the scenario no longer lists it."""
         if self.stuck is not None:

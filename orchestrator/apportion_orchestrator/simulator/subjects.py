@@ -186,6 +186,5 @@ class AgentSubject(Subject):
 
     @property
     def highest_min(self) -> float:
-        if self.can_stop:
-            return 0.0
-        return max(self.settings["min"].recent) if self.settings else -math.inf
+        highest = max(self.settings["min"].recent) if self.settings else -math.inf
+        return min(highest, 0.0) if self.can_stop else highest

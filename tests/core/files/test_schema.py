@@ -43,7 +43,7 @@ def test_every_example_is_valid(path):
         (scenario({"kind": "fair", "weight": 2, "priority": -1}, total_is="ceiling"), True),
         (scenario(groups=[{"id": 1, "max": 3}, {"id": 2, "max": 3, "group": 1}]), True),
         (scenario(agents=[{**CHARGER, "min": 1}], resolution=0.5), True),
-        (scenario(agents=[CHARGER]), False),
+        (scenario(agents=[CHARGER]), True),
         (scenario(groups=[{"id": "g"}]), False),
         (scenario(resolution=0), False),
         (scenario({"kind": "fair", "weight": 0}), False),

@@ -59,8 +59,6 @@ def scenario_schema() -> dict[str, Any]:
         weight |= {"ge": MIN_WEIGHT, "le": MAX_WEIGHT}
     models["Agent"]["required"].remove("cost")
     models["Agent"]["anyOf"] = [{"required": ["cost"]}, {"required": ["kinds"]}]
-    models["Agent"]["if"] = {"properties": {"can_stop": {"const": True}}, "required": ["can_stop"]}
-    models["Agent"]["then"] = {"properties": {"min": {"exclusiveMinimum": 0}}, "required": ["min"]}
     models["SwitchCommand"]["properties"]["payload"]["type"] = ["string", "integer"]
     for sensor in ("Actual", "DrawSensor", "Wants", "Feed", "GroupMeter"):
         steps = models[sensor]["properties"]["key"]["anyOf"][1]

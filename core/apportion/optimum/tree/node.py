@@ -280,7 +280,7 @@ class TreeNode(Generic[Peer]):
 
     def _first_bids(self, below: list[m.Bids]) -> m.Bids:
         self._first = below
-        stoppers = sum(b.agent.can_stop for b in self.bidders) + sum(b.stoppers for b in below)
+        stoppers = sum(b.stops for b in self.bidders) + sum(b.stoppers for b in below)
         over = any(bids.over for bids in below)
         broken = any(bids.broken for bids in below)
         self.staying = any(b.stays for b in self.bidders) or any(bids.staying for bids in below)

@@ -9,6 +9,7 @@ leaves out the keys that it cannot read.
 
 from collections.abc import Collection
 from string import Template
+from typing import TypeGuard
 
 from apportion.model.agent import Agent, Entry, Placeholder
 from apportion.model.device import Device
@@ -28,6 +29,7 @@ ROWS = "rows"  # knows phases, weighted limits and kinds, and the methods `lots`
 SIGNED = "signed"  # counts a priority from 0 in both directions, and takes a floor for a far min
 SITE = "site"  # knows groups, steps, priorities and agents that can stop
 TRIM = "trim"  # lowers for a total that falls while a negotiation runs
+ZERO = "zero"  # runs an agent that can stop and whose min is 0 or below
 
 JOINT = (
     AGAIN,
@@ -39,7 +41,7 @@ JOINT = (
     SITE,
     TRIM,
 )  # those that concern the others, and so the plan
-ALL = (*JOINT, ANSWERS, BOUNDS, COMMANDS, DEVICE, FAILOVER, QUIET)
+ALL = (*JOINT, ANSWERS, BOUNDS, COMMANDS, DEVICE, FAILOVER, QUIET, ZERO)
 
 _PACE = {"min_on": 0.0, "min_off": 0.0, "rotate": None, "ramp": None}  # as they are when unset
 _ANSWERS = dict.fromkeys(("draw", "wants", "expires", "responds"))
@@ -55,6 +57,8 @@ def too_old_for(entry: Entry, can: Collection[str]) -> str | None:
     if BOUNDS not in can:
         keys += ["`hard_max`"] * (entry.hard_max is not None)
         keys += ["a `max` below `min`, other than 0"] * _is_off_but_not_by_0(entry)
+    if ZERO not in can and _stops_from_0(entry):
+        keys += ["`can_stop` with a min of 0 or below"]
     if ROWS not in can:
         keys += ["`phases`"] * (entry.phases is not None) + ["`kinds`"] * _has_kinds(entry)
     if device and COMMANDS not in can:
@@ -74,6 +78,8 @@ def readable(entry: Entry, can: Collection[str]) -> Entry:
         kinds = (entry.kinds if isinstance(entry, Agent) else None) or {}
         fallback = capacity_used(kinds, {name: kind.fallback for name, kind in kinds.items()})
         return Placeholder.model_construct(id=entry.id, fallback=fallback, group=entry.group)
+    if ZERO not in can and _stops_from_0(entry):
+        entry = entry.model_copy(update={"can_stop": False, "max": max(entry.min, entry.max)})
     device, update = entry.device, dict[str, object]()
     if BOUNDS not in can:
         update = {"hard_max": None, **({"max": 0.0} if _is_off_but_not_by_0(entry) else {})}
@@ -95,6 +101,10 @@ def readable(entry: Entry, can: Collection[str]) -> Entry:
 def _has_kinds(entry: Entry) -> bool:
     named = entry.device is not None and bool(entry.device.kinds)
     return named or (isinstance(entry, Agent) and entry.kinds is not None)
+
+
+def _stops_from_0(entry: Entry) -> TypeGuard[Agent]:
+    return isinstance(entry, Agent) and entry.can_stop and entry.min <= 0
 
 
 def _is_off_but_not_by_0(entry: Entry) -> bool:
