@@ -129,6 +129,9 @@ class Scenario(Model):
     """With 3, any one host may be lost."""
     guests: bool = Field(default=True, exclude_if=bool)
     """Whether agents that are not listed may join."""
+    traces: bool = Field(default=True, exclude_if=bool)
+    """With `false`, no node publishes its trace, which gives its cost away. The views then have
+    no curves."""
     groups: tuple[Group, ...] = Field(default=(), max_length=MAX_GROUPS, fail_fast=True)
     """Limits on sums of shares, which may nest."""
     limits: tuple[WeightedLimit, ...] = Field(

@@ -2,6 +2,9 @@
 
 A node lists its abilities in every beat, and a plan lists those that all of its members have. So a
 fleet can be upgraded one node at a time.
+
+A node that lacks one which the scenario needs is kept out, with its fallback reserved, and its seat
+leaves out the keys that it cannot read.
 """
 
 from collections.abc import Collection
@@ -20,6 +23,7 @@ FAILOVER = "failover"  # follows whichever of three orchestrators grants its lea
 FLEET = "fleet"  # knows roll calls, plans that only lower, relays, `hears` and trades
 LEASE = "lease"  # holds a share only on the orchestrator's grants, where the plan says so
 PASS = "pass"  # answers a change from the tables that stand, and without the replicator
+QUIET = "quiet"  # publishes no trace, where the plan says so
 ROWS = "rows"  # knows phases, weighted limits and kinds, and the methods `lots` and `interior`
 SIGNED = "signed"  # counts a priority from 0 in both directions, and takes a floor for a far min
 SITE = "site"  # knows groups, steps, priorities and agents that can stop
@@ -35,7 +39,7 @@ JOINT = (
     SITE,
     TRIM,
 )  # those that concern the others, and so the plan
-ALL = (*JOINT, ANSWERS, BOUNDS, COMMANDS, DEVICE, FAILOVER)
+ALL = (*JOINT, ANSWERS, BOUNDS, COMMANDS, DEVICE, FAILOVER, QUIET)
 
 _PACE = {"min_on": 0.0, "min_off": 0.0, "rotate": None, "ramp": None}  # as they are when unset
 _ANSWERS = dict.fromkeys(("draw", "wants", "expires", "responds"))
