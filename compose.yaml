@@ -1,4 +1,4 @@
-# The paper's six agents, each in a container of its own. docs/compose.md has a walk-through.
+# The paper's six agents, each in a container of its own. docs/tasks/cluster.md has a walk-through.
 
 x-build: &build
   context: .

@@ -79,7 +79,7 @@ class Project:
 
 def documented_commands():
     """The arguments of each `docker compose` in the docs' walk-through, in order."""
-    section = (ROOT / "docs" / "compose.md").read_text().split("\n## Walk-through")[1]
+    section = (ROOT / "docs" / "tasks" / "cluster.md").read_text().split("\n## The example")[1]
     lines = re.findall(r"^docker compose (.*)$", section.split("\n## ")[0], re.MULTILINE)
     return [shlex.split(line, comments=True) for line in lines]
 

@@ -1,4 +1,5 @@
-# Two OCPP chargers share 24 A. Each runs charger.py, which brings the limits. See docs/devices.md.
+# Two OCPP chargers share 24 A. Each runs charger.py, which brings the limits.
+# See docs/tasks/devices.md.
 total: 24
 unit: A
 total_is: ceiling

@@ -1,4 +1,4 @@
-"""The example in docs/devices.md gives a message that a VDA 5050 vehicle can take."""
+"""The example in docs/tasks/robots.md gives a message that a VDA 5050 vehicle can take."""
 
 import json
 import re
@@ -7,11 +7,11 @@ from pathlib import Path
 
 from apportion import load
 
-PAGE = Path(__file__).parents[2] / "docs" / "devices.md"
+PAGE = Path(__file__).parents[2] / "docs" / "tasks" / "robots.md"
 
 
 def test_the_instant_action_has_what_the_standard_asks_for(tmp_path):
-    section = PAGE.read_text(encoding="utf-8").partition("### Example: a VDA 5050")[2]
+    section = PAGE.read_text(encoding="utf-8").partition("## Command a VDA 5050")[2]
     (tmp_path / "fleet.yaml").write_text(re.search(r"```yaml\n(.*?)```", section, re.S)[1])
     device = load(tmp_path / "fleet.yaml").agents[0].device
     first, second = (json.loads(device.command(12.5, count, 1e9)) for count in (7, 8))

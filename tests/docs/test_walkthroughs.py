@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+import apportion
 from tests.browser import Served
 from tests.pages import ROOT, Reader, Step, shows, steps_of
 
@@ -64,6 +65,17 @@ def test_python_that_prints_something_else_is_found(tmp_path):
 def test_the_readme_names_targets_that_make_has():
     named = set(re.findall(r"(?:^|`)make ([\w-]+)", (ROOT / "README.md").read_text(), re.MULTILINE))
     assert {"demo", "test"} <= named <= set(re.findall(r"^([\w-]+):", MAKEFILE, re.MULTILINE))
+
+
+def test_the_site_of_three_chargers_has_the_shares_in_its_table(tmp_path):
+    file = tmp_path / "site.yaml"
+    file.write_text(steps_of("docs/tasks/meters.md")[0].text)
+    page = (ROOT / "docs/tasks/meters.md").read_text().replace("| off ", "| 0 ")
+    rows = re.findall(r"^\| (\d+) \| (\d+) \| (\d+) \| (\d+) \|", page, re.MULTILINE)
+    assert len(rows) == 3
+    for total, *shares in (map(int, row) for row in rows):
+        result = apportion.solve(apportion.load(file, total=total))
+        assert [agent.share for agent in result.agents.values()] == shares
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""examples/exec-robot, run as docs/devices.md says."""
+"""examples/exec-robot, run as its fleet.yaml says."""
 
 import sys
 

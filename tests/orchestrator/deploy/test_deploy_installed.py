@@ -85,7 +85,7 @@ def fresh_images():
 def test_two_commands_lead_to_containers_that_are_not_root_and_a_dashboard(
     tmp_path, monkeypatch, fresh_images
 ):
-    section = (ROOT / "docs/compose.md").read_text().split("\n## Your own scenario")[1]
+    section = (ROOT / "docs/tasks/cluster.md").read_text().split("\n## Your own scenario")[1]
     deploy, up = map(shlex.split, section.split("```")[1].splitlines()[1:])
     assert (deploy[:2], up[:2]) == (["apportion", "deploy"], ["docker", "compose"])
     monkeypatch.chdir(tmp_path)
