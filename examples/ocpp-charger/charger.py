@@ -3,6 +3,11 @@
 This program is the charger's central system. The share becomes a charging profile, and the node is
 told what the car draws, so that others get the rest. It lets every card charge, and asks
 the charger for no password: listen only on a network that you trust.
+
+A lowering is done once the charger has accepted it, the car has had `--lag` to obey, and a new
+meter value agrees. The profile is renewed after half of `--watchdog`, and not while the share is 0.
+A longer watchdog spares the charger's flash, but the others wait longer for a program that died.
+The charger's clock may be wrong, so the limit is 0 until a meter value has shown that clock.
 """
 
 import argparse

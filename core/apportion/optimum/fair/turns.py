@@ -2,6 +2,10 @@
 
 An agent that must run is offered as one that cannot stop, so no later aim stops it. That is only
 done where all such minimums fit, so a limit always wins.
+
+What an agent has had is share × phases × time, over its weight. Those that have had least are
+served first, so where no schedule evens things out, the result is max-min fair. A car that is
+plugged in starts level with the rival that has had least. Turns come before handing out the most.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 What users typed appears only as a name or a unit, which Home Assistant takes as plain text. Topics
 and ids are made of keys, and no template holds any of them.
+
+The announcement is retained, as are `AVAILABLE` and `MEMORY`. Each entity has a topic for its value
+and one for its availability, and neither is retained.
 """
 
 import json
