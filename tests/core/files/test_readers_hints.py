@@ -12,7 +12,11 @@ def table_of(headers):
 @pytest.mark.parametrize(
     ("headers", "field", "offered"),
     [
-        ("Ramp Rate MW/Min,Start Cost $,VOM", "c1", ["VOM"]),
+        ("Ramp Rate MW/Min,Start Cost $,VOM", "c1", []),
+        ("seg1,var_om,no_load,st_cost", "c1", []),
+        ("su cost,nl_cost,cycling cost,maintenance cost", "c1", []),
+        ("Segment 1 ($/MWh),Segment 2 ($/MWh),LCOE ($/MWh)", "c1", []),
+        ("st_cost,var_om,Production cost", "c1", ["Production cost"]),
         ("capital_cost,shutdown cost,CO2 price,cost", "c1", ["cost"]),
         (
             "Energy ($/MWh),Emissions (kg/MWh),Lease ($/kW-yr),Crew cost ($/h)",
@@ -34,6 +38,11 @@ def test_what_is_offered(read, headers, field, offered):
         assert (
             getattr(read(table_of(headers), **others, **{field: name}).agents[0].cost, field) == 3
         )
+
+
+def test_a_cost_of_unknown_meaning_is_not_passed_over_beside_a_squared_term(read):
+    message = refusal(read, table_of("c2,xy_cost"))
+    assert "--column c1=HEADER" in message and offers(message, "c1") == []
 
 
 def test_text_is_not_offered(read):

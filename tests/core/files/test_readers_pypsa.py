@@ -1,9 +1,10 @@
-"""PyPSA's generators.csv."""
+"""PyPSA's generators.csv. The costs are those that PyPSA 1.4 finds with HiGHS."""
 
 import pytest
 
-from apportion import InputError, solve
+from apportion import InputError, load, solve
 from tests.core.files.tables import limits, offers, refusal
+from tests.core.files.test_readers_workbooks import workbook
 
 
 def test_a_max_per_unit(read):
@@ -50,7 +51,6 @@ def test_only_a_committable_generator_stops_and_pays_for_standing_by(read):
     head = "name,p_nom,p_min_pu,marginal_cost,committable,stand_by_cost\n"
     agents = read(head + "a,10,0.5,1,True,7\nb,10,0.5,1,False,7\nc,10,0,1,True,").agents
     assert [(a.can_stop, a.cost.c0) for a in agents] == [(True, 7), (False, 0), (False, 0)]
-    assert "raise p_min_pu, or write False" in refusal(read, head + "a,10,0,1,True,7")
 
 
 @pytest.mark.parametrize(("sign", "expected"), [(-1, (-100, 0, -2)), (0.001, (0, 0.1, 2000))])
@@ -66,8 +66,124 @@ def test_the_size_of_an_extendable_generator_is_not_guessed(read, more, cell):
     assert [limits(read(table, rating=name)) for name in choices] == [[(0, 70)], [(0, 10)]]
 
 
-def test_what_varies_over_time_is_named(read, tmp_path, caplog):
-    (tmp_path / "t-p_max_pu.csv").touch()
-    read("p_nom,marginal_cost,start_up_cost\n1,1,1")
-    assert "the time series in t-p_max_pu.csv are not read" in caplog.text
-    assert "PyPSA may act on 'start_up_cost'" in caplog.text
+def gas_and_oil(**gas):
+    return (
+        f"name,p_nom,marginal_cost,{','.join(gas)}\n"
+        f"gas,100,10,{','.join(map(str, gas.values()))}\noil,100,20{',' * len(gas)}"
+    )
+
+
+ON = {"committable": True}
+OFF = {**ON, "up_time_before": 0}
+READ = [
+    ({**ON, "stand_by_cost": 50}, 1, 20),
+    ({**ON, "stand_by_cost": 50}, 10, 150),
+    ({**ON, "stand_by_cost": -50}, 0, -50),
+    ({**ON, "stand_by_cost": 50, "min_up_time": 2}, 1, 60),
+    ({**ON, "stand_by_cost": 50, "min_up_time": 2, "up_time_before": 2}, 1, 20),
+    ({**OFF, "min_down_time": 3, "down_time_before": 2, "stand_by_cost": 5}, 10, 200),
+    ({**OFF, "min_down_time": 2, "down_time_before": 2}, 10, 100),
+    ({**ON, "p_min_pu": -1, "p_max_pu": -0.5}, 10, 200),
+    ({**ON, "sign": -1, "p_min_pu": 0.5}, 10, 200),
+    ({**ON, "p_set": 0, "p_min_pu": 0.5, "stand_by_cost": 50}, 10, 200),
+    ({**ON, "p_set": 60, "stand_by_cost": 50}, 100, 1450),
+    ({"p_set": 30, "sign": -1}, 10, 1100),
+    ({**ON, "p_nom_mod": 100, "p_min_pu": 0.5}, 10, 200),
+    ({**ON, "start_up_cost": 900, "ramp_limit_up": 0.01, "e_sum_max": "inf"}, 10, 100),
+    ({**OFF, "shut_down_cost": 900}, 10, 100),
+    ({"p_nom_mod": 50, "shut_down_cost": 9, "min_up_time": 3, "efficiency": 0.3}, 10, 100),
+]
+
+
+@pytest.mark.parametrize(("gas", "total", "cost"), READ)
+def test_an_attribute_that_counts_in_one_snapshot_is_read(read, gas, total, cost):
+    assert solve(read(gas_and_oil(**gas), total)).cost == cost
+
+
+@pytest.mark.parametrize(
+    "gas",
+    [
+        {**ON, "p_min_pu": 0.5, "p_nom_mod": 20},
+        {**ON, "shut_down_cost": 9},
+        {**OFF, "start_up_cost": 9},
+        {**OFF, "ramp_limit_start_up": 0.1},
+        {"p_init": 0, "ramp_limit_up": 0.1},
+        {"p_init": 90, "ramp_limit_down": 0},
+        {"e_sum_min": 5},
+        {"e_sum_max": 0},
+        {"maintainable": True},
+        {"p_set": 101},
+    ],
+    ids=lambda gas: list(gas)[-1],
+)
+def test_any_other_that_changes_the_optimum_is_refused_by_name(read, gas):
+    assert f"row 2, column '{list(gas)[-1]}'" in refusal(read, gas_and_oil(**gas))
+
+
+TABLE = "name,p_nom,marginal_cost\ncheap,100,10\ndear,100,50\n"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    def folder(name, text, table=TABLE):
+        (tmp_path / "generators.csv").write_text(table)
+        (tmp_path / f"{name}.csv").write_text(text)
+        return load(tmp_path / "generators.csv", total=100)
+
+    return folder
+
+
+def test_a_set_point_in_the_table(read):
+    table = "name,p_nom,marginal_cost,p_set\ncheap,100,10,\ndear,100,50,60"
+    assert solve(read(table, 100)).cost == 3400
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cost"),
+    [
+        ("generators-p_set", ",dear\n0,60.0\n", 3400),
+        ("generators-p_max_pu", ",cheap\n0,0.5\n1,0.5\n", 3000),
+        ("generators-p_max_pu", ",cheap\n0,0.0\n", 5000),
+        ("generators-marginal_cost", "snapshot,dear\r\nnow,5\r\n", 500),
+        ("generators-p", ",cheap,dear\n0,1,99\n1,2,98\n", 1000),
+        ("investment_periods", "period,objective,years\n", 1000),
+    ],
+)
+def test_a_series_that_is_steady_is_read_and_results_are_not(folder, name, text, cost):
+    assert solve(folder(name, text)).cost == cost
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("generators-p_max_pu", ",cheap\n0,0.5\n1,0.6\n", "varies over time"),
+        ("generators-p_set", ",dear\n0,sixty\n", "is no time series"),
+        (
+            "generators-marginal_cost-pw",
+            "name,cheap,cheap\nattribute,p_pu,marginal_cost",
+            "changes",
+        ),
+        ("global_constraints", "name,sense,constant\nco2,<=,5\n", "changes PyPSA's optimum"),
+    ],
+)
+def test_any_other_file_that_changes_the_optimum_is_refused_by_name(folder, name, text, cause):
+    assert f"'{name}.csv' {cause}" in refusal(folder, name, text)
+
+
+def test_a_series_does_not_hide_a_stray_comma(folder):
+    table = TABLE.replace("dear,100", "dear,1,000")
+    assert "row 3: has" in refusal(folder, "generators-p_set", ",dear\n0,60\n", table)
+
+
+def test_a_network_is_named(folder, caplog):
+    folder("lines", "name,bus0,bus1\nl,a,b\n")
+    assert "PyPSA's lines are left out" in caplog.text
+
+
+def test_a_series_in_a_workbook_is_refused_by_name(tmp_path):
+    sheets = {
+        "generators": [["name", "p_nom", "marginal_cost"], ["a", 1, 1]],
+        "generators-p_set": [],
+    }
+    (path := tmp_path / "n.xlsx").write_bytes(workbook([], **sheets))
+    assert "the sheet 'generators-p_set'" in refusal(load, path, total=1)

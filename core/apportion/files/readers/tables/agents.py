@@ -1,7 +1,7 @@
 """From a grid of cells to agents."""
 
 import re
-from collections.abc import Iterator
+from functools import partial
 from itertools import chain, islice
 
 from pydantic import ValidationError
@@ -10,12 +10,12 @@ from apportion.files.diagnosis import diagnose
 from apportion.files.readers.limits import ReadError
 from apportion.files.readers.source import Imported, Source
 from apportion.files.readers.tables.cells import Cells
-from apportion.files.readers.tables.grid import Grid, Row, text_of
-from apportion.files.readers.tables.headers import MAX_COLUMNS, TEXT_FIELDS, headers_of
+from apportion.files.readers.tables.grid import MAX_COLUMNS, Grid, Merged, Row, text_of
+from apportion.files.readers.tables.headers import TEXT_FIELDS, headers_of
 from apportion.files.readers.tables.layout import take_units, turned
 from apportion.files.readers.tables.mapping import FAIR, MONEY, POLYNOMIAL, Columns
 from apportion.files.readers.tables.numbers import decimal_mark
-from apportion.files.readers.tables.pypsa import Generators
+from apportion.files.readers.tables.pypsa import adjust, check_active, fill_defaults, with_series
 from apportion.files.readers.tables.records import AgentRow, read_records
 from apportion.files.readers.tables.service import out_of_service
 from apportion.files.readers.tables.shares import ShareCells
@@ -37,18 +37,19 @@ _OTHER = {
     "group": ("another group", OVERLAP),
     "phases": ("other phases", "give it one row, with phases such as L1+L2+L3"),
 }
+_MERGED = "is merged with another cell, and may be part of its value; unmerge them, and fill each"
 _FIRST_ROWS = 20  # enough to get past a row of units and some comments
 _CELL = re.compile(r"^row (\d+)(, column)?")
 
 
 def read_table(grid: Grid, source: Source) -> Imported:
+    grid = with_series(grid, source)
     first = list(islice(grid.rows, _FIRST_ROWS))
     upright = turned(grid, first, source)
     if upright is None:
         return _read_rows(grid, first, source)
     try:
-        first = list(islice(upright.rows, _FIRST_ROWS))
-        return _read_rows(upright, first, source)._replace(axis="column")
+        return _read_rows(upright, list(islice(upright.rows, _FIRST_ROWS)), source)
     except ReadError as error:
         if error.cell:
             error.cell = _CELL.sub(lambda m: f"column {m[1]}{', row' if m[2] else ''}", error.cell)
@@ -61,15 +62,18 @@ def _read_rows(grid: Grid, first: list[Row], source: Source) -> Imported:
     headers = take_units(headers_of(grid.header), first, source)
     columns = Columns(headers, first, source)
     records = read_records(grid._replace(rows=chain(first, grid.rows)), columns, source)
-    cells = Cells(columns, decimal_mark(_numeric_texts(records, columns), grid.delimiter, source))
-    pypsa = Generators(columns, cells, source) if columns.is_pypsa else None
-    if pypsa:
-        pypsa.prepare(records)
-    records = without_summaries(records, columns, cells, source)
-    if pypsa:
-        pypsa.check_active(records)
-    table = _AgentBuilder(records, columns, cells, pypsa, source)
-    off = out_of_service(records, columns, cells, source)
+    titles = {field: columns.title(field) for field in columns.index if field not in TEXT_FIELDS}
+    texts = ((r.number, title, r.cells[field]) for r in records for field, title in titles.items())
+    cells = Cells(columns, decimal_mark(texts, grid.delimiter, source))
+    if columns.is_pypsa:
+        fill_defaults(records, columns)
+    records = without_summaries(records, cells, source)
+    for record in records if grid.sheet else ():
+        for field in (field for field, cell in record.cells.items() if isinstance(cell, Merged)):
+            raise cells.fault(record, field, _MERGED)
+    if columns.is_pypsa:
+        check_active(records, columns)
+    table, off = _AgentBuilder(records, cells, source), out_of_service(records, cells, source)
     # Rows that are off keep their names, so that no other agent's changes with a status.
     named = zip(records, table.names(records), strict=True)
     agents = {r.number: table.agent(r, name) for r, name in named if r.number not in off}
@@ -80,31 +84,15 @@ def _read_rows(grid: Grid, first: list[Row], source: Source) -> Imported:
             f"the kind fair is ignored in row {some(table.priced)}, beside a cost; "
             "for fair shares, leave the cost empty"
         )
-    return Imported(list(agents.values()), None, table.shares.unit, list(agents))
-
-
-def _numeric_texts(records: list[AgentRow], columns: Columns) -> Iterator[tuple[int, str, str]]:
-    titles = {field: columns.title(field) for field in columns.index if field not in TEXT_FIELDS}
-    for record in records:
-        for field, title in titles.items():
-            if isinstance(cell := record.cells[field], str):
-                yield record.number, title, cell
+    return Imported(list(agents.values()), None, table.shares.unit, list(agents), grid.axis)
 
 
 class _AgentBuilder:
-    def __init__(
-        self,
-        records: list[AgentRow],
-        columns: Columns,
-        cells: Cells,
-        pypsa: Generators | None,
-        source: Source,
-    ) -> None:
-        self._columns, self._cells, self._source = columns, cells, source
-        self._pypsa = pypsa
-        if "unit" in columns.index:
+    def __init__(self, records: list[AgentRow], cells: Cells, source: Source) -> None:
+        self._columns, self._cells, self._source = cells.columns, cells, source
+        if "unit" in cells.columns.index:
             self._check_one_unit(records)
-        self.shares = ShareCells(records, columns, cells, source)
+        self.shares = ShareCells(records, cells, source)
         self.blanks: dict[str, list[str]] = {}
         self.priced: list[str] = []  # rows that say fair, and have a cost
 
@@ -137,8 +125,9 @@ class _AgentBuilder:
         shares = self.shares.read(record)
         kind, terms = self._cost(record)
         can_stop = self._cells.switch(record, "can_stop")
-        if self._pypsa:
-            can_stop |= self._pypsa.adjust(record, shares, terms)
+        if self._columns.is_pypsa and kind == "polynomial":
+            sized = bool(self._source.columns.keys() & {"rating", "max"})
+            can_stop |= adjust(record, shares, terms, self._cells, sized)
         data = {"id": name, **shares, "cost": {"kind": kind, **terms}}
         if can_stop or "can_stop" in record.cells:  # or else a scenario's `defaults` may say
             data["can_stop"] = can_stop
@@ -173,20 +162,13 @@ class _AgentBuilder:
     def _cost(self, record: AgentRow) -> tuple[str, dict[str, float]]:
         kind = self._kind(record)
         terms = _TERMS[kind]
-        for field in MONEY:
-            if (
-                field not in terms
-                and not record.is_blank(field)
-                and self._cells.number(record, field)
-            ):
-                raise self._cells.fault(
-                    record, field, f"must be empty: the kind {kind} has no {field}"
-                )
-        if kind == "fair":
-            given = [field for field in terms if not record.is_blank(field)]
+        for field in (f for f in MONEY if f not in terms and not record.is_blank(f)):
+            if self._cells.number(record, field):
+                cause = f"must be empty: the kind {kind} has no {field}"
+                raise self._cells.fault(record, field, cause)
+        if kind in ("fair", "exponential", "quadratic"):
+            given = [field for field in terms if kind != "fair" or not record.is_blank(field)]
             return kind, {field: self._cells.number(record, field) for field in given}
-        if kind in ("exponential", "quadratic"):
-            return kind, {field: self._cells.number(record, field) for field in terms}
         present = [field for field in terms if field in record.cells]
         if not present:
             cause = f"the kind {kind} needs a column for one of {', '.join(terms)}"
@@ -204,18 +186,17 @@ class _AgentBuilder:
         if "kind" not in record.cells:
             return "polynomial"
         kind = text_of(record.cells["kind"]).lower()
+        fault, found = (
+            partial(self._cells.fault, record, "kind"),
+            quote(kind) if kind else "nothing",
+        )
         if kind == "piecewise":
-            raise self._cells.fault(
-                record, "kind", "a piecewise cost needs a scenario in YAML or JSON"
-            )
+            raise fault("a piecewise cost needs a scenario in YAML or JSON")
         costless = all(map(record.is_blank, MONEY))
         if kind == "fair" and costless:
             return kind
         if self._columns.fair and costless:
-            found = quote(kind) if kind else "nothing"
-            raise self._cells.fault(
-                record, "kind", f"expected fair, as in other rows, found {found}"
-            )
+            raise fault(f"expected fair, as in other rows, found {found}")
         if "a" not in record.cells and kind != "exponential":
             if kind == "fair":
                 self.priced.append(str(record.number))
@@ -224,8 +205,5 @@ class _AgentBuilder:
             hint = did_you_mean(kind, _TERMS) or (
                 "; if this is no kind of cost, add --column kind= and --column c2=HEADER"
             )
-            found = quote(kind) if kind else "nothing"
-            raise self._cells.fault(
-                record, "kind", f"expected {', '.join(_TERMS)}, found {found}{hint}"
-            )
+            raise fault(f"expected {', '.join(_TERMS)}, found {found}{hint}")
         return kind

@@ -10,16 +10,8 @@ from contextlib import suppress
 from io import BytesIO
 from xml.parsers import expat
 
-from apportion.files.readers.limits import (
-    MAX_DEPTH,
-    MAX_ROWS,
-    MAX_VALUES,
-    TOO_DEEP,
-    TOO_MANY_AGENTS,
-    TOO_MANY_CELLS,
-    TOO_MANY_ROWS,
-    ReadError,
-)
+from apportion.files.readers import limits
+from apportion.files.readers.limits import ReadError
 from apportion.model.scenario import MAX_AGENTS
 
 MAX_UNPACKED_BYTES = 128 * 2**20
@@ -39,7 +31,7 @@ _TOO_INTRICATE = "holds too much besides cells; copy the table into a new workbo
 
 def check_agents(filled_rows: int) -> None:
     if filled_rows > MAX_AGENTS + _ROWS_BESIDE_AGENTS:
-        raise ReadError(TOO_MANY_AGENTS)
+        raise ReadError(limits.TOO_MANY_AGENTS)
 
 
 def _filled_rows(archive: zipfile.ZipFile, part: zipfile.ZipInfo) -> int:
@@ -56,9 +48,8 @@ class Survey:
     """What a workbook holds that its values do not show. Making one checks the limits."""
 
     def __init__(self, content: bytes) -> None:
-        self.has_formulas = False
-        self.has_hidden_rows = False
-        self.awaits_calculation = False
+        self.has_formulas = self.has_hidden_rows = self.awaits_calculation = False
+        self.merges: dict[str, list[str]] = {}  # by part, ranges such as B2:B3
         self._bytes = self._kept = self._streamed = self._items = self._sheets = 0
         self._path: list[str] = []
         self._item_depth = self._in_item = self._row = self._quiet_bytes = 0
@@ -67,12 +58,10 @@ class Survey:
         with zipfile.ZipFile(BytesIO(content)) as archive:
             if "[Content_Types].xml" not in archive.namelist():
                 raise ReadError("is an archive, but no XLSX workbook; save it as .xlsx or .csv")
-            if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
-                raise ReadError(_TOO_LARGE)
             parts = archive.infolist()
-            if any(
-                p.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for p in parts
-            ):
+            if sum(part.file_size for part in parts) > MAX_UNPACKED_BYTES:
+                raise ReadError(_TOO_LARGE)
+            if {p.compress_type for p in parts} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
                 raise ReadError("is packed in a way that no spreadsheet uses")
             sheets = [p for p in parts if p.filename.rpartition("/")[0] == "xl/worksheets"]
             self.filled_rows = {part.filename: _filled_rows(archive, part) for part in sheets}
@@ -88,7 +77,7 @@ class Survey:
         parser.EndElementHandler = self._end
         parser.StartDoctypeDeclHandler = self._refuse_doctype
         self._path, self._item_depth, self._row, self._quiet_bytes = [], 0, 0, 0
-        is_xml = True
+        is_xml, self._merges = True, self.merges.setdefault(part.filename, [])
         with archive.open(part) as stream:
             while chunk := stream.read(_CHUNK_BYTES):
                 self._bytes += len(chunk)
@@ -109,8 +98,8 @@ class Survey:
         name = tag.rpartition(":")[2]
         self._path.append(name)
         self._quiet_bytes = 0
-        if len(self._path) > 3 * MAX_DEPTH:
-            raise ReadError(TOO_DEEP)
+        if len(self._path) > 3 * limits.MAX_DEPTH:
+            raise ReadError(limits.TOO_DEEP)
         if self._item_depth:
             self._in_item += 1
             self.has_formulas |= name == "f"
@@ -125,21 +114,23 @@ class Survey:
         self._streamed += self._in_item
         self._item_depth, self._in_item = len(self._path), 0
         self._items += 1
-        if self._streamed > MAX_VALUES:
-            raise ReadError(TOO_MANY_CELLS.replace("cells", "XML elements"))
-        if self._items > 2 * MAX_ROWS:
-            raise ReadError(TOO_MANY_ROWS)
+        if self._streamed > limits.MAX_VALUES:
+            raise ReadError(limits.TOO_MANY_CELLS.replace("cells", "XML elements"))
+        if self._items > 2 * limits.MAX_ROWS:
+            raise ReadError(limits.TOO_MANY_ROWS)
         if name == "row":
             self.has_hidden_rows |= attributes.get("hidden") in ("1", "true")
             before, self._row = self._row, int(float(attributes.get("r", self._row + 1)))
-            if self._row > MAX_ROWS:
-                raise ReadError(TOO_MANY_ROWS)
+            if self._row > limits.MAX_ROWS:
+                raise ReadError(limits.TOO_MANY_ROWS)
             if self._row <= before:  # the library would drop it without a word
                 raise ReadError(f"is damaged: row {self._row} comes after row {before}")
 
     def _start_kept(self, name: str, attributes: dict[str, str]) -> None:
         self._kept += 1
         self._sheets += name == "sheet"
+        if name == "mergeCell":
+            self._merges.append(attributes["ref"])
         if name == "calcPr":
             self.awaits_calculation = attributes.get("fullCalcOnLoad") in ("1", "true")
         if self._kept > _MAX_KEPT_ELEMENTS:

@@ -12,8 +12,7 @@ from apportion.model.wording import quote
 
 class Cells:
     def __init__(self, columns: Columns, mark: str) -> None:
-        self._columns, self._mark = columns, mark
-        self._powers = columns.scales.powers
+        self.columns, self._mark, self._powers = columns, mark, columns.scales.powers
 
     def maybe(self, record: AgentRow, field: str) -> float | None:
         """The number with its column's scale, or None. A percentage is a fraction of 1."""
@@ -55,4 +54,4 @@ class Cells:
         return switch
 
     def fault(self, record: AgentRow, field: str, cause: str) -> ReadError:
-        return ReadError(cause, cell=f"row {record.number}, column {self._columns.title(field)}")
+        return self.columns.fault(record.number, field, cause)

@@ -6,13 +6,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from apportion.files.readers.limits import (
-    MAX_ROWS,
-    MAX_VALUES,
-    TOO_MANY_CELLS,
-    TOO_MANY_ROWS,
-    ReadError,
-)
+from apportion.files.readers import limits
+from apportion.files.readers.limits import ReadError
 from apportion.files.readers.source import Source
 from apportion.files.readers.tables.grid import Cell, Grid, Row
 from apportion.files.readers.tables.headers import find_header
@@ -32,13 +27,13 @@ def read_delimited(text: str, source: Source) -> Grid:
     source.refuse_options("sheet", because="only a workbook has sheets")
     if (nul := text.find("\0")) >= 0:
         raise ReadError("is not text: it holds a zero byte", text.count("\n", 0, nul) + 1)
-    if text.count("\n") > MAX_ROWS:
-        raise ReadError(TOO_MANY_ROWS)
+    if text.count("\n") > limits.MAX_ROWS:
+        raise ReadError(limits.TOO_MANY_ROWS)
     _, delimiter, header = _detect(text, source)
     if header is None:
         raise ReadError("is empty; expected a header such as id,min,max,c2,c1,c0")
-    if text.count(delimiter) > MAX_VALUES:
-        raise ReadError(TOO_MANY_CELLS)
+    if text.count(delimiter) > limits.MAX_VALUES:
+        raise ReadError(limits.TOO_MANY_CELLS)
     # Strictly, or a stray quote would swallow the rows after it.
     rows = _rows(text, delimiter, skip=header.number - 1, strict=True)
     return Grid(next(rows, header), rows, delimiter)

@@ -1,7 +1,9 @@
 """Rows of cells, as both kinds of table give them."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
+
+MAX_COLUMNS = 1000
 
 
 class Unusable(NamedTuple):
@@ -13,6 +15,13 @@ class Unusable(NamedTuple):
 
 class Percentage(float):
     """A fraction of 1 that a spreadsheet shows as a percentage."""
+
+
+class Merged(str):
+    """An empty cell that lies under another, in that one's `line`: its row, column or neither."""
+
+    shown: "Cell"
+    line: str
 
 
 Cell = str | float | Unusable
@@ -31,6 +40,9 @@ class Grid(NamedTuple):
     header: Row
     rows: Iterator[Row]
     delimiter: str | None
+    sheet: str = ""
+    sheets: Collection[str] = ()
+    axis: str = "row"  # what holds one agent
 
 
 def text_of(cell: Cell) -> str:

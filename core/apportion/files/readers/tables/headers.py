@@ -7,24 +7,14 @@ from itertools import islice
 from typing import NamedTuple
 
 from apportion.files.readers.source import Source
-from apportion.files.readers.tables.grid import Row, text_of
+from apportion.files.readers.tables.grid import MAX_COLUMNS, Row, text_of
 from apportion.files.readers.tables.units import CURRENCY, POWER_OF_TEN, RELATIVE, normalised
 
 MAX_TITLE_ROWS = 100
-MAX_COLUMNS = 1000
 _MAX_HEADER_CHARS = 200
 
-TEXT_FIELDS = (
-    "id",
-    "kind",
-    "group",
-    "phases",
-    "can_stop",
-    "status",
-    "unit",
-    "committable",
-    "p_nom_extendable",
-)
+PYPSA_SWITCHES = ("committable", "p_nom_extendable", "maintainable")
+TEXT_FIELDS = ("id", "kind", "group", "phases", "can_stop", "status", "unit", *PYPSA_SWITCHES)
 
 _AMOUNT = (
     "(p|pg|w|(active|real)?power|output|gen|generation|cap|capacity|limit|bound|load|share|level"
@@ -109,11 +99,6 @@ class Header(NamedTuple):
     @property
     def is_rating(self) -> bool:
         return self.may_hold("rating")
-
-    @property
-    def is_base(self) -> bool:
-        """It may be what a value per unit refers to."""
-        return self.is_rating or "base" in self.stem
 
     @property
     def is_denial(self) -> bool:

@@ -5,7 +5,7 @@ A user will follow a hint, so a wrong one ends in a wrong answer. No hint is bet
 
 import re
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from apportion.files.readers.tables.grid import Cell, text_of
 from apportion.files.readers.tables.headers import Header
@@ -13,14 +13,20 @@ from apportion.files.readers.tables.numbers import is_number
 from apportion.files.readers.tables.units import read_unit
 from apportion.model.wording import quote, some
 
-_COSTLY = re.compile(
-    "cost|price|coef|linear|marginal|slope|kosten|preis|tariff|bid|offer|srmc|^mc$"
+_COSTLY = "costs?|prices?|coef(f|ficient)?|linear|marginal|slope|kosten|preis|tariff|bid|offer|srmc"
+# A name is offered only if each of its words is known: `st_cost` is that of a start.
+_WHOLE = re.compile(
+    f"({_COSTLY}|mc|unit|energy|power|gen(eration)?|prod(uction)?|operati(ng|on|onal)|running|spot"
+    "|market|electricity|dispatch|var(iable)?|inc(remental)?|term|of|grenz|strom|arbeits|energie)+"
 )
-_UPKEEP = re.compile("^vom|^var(iable)?o(and)?m|^o(and)?m(cost)?$")
+_ANY_COST = re.compile(f"{_COSTLY}|^mc$")
+_PART = re.compile(
+    r"^vom|^var(iable)?o(and)?m|^o(and)?m(cost)?$|mainten|wartung|(seg(ment)?|block|tier|step)\d"
+)
 _FUEL = re.compile("fuel|heatrate|^hr(avg|incr)|btu|brennstoff|(gas|coal|oil)price")
 _OTHER_COST = re.compile(
     "start|shut|stop|^s[ud]cost|hot|cold|warm|ramp|capital|capex|invest|^inv|build|fix|^fom|noload"
-    "|standby|reserve|regulation|co2|carbon|emission|nox|so2|penalty|annual|total|year|reactive"
+    "|lcoe|levelized|average|avg|standby|reserve|regulation|co2|carbon|emission|nox|so2|penalty|annual|total|year|reactive"
 )
 _FORMULA = re.compile(r"\d\s*\*?\s*[A-Za-z]\w?\s*(\^|\*\*|²|[-+])|[-+]\s*[\d.]+\s*\*?\s*[A-Za-z]$")
 
@@ -47,6 +53,7 @@ class CostHints:
         ]
         named = (h for h in self._numeric if not (h.is_letter or _OTHER_COST.search(h.stem)))
         self.fuel = [header for header in named if _FUEL.search(header.key)]
+        self._parts = [h for h in self._numeric if h in self.fuel or _PART.search(h.stem)]
 
     def squares(self) -> list[Header]:
         found = [h for h in self._numeric if h.is_letter or h.hints_at_square]
@@ -54,11 +61,9 @@ class CostHints:
         return [header for header in found if header.hints_at_square] or found
 
     def slopes(self) -> list[Header]:
-        """Beside a heat rate or a fuel price, upkeep is only a part of the cost, and so is fuel."""
-        found = [header for header in self._numeric if _can_be_slope(header)]
-        parts = [h for h in found if _UPKEEP.search(h.stem) or h in self.fuel]
-        is_whole = len({*parts, *self.fuel}) == 1
-        return [header for header in found if is_whole or header not in parts]
+        """Upkeep or one segment is only a part of the cost. Beside another part, so is fuel."""
+        parts = self._parts if len(self._parts) > 1 else set(self._parts) - set(self.fuel)
+        return [h for h in self._numeric if _can_be_slope(h, _WHOLE.fullmatch) and h not in parts]
 
     def to_work_out(self) -> str | None:
         """Advice for a table that holds the makings of a cost, but not its terms."""
@@ -68,12 +73,13 @@ class CostHints:
                 "the terms of c2·w² + c1·w + c0 in columns called c2, c1 and c0"
                 + (", each times the price of the fuel" if self.fuel else "")
             )
-        parts = [h for h in self._numeric if h in self.fuel or _UPKEEP.search(h.stem)]
-        if parts and not self.slopes():
+        if self._parts and not self.slopes():
             return (
-                f"no column holds the whole cost of one unit of output, as {listed(parts)} can "
-                "only be part of it; add a column c1 with heat rate × fuel price + upkeep"
+                f"no column holds the whole cost of one unit of output, as {listed(self._parts)} "
+                "can only be part of it; add a column c1 with heat rate × fuel price + upkeep"
             )
+        if not self.slopes() and any(_can_be_slope(h, _ANY_COST.search) for h in self._numeric):
+            return "no column is known to hold the linear cost; name it with --column c1=HEADER"
         return None
 
 
@@ -88,7 +94,7 @@ def _is_flat(header: Header) -> bool:
     return bool(unit.money and unit.period and not unit.per)
 
 
-def _can_be_slope(header: Header) -> bool:
+def _can_be_slope(header: Header, is_named: Callable[[str], object]) -> bool:
     unit = read_unit(header.unit)
     if _OTHER_COST.search(header.stem) or header.hints_at_square or _is_flat(header):
         return False
@@ -99,4 +105,4 @@ def _can_be_slope(header: Header) -> bool:
     if _FUEL.search(header.key):
         return bool(unit.money and unit.per and unit.per.base in ("w", "wh"))
     is_price = unit.money and (unit.per or "/" in header.unit)
-    return bool(_COSTLY.search(header.stem) or _UPKEEP.search(header.stem) or is_price)
+    return bool(is_named(header.stem) or is_price)

@@ -5,14 +5,8 @@ from itertools import chain, islice, zip_longest
 
 from apportion.files.readers.limits import ReadError
 from apportion.files.readers.source import Source
-from apportion.files.readers.tables.grid import Cell, Grid, Row, text_of
-from apportion.files.readers.tables.headers import (
-    MAX_COLUMNS,
-    TEXT_FIELDS,
-    Header,
-    headers_of,
-    parse,
-)
+from apportion.files.readers.tables.grid import MAX_COLUMNS, Cell, Grid, Row, text_of
+from apportion.files.readers.tables.headers import TEXT_FIELDS, Header, headers_of, parse
 from apportion.files.readers.tables.numbers import is_number
 from apportion.files.readers.tables.switches import DASHES
 from apportion.files.readers.tables.units import Unit, read_unit
@@ -43,7 +37,7 @@ def turned(grid: Grid, first: list[Row], source: Source) -> Grid | None:
     columns = enumerate(zip_longest(*rows, fillvalue=""), 1)
     lines = (Row(k, list(cells)) for k, cells in columns if cells.count("") < len(cells))
     source.note("the agents stand in columns, so in what follows, row and column change places")
-    return Grid(next(lines), lines, grid.delimiter)
+    return grid._replace(header=next(lines), rows=lines, axis="column")
 
 
 def _is_wide(row: Row) -> bool:
@@ -57,13 +51,8 @@ def _holds(header: Header, field: str, source: Source) -> bool:
 
 def take_units(headers: list[Header], first: list[Row], source: Source) -> list[Header]:
     """Move the rows of units and of scale factors out of the `first` rows, into the headers."""
-    numeric = [
-        k
-        for k, header in enumerate(headers)
-        if header.is_known(source)
-        and header.field not in TEXT_FIELDS
-        and not any(_holds(header, field, source) for field in TEXT_FIELDS)
-    ]
+    wordy = [h for h in headers for f in TEXT_FIELDS if h.field == f or _holds(h, f, source)]
+    numeric = [k for k, h in enumerate(headers) if h.is_known(source) and h not in wordy]
     for row in list(first):
         cells = row.cells + [""] * len(headers)
         label = text_of(cells[0]) if 0 not in numeric else ""

@@ -7,7 +7,7 @@ from typing import get_args
 from apportion.files.readers.limits import ReadError
 from apportion.files.readers.source import Column, Source
 from apportion.files.readers.tables.grid import Cell, Row, text_of
-from apportion.files.readers.tables.headers import TEXT_FIELDS, Header, parse
+from apportion.files.readers.tables.headers import PYPSA_SWITCHES, TEXT_FIELDS, Header, parse
 from apportion.files.readers.tables.hints import CostHints, flags, listed
 from apportion.files.readers.tables.numbers import is_percentage
 from apportion.files.readers.tables.scales import Scales
@@ -22,8 +22,13 @@ MONEY = (*POLYNOMIAL, "a", "b")
 FAIR = ("weight", "priority")
 
 # PyPSA's columns that are no field of ours, and are kept under their own names.
-_PYPSA = ("committable", "p_nom_extendable", "sign", "stand_by_cost")
+RAMPS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
+_PYPSA = (*PYPSA_SWITCHES, *RAMPS, "sign", "p_set", "p_init", "p_nom_mod", "e_sum_min", "e_sum_max")
+_PYPSA += ("stand_by_cost", "start_up_cost", "shut_down_cost", "min_up_time", "min_down_time")
+_PYPSA += ("up_time_before", "down_time_before")
+PYPSA_MARKS = ("p_nom", "p_max_pu")
 _HEARS = "a table holds no links. Remove it, and write `hears` in what `apportion convert` gives"
+_ALL = "--column c2=HEADER --column c1=HEADER --column c0=HEADER"
 _POWER = re.compile("[kmg]wh?", re.IGNORECASE)
 
 
@@ -37,7 +42,7 @@ class Columns:
         self.headers = headers
         self.index: dict[str, int] = {}
         self._source, self._first = source, first
-        self.is_pypsa = any(header.text in ("p_nom", "p_max_pu") for header in headers)
+        self.is_pypsa = any(header.text in PYPSA_MARKS for header in headers)
         for field, name in source.columns.items():
             self._take_given(field, name)
         self._take_unit()
@@ -48,16 +53,17 @@ class Columns:
         if self.is_pypsa:
             self.index |= {h.text: k for k, h in enumerate(headers) if h.text in _PYPSA}
         self.fair = any(map(self._is_fair, first))
-        self._check_limits()
+        if "max" not in self.index:
+            cause = "no column is known to hold max; name it with --column max=HEADER"
+            raise ReadError(f"{cause}. The columns are {listed(headers)}")
         if not self.fair:
             self._check_costs()
         self._report()
         self._report_unused()
         numeric = {field: self.header(field) for field in self.index if field not in TEXT_FIELDS}
         if "unit" in self.index and not numeric["max"].unit:
-            numeric["max"] = numeric["max"]._replace(
-                unit=text_of(self._cells(self.index["unit"])[0])
-            )
+            unit = text_of(self._cells(self.index["unit"])[0])
+            numeric["max"] = numeric["max"]._replace(unit=unit)
         self.scales = Scales(numeric, source)
 
     def header(self, field: str) -> Header:
@@ -66,8 +72,8 @@ class Columns:
     def title(self, field: str) -> str:
         return quote(self.header(field).text)
 
-    def rates_itself(self, field: str) -> bool:
-        return self.index[field] == self.index["rating"]
+    def fault(self, row: int, field: str, cause: str) -> ReadError:
+        return ReadError(cause, cell=f"row {row}, column {self.title(field)}")
 
     def _cells(self, position: int) -> list[Cell]:
         """The first of a column that are not empty."""
@@ -146,7 +152,8 @@ class Columns:
     def _take_known(self, field: str) -> None:
         found = [k for k in self._free() if self.headers[k].may_hold(field)]
         if len(found) > 1 and field == "status":
-            found = [k for k in found if self._tells_service(k)] or found[:1]
+            said = {k: {read_service(cell, False) for cell in self._cells(k)} for k in found}
+            found = [k for k in found if said[k] and None not in said[k]] or found[:1]
         if len(found) > 1 and field == "group":
             rivals = [self.headers[k] for k in found]
             raise ReadError(
@@ -164,44 +171,35 @@ class Columns:
         if found:
             self.index[field] = found[0]
 
-    def _tells_service(self, position: int) -> bool:
-        states = {read_service(cell, is_denial=False) for cell in self._cells(position)}
-        return bool(states) and None not in states
-
-    def _check_limits(self) -> None:
-        if "max" not in self.index:
-            raise ReadError(
-                f"no column is known to hold max; name it with --column max=HEADER. "
-                f"The columns are {listed(self.headers)}"
-            )
-
     def _check_costs(self) -> None:
         spare = self.spare()
         letters = [header for header in spare if header.is_letter]
-        if cubes := [header for header in spare if header.is_cube]:
-            self._doubt_cubes(cubes)
+        if (cubes := [h for h in spare if h.is_cube]) and "c2" not in self._source.columns:
+            raise ReadError(
+                f"the column {listed(cubes)} suggests a cubic cost, which is not supported, or "
+                f"terms that are numbered another way. To read c2·w² + c1·w + c0, name them: {_ALL}"
+            )
         if "a" in self.index:
             if "kind" not in self.index:
                 raise ReadError(
                     "a and b belong to the paper's forms, which need a kind column; for a "
-                    "polynomial, use --column c2=HEADER --column c1=HEADER --column c0=HEADER"
+                    f"polynomial, use {_ALL}"
                 )
             if letters and not self.index.keys() & set(POLYNOMIAL) and self._lacks("c2"):
                 raise ReadError(
                     f"beside a kind column, a and b are read as the paper's forms, which have no "
-                    f"{listed(letters)}. For c2·w² + c1·w + c0, add --column kind= "
-                    "--column c2=HEADER --column c1=HEADER --column c0=HEADER. "
+                    f"{listed(letters)}. For c2·w² + c1·w + c0, add --column kind= {_ALL}. "
                     "For the paper's forms, add --column c2="
                 )
             return
         hints = CostHints({self.headers[k]: self._cells(k) for k in self._free()})
         if self._lacks("c2") and (squares := hints.squares()):
-            raise ReadError(self._ask_for("c2", "the squared term", squares))
+            raise self._ask_for("c2", squares)
         if self._lacks("c1") and (advice := hints.to_work_out()):
             none = ". If there is no linear term, add --column c1=" if "c2" in self.index else ""
             raise ReadError(advice + none)
         if self._lacks("c1") and (slopes := hints.slopes()):
-            raise ReadError(self._ask_for("c1", "the linear term", slopes))
+            raise self._ask_for("c1", slopes)
         if hints.fuel and "c1" in self.index and self.header("c1").stem.startswith("var"):
             self._source.warn(
                 f"{self.title('c1')} is taken as the whole linear cost; "
@@ -218,31 +216,18 @@ class Columns:
             )
         if not self.index.keys() & set(POLYNOMIAL):
             raise ReadError("no column is left to hold a cost")
-        if "c1" in self.index and "c1" not in self._source.columns:
-            linear = self.header("c1")
-            if linear.hints_at_square:
-                raise ReadError(self._ask_for("c2", "the squared term", [linear]))
+        is_found = "c1" in self.index and "c1" not in self._source.columns
+        if is_found and self.header("c1").hints_at_square:
+            raise self._ask_for("c2", [self.header("c1")])
 
-    def _doubt_cubes(self, cubes: list[Header]) -> None:
-        """c1, c2, c3 may be a cubic, or a quadratic whose terms are counted from one."""
-        if "c2" not in self._source.columns:
-            raise ReadError(
-                f"the column {listed(cubes)} suggests a cubic cost, which is not supported, or "
-                "terms that are numbered another way. To read c2·w² + c1·w + c0, name them: "
-                "--column c2=HEADER --column c1=HEADER --column c0=HEADER"
-            )
-
-    def _ask_for(self, field: str, role: str, candidates: list[Header]) -> str:
-        choices = flags(field, candidates)
+    def _ask_for(self, field: str, candidates: list[Header]) -> ReadError:
+        choices, role = flags(field, candidates), "squared" if field == "c2" else "linear"
         others = [name for name in POLYNOMIAL if name != field and self._lacks(name)]
-        likewise = (
-            f", and likewise for {' and '.join(others)}"
-            if others and candidates[0].is_letter
-            else ""
-        )
-        return (
-            f"{role} of c2·w² + c1·w + c0 may be in {listed(candidates)}, and is never guessed; "
-            f"add {choices}{likewise}. If there is none, add --column {field}="
+        if others and candidates[0].is_letter:
+            choices += f", and likewise for {' and '.join(others)}"
+        return ReadError(
+            f"the {role} term of c2·w² + c1·w + c0 may be in {listed(candidates)}, and is never "
+            f"guessed; add {choices}. If there is none, add --column {field}="
         )
 
     def _report(self) -> None:

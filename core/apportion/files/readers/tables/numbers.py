@@ -12,6 +12,8 @@ from apportion.files.readers.source import Source
 from apportion.files.readers.tables.grid import Cell, Percentage, Unusable
 from apportion.model.wording import quote
 
+_Placed = tuple[int, str, Cell]
+_Evidence = dict[str, tuple[str, str]]  # by mark, the first cell's place and text
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 _CURRENCY = re.compile(r"[$€£¥₹]")
 _TYPOGRAPHY = str.maketrans("−–－\xa0\u202f\u2009’．，０１２３４５６７８９", "---   '.,0123456789")
@@ -78,15 +80,13 @@ def why_no_number(cell: str | Unusable, mark: str) -> str:
     return f"expected a number, found {quote(cell)}{hint}"
 
 
-def decimal_mark(
-    cells: Iterable[tuple[int, str, str]], delimiter: str | None, source: Source
-) -> str:
-    """The mark of a table, from the row number, column title and text of its numeric cells."""
-    proofs: dict[str, tuple[str, str]] = {}
-    doubts: dict[str, tuple[str, str]] = {}  # by the mark under which the cell is below 1000
+def decimal_mark(cells: Iterable[_Placed], delimiter: str | None, source: Source) -> str:
+    """The mark of a table, from the row number, column title and content of its numeric cells."""
+    proofs: _Evidence = {}
+    doubts: _Evidence = {}  # by the mark under which the cell is below 1000
     currency = None
     for row, title, text in cells:
-        if "point" in proofs and _PLAIN.fullmatch(text):
+        if not isinstance(text, str) or ("point" in proofs and _PLAIN.fullmatch(text)):
             continue
         text = text.translate(_TYPOGRAPHY).rstrip("%％ ")
         if sign := _CURRENCY.search(text):
@@ -97,14 +97,10 @@ def decimal_mark(
         if "." not in text and "," not in text:
             continue
         marks = [mark for mark in _MARKS if read_number(text, mark) is not None]
-        if len(marks) == 2:
-            found, mark = doubts, "point" if "." in text else "comma"
-        elif marks:
-            found, mark = proofs, marks[0]
-        else:
-            continue
-        if mark not in found:
-            found[mark] = (f"row {row}, column {title}", text)
+        if marks:
+            typed = "point" if "." in text else "comma"
+            found, mark = (doubts, typed) if len(marks) == 2 else (proofs, marks[0])
+            found.setdefault(mark, (f"row {row}, column {title}", text))
     if source.decimal:
         return source.decimal
     mark = _decide(proofs, doubts, delimiter)
@@ -116,9 +112,7 @@ def decimal_mark(
     return mark
 
 
-def _decide(
-    proofs: dict[str, tuple[str, str]], doubts: dict[str, tuple[str, str]], delimiter: str | None
-) -> str:
+def _decide(proofs: _Evidence, doubts: _Evidence, delimiter: str | None) -> str:
     if len(proofs) == 2:
         (usual, (first_place, first)), (other, (place, text)) = proofs.items()
         raise ReadError(

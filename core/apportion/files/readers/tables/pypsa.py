@@ -1,91 +1,146 @@
-"""What PyPSA's generators.csv means beyond the names of its columns."""
+"""What PyPSA's generators.csv means for one snapshot on one bus, beyond its columns' names."""
 
+import csv
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
+from apportion.files.readers.limits import ReadError
 from apportion.files.readers.source import Source
 from apportion.files.readers.tables.cells import Cells
-from apportion.files.readers.tables.grid import Cell
-from apportion.files.readers.tables.hints import flags, listed
-from apportion.files.readers.tables.mapping import Columns
+from apportion.files.readers.tables.grid import Cell, Grid, Row
+from apportion.files.readers.tables.hints import flags
+from apportion.files.readers.tables.mapping import PYPSA_MARKS, RAMPS, Columns
 from apportion.files.readers.tables.records import AgentRow
-from apportion.model.wording import some
+from apportion.files.readers.text import decode, read_bytes
+from apportion.model.wording import quote, some
 
-_DEFAULTS: dict[str, Cell] = {
-    "p_nom": 0.0,
-    "p_min_pu": 0.0,
-    "p_max_pu": 1.0,
-    "marginal_cost": 0.0,
-    "marginal_cost_quadratic": 0.0,
-    "stand_by_cost": 0.0,
-    "sign": 1.0,
-}
+_COSTS = ("marginal_cost", "marginal_cost_quadratic")
+_DEFAULTS = {"p_max_pu": 1.0, **dict.fromkeys(("p_nom", "p_min_pu", *_COSTS), 0.0)}
 _EMPTY = ("", "NaN", "nan")
-_OVER_TIME = ("p_set", "e_sum_min", "e_sum_max", "start_up_cost", "shut_down_cost", "max_hours")
-_SERIES = ("p_min_pu", "p_max_pu", "marginal_cost", "marginal_cost_quadratic")
+_SERIES = ("p_min_pu", "p_max_pu", "p_set", *_COSTS, "stand_by_cost", *RAMPS[:2])
+_SERIES += ("start_up_cost", "shut_down_cost")
+_UNREAD = ("global_constraints", "investment_periods", "scenarios")
+_NETWORK = ("lines", "links", "transformers", "processes", "storage_units", "stores")
+_ALONE = "to do without it, copy the generators to a file and a folder of their own"
 
 
-class Generators:
-    def __init__(self, columns: Columns, cells: Cells, source: Source) -> None:
-        self._columns, self._cells, self._source = columns, cells, source
-
-    def prepare(self, records: Sequence[AgentRow]) -> None:
-        """Give empty cells PyPSA's defaults, and say what one split of one total leaves out."""
-        for field in self._columns.index:
-            if (default := _DEFAULTS.get(self._columns.header(field).text)) is not None:
-                for record in records:
-                    if record.cells[field] in _EMPTY:
-                        record.cells[field] = default
-        if unused := [header for header in self._columns.spare() if header.text in _OVER_TIME]:
-            self._source.warn(f"PyPSA may act on {listed(unused)}, which is ignored here")
-        path = Path(self._source.name)
-        beside = (path.parent / f"{path.stem}-{name}.csv" for name in _SERIES)
-        if series := [file.name for file in beside if _exists(file)]:
-            self._source.warn(
-                f"the time series in {some(series)} are not read; PyPSA puts them in place of "
-                "this table's values"
-            )
-
-    def check_active(self, records: Sequence[AgentRow]) -> None:
-        """PyPSA's docs give `active` the default True, but it loads an empty cell as False."""
-        if "status" in self._columns.index and self._columns.header("status").text == "active":
-            for record in records:
-                if record.cells["status"] in _EMPTY:
-                    cause = "is empty, which PyPSA may take either way; write True or False"
-                    raise self._cells.fault(record, "status", cause)
-
-    def adjust(self, record: AgentRow, shares: dict[str, float], cost: dict[str, float]) -> bool:
-        """Turn the generator's own power into what its bus gets. Returns whether it can stop."""
-        cells = self._cells
-        if cells.switch(record, "p_nom_extendable") and not self._has_chosen_size():
-            sizes = [h for h in self._columns.headers if h.text in ("p_nom_opt", "p_nom")]
-            raise cells.fault(
-                record,
-                "p_nom_extendable",
-                "PyPSA chooses this generator's size, and ignores its p_nom; to dispatch the "
-                f"sizes in a column, add {flags('rating', sizes[::-1])}",
-            )
-        if "sign" in record.cells and (sign := cells.number(record, "sign")) != 1:
-            if not 1e-15 < abs(sign) < 1e15:
-                raise cells.fault(record, "sign", "must be a factor such as 1, -1 or 0.001")
-            ends = (shares.get("min", 0) * sign + 0, shares["max"] * sign + 0)
-            shares["min"], shares["max"] = ends if sign > 0 else ends[::-1]
-            cost.update(c1=cost.get("c1", 0) / sign, c2=cost.get("c2", 0) / sign**2)
-        if not cells.switch(record, "committable"):
-            return False
-        if "stand_by_cost" in record.cells:
-            cost["c0"] = cost.get("c0", 0) + cells.number(record, "stand_by_cost")
-        if shares.get("min", 0) <= 0 and (cost.get("c0") or shares["max"] < 0):
-            cause = "an agent can stop only if its min is above 0; raise p_min_pu, or write False"
-            raise cells.fault(record, "committable", cause)
-        return shares.get("min", 0) > 0
-
-    def _has_chosen_size(self) -> bool:
-        return bool(self._source.columns.keys() & {"rating", "max"})
+def with_series(grid: Grid, source: Source) -> Grid:
+    """PyPSA puts the files beside its table in place of the table's values."""
+    if not any(mark in grid.header.cells for mark in PYPSA_MARKS):
+        return grid
+    path, stem = Path(source.name), grid.sheet or Path(source.name).stem
+    own = [f"{stem}-{name}" for name in ("marginal_cost-pw", *_SERIES)]
+    wanted = [*own, *(_UNREAD + _NETWORK if stem == "generators" else ())]
+    files = {name: path.parent / f"{name}.csv" for name in wanted}
+    found = [name for name in wanted if name in grid.sheets or _has_rows(files[name])]
+    for name in found:
+        if name in own[1:] and grid.delimiter:
+            grid = _with_column(grid, name.removeprefix(f"{stem}-"), _steady(files[name], source))
+        elif name not in _NETWORK:
+            title = f"the sheet {quote(name)}" if name in grid.sheets else quote(files[name].name)
+            raise ReadError(f"{title} changes PyPSA's optimum, and is not read; {_ALONE}")
+    if network := [name for name in found if name in _NETWORK]:
+        source.warn(f"PyPSA's {some(network)} are left out: all generators are on one bus")
+    return grid
 
 
-def _exists(path: Path) -> bool:
+def _has_rows(path: Path) -> bool:
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return b"\n" in file.read(2**22).strip()
+    return False
+
+
+def _steady(path: Path, source: Source) -> dict[Cell, Cell]:
+    """By generator, the value of a time series that is the same in every snapshot."""
     try:
-        return path.is_file()
-    except OSError:
-        return False
+        rows = (row[1:] for row in csv.reader(decode(read_bytes(path), source).splitlines()) if row)
+        names, first = next(rows, []), next(rows, [])
+        if all(row == first for row in rows):
+            return {name: cell and float(cell) for name, cell in zip(names, first, strict=True)}
+    except (ReadError, ValueError, csv.Error):
+        raise ReadError(f"{quote(path.name)} is no time series of PyPSA; {_ALONE}") from None
+    cause = "varies over time, and one total is one snapshot; keep only that snapshot's row"
+    raise ReadError(f"{quote(path.name)} {cause}. Or, {_ALONE}")
+
+
+def _with_column(grid: Grid, name: str, values: dict[Cell, Cell]) -> Grid:
+    """A new column comes second, so that a row with a cell too many still shows that."""
+    is_new = name not in grid.header.cells
+    k = 1 if is_new else grid.header.cells.index(name)
+
+    def put(row: Row, value: Cell | None) -> Row:
+        cell = [value] if value is not None else [""] if is_new else row.cells[k : k + 1]
+        return Row(row.number, [*row.cells[:k], *cell, *row.cells[k + (not is_new) :]])
+
+    rows = (put(row, values.get(row.cells[0])) for row in grid.rows)
+    return grid._replace(header=put(grid.header, name), rows=rows)
+
+
+def fill_defaults(records: Sequence[AgentRow], columns: Columns) -> None:
+    for field in columns.index:
+        if (default := _DEFAULTS.get(columns.header(field).text)) is not None:
+            for record in records:
+                if record.cells[field] in _EMPTY:
+                    record.cells[field] = default
+
+
+def check_active(records: Sequence[AgentRow], columns: Columns) -> None:
+    """PyPSA's docs give `active` the default True, but it loads an empty cell as False."""
+    if "status" in columns.index and columns.header("status").text == "active":
+        for record in records:
+            if record.cells["status"] in _EMPTY:
+                cause = "is empty, which PyPSA may take either way; write True or False"
+                raise columns.fault(record.number, "status", cause)
+
+
+def adjust(
+    record: AgentRow, shares: dict[str, float], cost: dict[str, float], cells: Cells, sized: bool
+) -> bool:
+    """Turn the generator's own power into what its bus gets. Returns whether it can stop."""
+
+    def number(field: str, default: float = 0.0) -> float:
+        is_unset = record.cells.get(field, "") in (*_EMPTY, "inf", "-inf")
+        return default if is_unset else cells.number(record, field)
+
+    def refuse(cause: str, *fields: str, unset: float = 0.0) -> None:
+        for field in (field for field in fields if number(field, unset) != unset):
+            raise cells.fault(record, field, f"{cause}, which is not read; empty the cell")
+
+    if cells.switch(record, "p_nom_extendable") and not sized:
+        sizes = [h for h in cells.columns.headers if h.text in ("p_nom_opt", "p_nom")]
+        cause = "PyPSA chooses this generator's size, and ignores its p_nom; to dispatch the sizes"
+        advice = f"{cause} in a column, add {flags('rating', sizes[::-1])}"
+        raise cells.fault(record, "p_nom_extendable", advice)
+    if cells.switch(record, "maintainable"):
+        raise cells.fault(record, "maintainable", "maintenance is not planned here; write False")
+    refuse("limits a sum over time", "e_sum_min", "e_sum_max", unset=math.inf)
+    low, high, can_stop = shares.get("min", 0), shares["max"], cells.switch(record, "committable")
+    up, down = number("up_time_before", 1), number("down_time_before")
+    was_off = can_stop and (down > 0 or up <= 0)
+    if was_off or number("p_init", math.inf) != math.inf:
+        refuse("limits the move from an earlier snapshot", *RAMPS, unset=math.inf)
+    if can_stop:
+        refuse("is the cost of a switch", "start_up_cost" if was_off else "shut_down_cost")
+        if number("p_nom_mod") not in (0, number("rating" if "rating" in record.cells else "max")):
+            raise cells.fault(record, "p_nom_mod", "modules stop one by one; give each its own row")
+        cost["c0"] = cost.get("c0", 0) + number("stand_by_cost")
+        can_stop = was_off or up >= number("min_up_time")
+        if 0 < down < number("min_down_time"):
+            low, high, cost["c0"], can_stop = 0.0, 0.0, 0.0, False
+    if (fixed := number("p_set", math.inf)) != math.inf:
+        if not (low <= fixed <= high or (can_stop and fixed == 0)):
+            raise cells.fault(record, "p_set", f"is outside the limits, {low:g} to {high:g}")
+        if can_stop and fixed == 0:
+            cost["c0"] = min(cost["c0"], 0.0) if low <= 0 <= high else 0.0
+        low, high, can_stop = fixed, fixed, False
+    if not 1e-15 < abs(sign := number("sign", 1)) < 1e15:
+        raise cells.fault(record, "sign", "must be a factor such as 1, -1 or 0.001")
+    least, shares["max"] = (low * sign + 0, high * sign + 0)[:: 1 if sign > 0 else -1]
+    if least or "min" in shares:  # or else a scenario's `defaults` may say
+        shares["min"] = least
+    cost.update(c1=cost.get("c1", 0) / sign, c2=cost.get("c2", 0) / sign**2)
+    return can_stop and (cost["c0"] > 0 or not low <= 0 <= high)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from apportion.files.readers.limits import MAX_VALUE_CHARS, TOO_LONG, TOO_MANY_AGENTS, ReadError
 from apportion.files.readers.source import Source
-from apportion.files.readers.tables.grid import Cell, Grid, Row, Unusable, text_of
+from apportion.files.readers.tables.grid import Cell, Grid, Merged, Row, Unusable, text_of
+from apportion.files.readers.tables.headers import TEXT_FIELDS
 from apportion.files.readers.tables.mapping import Columns
 from apportion.files.readers.tables.numbers import is_number
 from apportion.model.scenario import MAX_AGENTS
@@ -23,6 +24,8 @@ SUMMARY = re.compile(
 )
 _CUT_OFF = Unusable("the row ends before this column")
 _MAX_FOOTNOTES = 20
+# What is as true of each agent as of several together. A limit or a fixed cost may be their sum.
+_OF_EACH = {*TEXT_FIELDS, "c1", "weight", "priority"} - {"id"}
 
 
 class AgentRow(NamedTuple):
@@ -70,7 +73,7 @@ def read_records(grid: Grid, columns: Columns, source: Source) -> list[AgentRow]
             widest = max(widest, row, key=lambda row: len(row.cells))
             if any(row.cells[len(grid.header.cells) :]):
                 raise _too_wide(row, grid)
-        records.append(_record(row, cells, columns))
+        records.append(_record(row, cells, columns, grid.axis))
         if len(records) > MAX_AGENTS:
             raise ReadError(TOO_MANY_AGENTS)
     if not records:
@@ -84,16 +87,14 @@ def read_records(grid: Grid, columns: Columns, source: Source) -> list[AgentRow]
     return records
 
 
-def _record(row: Row, cells: dict[str, Cell], columns: Columns) -> AgentRow:
+def _record(row: Row, cells: dict[str, Cell], columns: Columns, axis: str) -> AgentRow:
     for field, cell in cells.items():
+        if isinstance(cell, Merged) and cell.line not in ("", axis) and field in _OF_EACH:
+            cells[field] = cell = cell.shown
         if isinstance(cell, str) and len(cell) > MAX_VALUE_CHARS:
-            raise ReadError(TOO_LONG, cell=f"row {row.number}, column {columns.title(field)}")
+            raise columns.fault(row.number, field, TOO_LONG)
     name = cells.get("id", "")
-    texts = (
-        c
-        for c in (dict.fromkeys((name, row.cells[0])) if name else row.cells)
-        if isinstance(c, str)
-    )
+    texts = (c for c in ((name, row.cells[0]) if name else row.cells) if isinstance(c, str))
     return AgentRow(row.number, cells, next(filter(SUMMARY.search, texts), ""))
 
 
@@ -105,18 +106,13 @@ def _is_comment(row: Row, cells: dict[str, Cell]) -> bool:
 
 
 def _is_remark(row: Row) -> bool:
-    return (
-        row.cells[0] != ""
-        and len(row.cells) - row.cells.count("") < 3
-        and not any(not isinstance(cell, str) or is_number(cell) for cell in row.cells)
-    )
+    is_short = row.cells[0] != "" and len(row.cells) - row.cells.count("") < 3
+    return is_short and all(isinstance(cell, str) and not is_number(cell) for cell in row.cells)
 
 
 def _not_an_agent(row: Row, columns: Columns) -> ReadError:
-    return ReadError(
-        "holds no number; give the agent its limits, or remove the row",
-        cell=f"row {row.number}, column {columns.title('max')}",
-    )
+    cause = "holds no number; give the agent its limits, or remove the row"
+    return columns.fault(row.number, "max", cause)
 
 
 def _too_wide(row: Row, grid: Grid) -> ReadError:

@@ -48,9 +48,8 @@ class Scales:
         self._align_prices(costs, shares)
         for field, power in self.powers.items():
             if power:
-                source.note(
-                    f"the column {self._title(field)} is multiplied by {shifted(1.0, power):g}"
-                )
+                factor = shifted(1.0, power)
+                source.note(f"the column {self._title(field)} is multiplied by {factor:g}")
 
     def _title(self, field: str) -> str:
         header = self._headers[field]
@@ -95,11 +94,8 @@ class Scales:
 
     def _align_money(self, costs: Mapping[str, Unit]) -> None:
         """Cents stay cents, unless another term is in whole money."""
-        kinds = {
-            f: u.money or (u.amount.text.lower() if u.amount else "") for f, u in costs.items()
-        }
-        named = {money: field for field, money in kinds.items() if money}
-        whole = [field for money, field in named.items() if money != "cent"]
+        named = {u.money or (u.amount and u.amount.text.lower()): f for f, u in costs.items()}
+        whole = [field for money, field in named.items() if money and money != "cent"]
         if len(whole) > 1:
             raise self._clash(whole[0], whole[1], "currencies")
         for field, unit in costs.items():

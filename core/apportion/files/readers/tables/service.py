@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from apportion.files.readers.source import Source
 from apportion.files.readers.tables.cells import Cells
 from apportion.files.readers.tables.grid import text_of
-from apportion.files.readers.tables.mapping import Columns
 from apportion.files.readers.tables.numbers import is_number
 from apportion.files.readers.tables.records import AgentRow
 from apportion.files.readers.tables.switches import DASHES, read_service
@@ -16,11 +15,9 @@ _TICK = re.compile("[xX✓✔☑]")
 _TURN_OFF = "--column status="
 
 
-def out_of_service(
-    records: Sequence[AgentRow], columns: Columns, cells: Cells, source: Source
-) -> set[int]:
+def out_of_service(records: Sequence[AgentRow], cells: Cells, source: Source) -> set[int]:
     """The numbers of those rows. Only the whole column tells whether it is about service."""
-    if "status" not in columns.index:
+    if "status" not in (columns := cells.columns).index:
         return set()
     title, is_denial = columns.title("status"), columns.header("status").is_denial
     texts = {record.number: cells.text(record, "status") for record in records}

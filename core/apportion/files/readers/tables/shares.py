@@ -6,7 +6,6 @@ from apportion.files.readers.limits import ReadError
 from apportion.files.readers.source import Source
 from apportion.files.readers.tables.cells import Cells
 from apportion.files.readers.tables.hints import flags
-from apportion.files.readers.tables.mapping import Columns
 from apportion.files.readers.tables.numbers import is_percentage
 from apportion.files.readers.tables.records import AgentRow
 from apportion.files.readers.tables.scales import shifted
@@ -19,10 +18,9 @@ _ASK_FOR_RATING = "name the column that it is a fraction of with --column rating
 class ShareCells:
     """Reads max, min, start and fallback as amounts. `unit` is theirs."""
 
-    def __init__(
-        self, records: Sequence[AgentRow], columns: Columns, cells: Cells, source: Source
-    ) -> None:
-        self._columns, self._cells, self._source = columns, cells, source
+    def __init__(self, records: Sequence[AgentRow], cells: Cells, source: Source) -> None:
+        columns = self._columns = cells.columns
+        self._cells, self._source = cells, source
         self._fractions = {f: kind for f, kind in columns.scales.fractions.items() if kind}
         self.unit = columns.scales.unit
         self._used: set[str] = set()
@@ -47,12 +45,12 @@ class ShareCells:
         return shares
 
     def _amount(self, record: AgentRow, field: str, number: float, top: float | None) -> float:
-        is_marked = is_percentage(record.cells[field])
+        is_marked, index = is_percentage(record.cells[field]), self._columns.index
         if self.unit == "%":
             return shifted(number, 2 * is_marked)
         if self._fractions.get(field) == "%" and not is_marked:
             number = shifted(number, -2)
-        if "rating" in record.cells and not self._columns.rates_itself(field):
+        if "rating" in record.cells and index[field] != index["rating"]:
             whole, base = "rating", self._cells.number(record, "rating")
         elif top is None:
             raise self._cells.fault(record, field, f"is a percentage; {_ASK_FOR_RATING}")
@@ -78,13 +76,12 @@ class ShareCells:
         columns, kind = self._columns, self._fractions["max"]
         is_uniform = set(columns.scales.fractions.values()) <= {kind, ""} and self.unit is None
         is_priced = any(read_unit(columns.header(field).unit).per for field in columns.index)
-        has_base = any(header.is_base for header in columns.spare())
+        has_base = any(header.is_rating or "base" in header.stem for header in columns.spare())
         is_common = kind == "pu" and not (is_priced or has_base or columns.is_pypsa)
         if not (is_uniform and (is_common or "rating" in self._source.columns)):
             way = f". If the total is in {kind} too, add --column rating=" if is_uniform else ""
-            raise ReadError(
-                f"the column {columns.title('max')} is relative; {_ASK_FOR_RATING}{way}"
-            )
+            title = columns.title("max")
+            raise ReadError(f"the column {title} is relative; {_ASK_FOR_RATING}{way}")
         if "rating" not in self._source.columns:
             self._source.warn(
                 "the limits are per unit and no column holds a rating, so the total and the "
@@ -98,11 +95,9 @@ class ShareCells:
         sizes = [(abs(self._cells.maybe(record, field) or 0), record.number) for record in bare]
         size, row = max(sizes, default=(0, 0))
         if 0 < size <= 1:
-            raise ReadError(
-                f"{size:g} may mean {size:g}% or {100 * size:g}%; write the % in each cell, or "
-                "(pu) in the header if these are fractions of 1",
-                cell=f"row {row}, column {self._columns.title(field)}",
-            )
+            cause = f"{size:g} may mean {size:g}% or {100 * size:g}%; write the % in each cell, or "
+            advice = "(pu) in the header if these are fractions of 1"
+            raise self._columns.fault(row, field, cause + advice)
 
     def _doubt_amounts(self, records: Sequence[AgentRow]) -> None:
         """Some models give every min as a fraction, and do not say so."""

@@ -6,7 +6,7 @@ the other columns are weighed too. No row is left out without a warning.
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from decimal import Decimal
 from statistics import fmean, median
 from typing import Literal
@@ -14,7 +14,7 @@ from typing import Literal
 from apportion.files.readers.limits import ReadError
 from apportion.files.readers.source import Source
 from apportion.files.readers.tables.cells import Cells
-from apportion.files.readers.tables.mapping import MONEY, Columns
+from apportion.files.readers.tables.mapping import MONEY
 from apportion.files.readers.tables.records import SUMMARY, AgentRow
 from apportion.files.readers.tables.switches import read_service
 from apportion.model.wording import quote
@@ -23,6 +23,14 @@ _Verdict = Literal["agent", "unlikely", "doubtful", "summary"]
 
 _STATISTIC = re.compile(r"min(imum)?|max(imum)?|st(d|andard)?\.? ?(dev\w*)?|count|range", re.I)
 _COUNTER = re.compile(r"\d+|\b[^\W\d]\b|\b[IVX]+\b")
+_NAMED = (
+    "names sums or averages, but the numbers are not those of the other rows; remove the row, or "
+    "rename it if it is an agent"
+)
+_UNNAMED = (
+    "its numbers are the sums or averages of the other rows; remove it if that is what it holds, "
+    "or move it to second place if it is an agent"
+)
 _LAST_ROWS = 3  # room for sums, averages and one more
 _NO_COINCIDENCE = 3  # rows, which a named row matches in every column
 
@@ -52,11 +60,9 @@ class _Run:
         return any(count > 1 and _rounds_to(s / count, size) for s, count in parts)
 
 
-def without_summaries(
-    records: list[AgentRow], columns: Columns, cells: Cells, source: Source
-) -> list[AgentRow]:
+def without_summaries(records: list[AgentRow], cells: Cells, source: Source) -> list[AgentRow]:
     skipped = set()
-    for record, verdict in _Judge(records, columns, cells).verdicts():
+    for record, verdict in _Judge(records, cells).verdicts():
         if verdict == "summary":
             skipped.add(record.number)
             way = "rename it" if record.label else "move it to second place"
@@ -66,18 +72,9 @@ def without_summaries(
             )
         elif verdict == "unlikely":
             source.warn(f"row {record.number} is read as an agent, not as sums")
-        elif record.label:
-            raise ReadError(
-                f"{quote(record.label)} names sums or averages, but the numbers are not those of "
-                "the other rows; remove the row, or rename it if it is an agent",
-                cell=f"row {record.number}",
-            )
         else:
-            raise ReadError(
-                "its numbers are the sums or averages of the other rows; remove it if that is "
-                "what it holds, or move it to second place if it is an agent",
-                cell=f"row {record.number}",
-            )
+            cause = f"{quote(record.label)} {_NAMED}" if record.label else _UNNAMED
+            raise ReadError(cause, cell=f"row {record.number}")
     if len(skipped) == len(records):
         raise ReadError("has no agents below its header")
     return [record for record in records if record.number not in skipped]
@@ -91,8 +88,8 @@ def _rounds_to(exact: float, shown: float) -> bool:
 
 
 class _Judge:
-    def __init__(self, records: list[AgentRow], columns: Columns, cells: Cells) -> None:
-        self._records, self._cells = records, cells
+    def __init__(self, records: list[AgentRow], cells: Cells) -> None:
+        self._records, self._cells, columns = records, cells, cells.columns
         self._size = "rating" if "rating" in columns.index else "max"
         self._others = [f for f in ("min", *MONEY) if f in columns.index]
         self._has_names = "id" in columns.index
@@ -105,16 +102,17 @@ class _Judge:
         verdict: _Verdict = "agent"
         for position, (record, size) in enumerate(zip(self._records, sizes, strict=True)):
             if position == 0:
-                verdict = self._judge(record, size, [self._below_the_first(sizes)], at_edge=True)
+                below = _Run()
+                for later, its in zip(self._records[1:], sizes[1:], strict=True):
+                    if not later.label:
+                        below.add(later, its, self._is_off(later))
+                verdict = self._judge(record, size, [below], at_edge=True)
             elif verdict != "summary" or not _STATISTIC.fullmatch(record.name):
                 to_come = len(sizes) - position - 1
-                at_edge = not to_come or (
-                    to_come < _LAST_ROWS
-                    and (
-                        verdict == "summary"
-                        or whole.averages_to(sizes[-1])
-                        or self._ends_in_labels(to_come)
-                    )
+                at_edge = to_come < _LAST_ROWS and (
+                    verdict == "summary"
+                    or all(later.label for later in self._records[position + 1 :])
+                    or whole.averages_to(sizes[-1])
                 )
                 verdict = self._judge(record, size, [section, whole], at_edge=at_edge)
             if verdict != "agent":
@@ -122,19 +120,8 @@ class _Judge:
             if verdict == "summary":
                 section = _Run()
             else:
-                is_off = self._is_off(record)
-                section.add(record, size, is_off)
-                whole.add(record, size, is_off)
-
-    def _ends_in_labels(self, count: int) -> bool:
-        return all(record.label for record in self._records[-count:])
-
-    def _below_the_first(self, sizes: Sequence[float]) -> _Run:
-        run = _Run()
-        for record, size in zip(self._records[1:], sizes[1:], strict=True):
-            if not record.label:
-                run.add(record, size, self._is_off(record))
-        return run
+                for run in (section, whole):
+                    run.add(record, size, self._is_off(record))
 
     def _is_off(self, record: AgentRow) -> bool:
         cell = record.cells.get("status")
@@ -212,6 +199,5 @@ class _Judge:
 
 def _is_in_series(record: AgentRow, other: AgentRow) -> bool:
     """Such as G3 after G2, or C after B."""
-    return _COUNTER.sub("0", record.name) == _COUNTER.sub("0", other.name) and (
-        record.label == "" or other.label != ""
-    )
+    is_alike = _COUNTER.sub("0", record.name) == _COUNTER.sub("0", other.name)
+    return is_alike and (record.label == "" or other.label != "")

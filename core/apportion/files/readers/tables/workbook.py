@@ -10,11 +10,12 @@ from itertools import dropwhile, repeat
 from typing import Any
 
 import openpyxl
+from openpyxl.worksheet.cell_range import CellRange
 
 from apportion.files.readers.limits import MAX_VALUES, TOO_MANY_CELLS, ReadError
 from apportion.files.readers.source import Source
 from apportion.files.readers.tables.archive import Survey, check_agents
-from apportion.files.readers.tables.grid import Cell, Grid, Percentage, Row, Unusable
+from apportion.files.readers.tables.grid import Cell, Grid, Merged, Percentage, Row, Unusable
 from apportion.files.readers.tables.headers import find_header
 from apportion.files.readers.tables.scales import shifted
 from apportion.model.wording import did_you_mean, quote, some
@@ -35,7 +36,8 @@ def read_workbook(content: bytes, source: Source) -> Grid:
         source.note(f"sheet {quote(name)}")
     if book.survey.has_hidden_rows:
         source.warn("the workbook has hidden rows, which are read like any other")
-    return Grid(header, dropwhile(lambda row: row.number <= header.number, book.rows(name)), None)
+    rows = dropwhile(lambda row: row.number <= header.number, book.rows(name))
+    return Grid(header, rows, None, name, book.sheets)
 
 
 @contextmanager
@@ -59,27 +61,35 @@ class _Book:
 
     def rows(self, name: str) -> Iterator[Row]:
         """The rows that are not empty."""
-        rows, count = self._all_rows(name), 0
+        rows = self._filled_rows(name)
         while True:
             with _library_errors():  # around each step, as the caller runs in between
                 row = next(rows, None)
             if row is None:
                 return
-            count += len(row.cells)
+            yield row
+
+    def _filled_rows(self, name: str) -> Iterator[Row]:
+        sheet, count = self.sheets[name], 0
+        formulas = self._formulas[name].iter_rows() if self._formulas else repeat(())
+        merges = list(map(CellRange, self.survey.merges.get(sheet._worksheet_path, ())))
+        merges.sort(key=lambda merge: -merge.min_row)
+        begun: list[tuple[CellRange, Cell]] = []
+        for number, (cells, written) in enumerate(zip(sheet.rows, formulas, strict=False), 1):
+            row = [_convert(cell) for cell in cells]
+            for k, cell in enumerate(written):
+                if cell.data_type == "f" and self._is_placeholder(cells[k]):
+                    row[k] = _NOT_COMPUTED
+            while merges and merges[-1].min_row <= number:
+                if (merge := merges.pop()).min_col <= len(row) and row[merge.min_col - 1] != "":
+                    begun.append((merge, row[merge.min_col - 1]))
+            begun = [(merge, shown) for merge, shown in begun if number <= merge.max_row]
+            count += len(row) + sum(merge.max_col for merge, _ in begun)
             if count > MAX_VALUES:
                 raise ReadError(TOO_MANY_CELLS)
-            if row.cells.count("") < len(row.cells):
-                yield row
-
-    def _all_rows(self, name: str) -> Iterator[Row]:
-        values = self.sheets[name].iter_rows()
-        formulas = self._formulas[name].iter_rows() if self._formulas else repeat(None)
-        for number, (cells, written) in enumerate(zip(values, formulas, strict=False), 1):
-            if cells:
-                row = [_convert(cell) for cell in cells]
-                for k, cell in enumerate(written or ()):
-                    if cell.data_type == "f" and self._is_placeholder(cells[k]):
-                        row[k] = _NOT_COMPUTED
+            for merge, shown in begun:
+                _cover(row, number, merge, shown)
+            if row.count("") < len(row):
                 yield Row(number, row)
 
     def _is_placeholder(self, cell: Any) -> bool:
@@ -87,6 +97,14 @@ class _Book:
         if cell.value is None:
             return bool(cell.data_type != "str")  # a formula may come out as empty text
         return cell.value == 0 and self.survey.awaits_calculation
+
+
+def _cover(row: list[Cell], number: int, merge: CellRange, shown: Cell) -> None:
+    row += [""] * (merge.max_col - len(row))
+    for k in range(merge.min_col - (number > merge.min_row), merge.max_col):
+        row[k] = cell = Merged()
+        cell.shown = shown
+        cell.line = "row" if number == merge.min_row else "column" if k < merge.min_col else ""
 
 
 def _sheets(content: bytes, *, values: bool) -> dict[str, Any]:
