@@ -23,9 +23,9 @@ FAIR = ("weight", "priority")
 
 # PyPSA's columns that are no field of ours, and are kept under their own names.
 RAMPS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
-_PYPSA = (*PYPSA_SWITCHES, *RAMPS, "sign", "p_set", "p_init", "p_nom_mod", "e_sum_min", "e_sum_max")
-_PYPSA += ("stand_by_cost", "start_up_cost", "shut_down_cost", "min_up_time", "min_down_time")
-_PYPSA += ("up_time_before", "down_time_before")
+_PYPSA: tuple[str, ...] = (*PYPSA_SWITCHES, *RAMPS, "sign", "p_set", "p_init", "p_nom_mod")
+_PYPSA += ("stand_by_cost", "start_up_cost", "shut_down_cost", "e_sum_min", "e_sum_max")
+_PYPSA += ("min_up_time", "min_down_time", "up_time_before", "down_time_before")
 PYPSA_MARKS = ("p_nom", "p_max_pu")
 _HEARS = "a table holds no links. Remove it, and write `hears` in what `apportion convert` gives"
 _ALL = "--column c2=HEADER --column c1=HEADER --column c0=HEADER"
