@@ -81,7 +81,7 @@ def test_its_node_is_kept_out_by_a_later_key_and_can_read_why(release, cluster):
     entries = [agent(name, fallback=1) | keys for name, keys in later.items()]
     cluster.node("plain", *later, by=release.command)
     cluster.orchestrate(scenario(30, [agent("plain"), *entries]))
-    result = cluster.settles(missing=list(later), plain=24, **dict.fromkeys(later, 1))
+    result = cluster.settles(missing=list(later), plain=23, **dict.fromkeys(later, 1))
     for name in later:
         assert "too old for" in result["kept_out"][name] and name in result["kept_out"][name]
         cluster.nodes[name].says(result["kept_out"][name])

@@ -135,7 +135,8 @@ def folder(tmp_path):
 
 def test_a_set_point_in_the_table(read):
     table = "name,p_nom,marginal_cost,p_set\ncheap,100,10,\ndear,100,50,60"
-    assert solve(read(table, 100)).cost == 3400
+    for typed in (table, table.upper(), table.title().replace("_", " ")):
+        assert solve(read(typed, 100)).cost == 3400
 
 
 @pytest.mark.parametrize(

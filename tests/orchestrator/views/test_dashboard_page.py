@@ -171,6 +171,15 @@ def test_a_crowd_can_be_searched_and_steered_from_a_phone(browser, cluster):
         tab.reads("#answer", "refused the change")
 
 
+def test_without_traces_it_waits_for_no_curves(browser, cluster):
+    dashboard = serve(cluster)
+    cluster.launch(scenario(30, equal_agents("a", "b"), traces=False), ["a", "b"])
+    with opened(browser, dashboard) as tab:
+        tab.reads("#headline", "All is well")
+        expect(tab.page.locator("#negotiation")).to_be_hidden()
+        assert tab.complaints == []
+
+
 def test_groups_are_nested_gauges_and_can_be_set(browser, cluster):
     groups = [{"id": "garage", "max": 30}, {"id": MARKUP, "max": 16, "group": "garage"}]
     agents = [

@@ -26,6 +26,7 @@ RAMPS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_
 _PYPSA: tuple[str, ...] = (*PYPSA_SWITCHES, *RAMPS, "sign", "p_set", "p_init", "p_nom_mod")
 _PYPSA += ("stand_by_cost", "start_up_cost", "shut_down_cost", "e_sum_min", "e_sum_max")
 _PYPSA += ("min_up_time", "min_down_time", "up_time_before", "down_time_before")
+_PYPSA_KEYS = {name.replace("_", ""): name for name in _PYPSA}
 PYPSA_MARKS = ("p_nom", "p_max_pu")
 _HEARS = "a table holds no links. Remove it, and write `hears` in what `apportion convert` gives"
 _ALL = "--column c2=HEADER --column c1=HEADER --column c0=HEADER"
@@ -42,7 +43,8 @@ class Columns:
         self.headers = headers
         self.index: dict[str, int] = {}
         self._source, self._first = source, first
-        self.is_pypsa = any(header.text in PYPSA_MARKS for header in headers)
+        its = {_PYPSA_KEYS[h.key]: k for k, h in enumerate(headers) if h.key in _PYPSA_KEYS}
+        self.is_pypsa = any(h.text in PYPSA_MARKS or (its and h.key == "pnom") for h in headers)
         for field, name in source.columns.items():
             self._take_given(field, name)
         self._take_unit()
@@ -51,7 +53,7 @@ class Columns:
             if self._lacks(field) and self._has_use(field):
                 self._take_known(field)
         if self.is_pypsa:
-            self.index |= {h.text: k for k, h in enumerate(headers) if h.text in _PYPSA}
+            self.index |= its
         self.fair = any(map(self._is_fair, first))
         if "max" not in self.index:
             cause = "no column is known to hold max; name it with --column max=HEADER"

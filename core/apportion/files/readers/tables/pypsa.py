@@ -111,7 +111,7 @@ def adjust(
             raise cells.fault(record, field, f"{cause}, which is not read; empty the cell")
 
     if cells.switch(record, "p_nom_extendable") and not sized:
-        sizes = [h for h in cells.columns.headers if h.text in ("p_nom_opt", "p_nom")]
+        sizes = [h for h in cells.columns.headers if h.key in ("pnomopt", "pnom")]
         cause = "PyPSA chooses this generator's size, and ignores its p_nom; to dispatch the sizes"
         advice = f"{cause} in a column, add {flags('rating', sizes[::-1])}"
         raise cells.fault(record, "p_nom_extendable", advice)
