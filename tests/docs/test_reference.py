@@ -10,8 +10,10 @@ import apportion
 import apportion_node
 import apportion_orchestrator
 from apportion.files.readers.descriptions import descriptions_of, own_descriptions
+from apportion.files.readers.limits import MAX_FILE_BYTES
+from apportion.model import groups, kinds, overlap, scenario, topology
 from apportion.model.result import FeedResult, RedundancyResult, ReplicatorResult, Result, Stats
-from apportion.protocol.wire import catalogue, topics
+from apportion.protocol.wire import catalogue, codec, topics
 from apportion_orchestrator.simulator.storm import Storm
 from docs import generate
 
@@ -55,6 +57,24 @@ def test_every_model_of_a_scenario_has_its_table():
         model = generate.MODELS[name]
         assert "kind" in model.model_fields or not own_descriptions(model), name
     assert generate.MODELS["AgentFile"].model_fields.keys() <= quoted_in("files")
+
+
+def test_the_stated_sizes_are_those_of_the_code():
+    stated = [
+        f"{MAX_FILE_BYTES // 2**20} MiB, {scenario.MAX_AGENTS:,} agents",
+        f"{codec.MAX_MEMBERS:,} agents and {codec.MAX_LINKS:,} links",
+        f"links | {topology.MAX_ONE_WAY_AGENTS} agents",
+        f"{groups.MAX_GROUPS:,}, nested {groups.MAX_NESTING} deep",
+        f"{overlap.MAX_OVERLAPPING_AGENTS:,} agents, {kinds.MAX_KINDS} kinds",
+        f"{overlap.MAX_WEIGHTS:,} weights, and {overlap.MAX_OVERLAPPING_ROWS} limits",
+    ]
+    assert [text for text in stated if text not in page("limits")] == []
+
+
+def test_the_grace_of_three_orchestrators_is_as_stated():
+    (row,) = re.findall(r"^\| `grace` \| (\d+) \|(.*)", page("scenario"), re.MULTILINE)
+    stated = re.findall(r"(\d+) with three", row[1]) or row
+    assert apportion.Scenario(total=1, agents=[], orchestrators=3).grace == float(stated[0])
 
 
 def parsers(parser):

@@ -318,7 +318,7 @@ class Result:
     """The last reading's `age`, whether it is `stale`, and any `trouble`."""
     redundancy: RedundancyResult | None = None
     """Which orchestrator is `acting`, whether redundancy is `intact`, the states of the `replicas`,
-    and those `away` from their server."""
+    and those `away` from some server."""
     overdrawn: list[str] = field(default_factory=list)
     """Agents whose devices report more than their shares."""
     unsaved: list[str] = field(default_factory=list)
