@@ -11,6 +11,8 @@ docs/reference/topics.md has what users' programs need. These modules define the
     election            three orchestrators
     requests, stored    live changes, and how they are kept
 
+With several servers, a JSON message also ends in a mark, which `protocol.copies` defines.
+
 It is MQTT 3.1.1 with clean sessions. Links, beats, grants, draws and traces are published at QoS 0,
 the rest at QoS 1. Subscriptions are at QoS 0, with at most 8 filters in one packet. MQTT promises
 order only within one publisher, topic and QoS, and `lease: orchestrator` needs no more. `lease:
