@@ -29,9 +29,9 @@ from apportion.model.names import key_of
 from apportion.model.scenario import DEFAULT_GRACE
 from apportion.model.shares import Share
 from apportion.protocol import machine as m
+from apportion.protocol.fanout import ONE_SERVER_ONLY
 from apportion.protocol.inbox import Inbox
 from apportion.protocol.presence import News, Presence
-from apportion.protocol.roaming import ONE_SERVER_ONLY
 from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import Dropped, decode
@@ -43,7 +43,6 @@ from apportion_node.device.parameters import HEARS_IN_VAIN, Parameters, least_of
 from apportion_node.device.side import DeviceSide
 from apportion_node.lease import NodeLease
 from apportion_node.plan_cache import PlanCache
-from apportion_node.roaming import NodeRoaming
 from apportion_node.setpoint import Cause
 from apportion_node.sharing import Sharing
 from apportion_node.terms import terms_of, urgent_terms
@@ -106,16 +105,9 @@ class Node:
         self.parameters = Parameters(own, self._store, out)
         self._plans = PlanCache(self.key, self._store)
         self._lease = NodeLease(self.presence)
-        self._roaming = NodeRoaming(self.presence, self._lease, out)
+        self._has_several_servers = False
         self.device = DeviceSide(
-            self.key,
-            self.parameters,
-            self._store,
-            self.presence,
-            self._roaming,
-            out,
-            now,
-            unix_time,
+            self.key, self.parameters, self._store, self.presence, out, now, unix_time
         )
         self.actuator, self._policy = self.device.actuator, self.device.policy
         self.sharing = Sharing(
@@ -163,7 +155,6 @@ class Node:
         return min(
             self.presence.deadline,
             self._lease.deadline,
-            self._roaming.due,
             self.device.deadline,
             self.sharing.deadline,
             self._inbox.deadline
@@ -204,14 +195,15 @@ class Node:
                 self._policy.on_saved(event)
                 self._note_unsaved_layout()
                 self._on_device(now)
-            case m.Relayed():
-                self.device.mqtt.relayed(now)
+            case m.Servers(gained=gained):
+                self._has_several_servers = True
+                if gained:
+                    self.device.mqtt.start_over()
             case m.Tick():
                 self._on_tick(now)
             case m.Connected():
                 self._store.connected()
                 self._inbox.connected()
-                self._roaming.connected(event, now)
                 self.presence.connected(now)
             case m.Expiring(ends):
                 self.presence.expiring = ends
@@ -286,7 +278,7 @@ class Node:
         self._serve_requests(now)  # those that came before we were live have waited for this
 
     def _on_plan(self, plan: Plan, now: float, *, retained: bool) -> None:
-        if self._roaming.roams and self._lease.trusts_broker(plan):
+        if self._has_several_servers and self._lease.trusts_broker(plan):
             if not retained:  # an old one may be from before the lease was changed
                 self._error = ONE_SERVER_ONLY
                 self._leave(now)
@@ -334,7 +326,6 @@ class Node:
             self.sharing.repeat()
             if grant.by is not None and self.presence.live:
                 self.presence.announce()
-        self._roaming.on_grant(grant, now)
         self._take_part(now)
 
     def _on_device(self, now: float) -> None:
@@ -344,7 +335,6 @@ class Node:
             self.sharing.on_device(now)
 
     def _on_tick(self, now: float) -> None:
-        self._roaming.tick(now)
         self.presence.tick(now)
         self.sharing.tick(now)
         self._store.retry()

@@ -225,7 +225,7 @@ class RedundancyResult:
     """How three orchestrators are doing. `replicas` has the state of each, from number 1.
 
     One on `standby` can take over. One that is `waiting` is heard, but has no part yet, and one
-    that `differs` has another scenario. Those `away` are not on their own server of the broker.
+    that `differs` has another scenario. Those `away` do not reach every server.
     """
 
     replicas: list[ReplicaState]

@@ -77,8 +77,8 @@ class Inbox:
         self._look, self._looked_at, self.deadline = None, -math.inf, math.inf
 
     def receive(self, message: Received) -> None:
-        if message.retained and self._looked_at > -math.inf:
-            self._note(message)  # we were listening when it was sent, so it has had its turn
+        if message.retained and (message.behind or self._looked_at > -math.inf):
+            self._note(message)  # it has had its turn, or nobody can tell how old it is
         else:
             self._waiting.append(message)
 

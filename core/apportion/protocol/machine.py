@@ -20,23 +20,7 @@ DROP_LOG_SECONDS = 10.0
 
 @dataclass(frozen=True, slots=True)
 class Connected:
-    """A new connection is up, and its subscriptions are in place.
-
-    Where the broker has several `servers`, it is to the one at this `place` among them.
-    """
-
-    servers: tuple[str, ...] = ()
-    place: int = 0
-
-
-@dataclass(frozen=True, slots=True)
-class FirstServerReachable:
-    """The first of the servers is in touch with the one that we are on."""
-
-
-@dataclass(frozen=True, slots=True)
-class Relayed:
-    """The answer to a `CheckRelay`."""
+    """A new connection is up, and its subscriptions are in place."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,11 +28,12 @@ class Servers:
     """Of several servers, one was gained or lost, or we have learnt how they are joined.
 
     `away` are the places of those that are not reached. `clustered` says whether they pass messages
-    on to each other, once that is known.
+    on to each other, once that is known. One that is `gained` may have missed our commands.
     """
 
     away: tuple[int, ...] = ()
     clustered: bool | None = None
+    gained: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,7 +55,7 @@ class Disconnected:
 
 @dataclass(frozen=True, slots=True)
 class Received:
-    """One that is `behind` comes from a server that lacks what we have had from another."""
+    """One that is `behind` came through one of several servers, and may be out of date."""
 
     topic: str
     payload: bytes
@@ -144,8 +129,6 @@ class Loaded:
 
 Event = (
     Connected
-    | FirstServerReachable
-    | Relayed
     | Servers
     | Pong
     | Expiring
@@ -204,23 +187,8 @@ class Unsubscribe:
 
 
 @dataclass(frozen=True, slots=True)
-class CheckRelay:
-    """Answer once, with `Relayed`, when a message on this topic has come through another server.
-
-    While no other server is connected, the echo of the one in use is enough.
-    """
-
-    topic: str
-
-
-@dataclass(frozen=True, slots=True)
 class Reconnect:
-    """Abort the connection, with all that it has not sent, and make a new one.
-
-    Of several servers, it goes to the one at this `place`, or else to the next.
-    """
-
-    place: int | None = None
+    """Abort the connection, with all that it has not sent, and make a new one."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -269,7 +237,6 @@ Effect = (
     | Disown
     | Subscribe
     | Unsubscribe
-    | CheckRelay
     | Reconnect
     | Save
     | Actuate
@@ -319,10 +286,12 @@ class Outbox:
         """Remove what is retained on a topic."""
         self.add(Publish(topic, b"", qos=1, retain=True))
 
-    def send_confirmed(self, topic: str, payload: bytes, *, retain: bool = False) -> int:
+    def send_confirmed(
+        self, topic: str, payload: bytes, *, retain: bool = False, perishable: bool = False
+    ) -> int:
         """Publish, and return the token that `Delivered` will carry."""
         self._tokens += 1
-        self.add(Publish(topic, payload, qos=1, retain=retain, token=self._tokens))
+        self.add(Publish(topic, payload, 1, retain, self._tokens, perishable=perishable))
         return self._tokens
 
     def info(self, text: str) -> None:

@@ -16,7 +16,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Literal
 
-from apportion.protocol.machine import CheckRelay, Outbox, Publish, Received, Reconnect
+from apportion.protocol.machine import Outbox, Publish, Received, Reconnect
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import decode
 from apportion.protocol.wire.control import Beat, Call, Terms
@@ -122,10 +122,10 @@ class Presence:
         if self._connected_at is not None:
             self.reconnect()
 
-    def reconnect(self, place: int | None = None) -> None:
+    def reconnect(self) -> None:
         """Give up the connection, and keep the lease."""
         self.disconnected()
-        self._out.add(Reconnect(place))
+        self._out.add(Reconnect())
 
     def tick(self, now: float) -> None:
         if now >= self._give_up:
@@ -157,11 +157,6 @@ class Presence:
                 min(interval, CLAIM_SECONDS / 3) if self._claiming else interval
             )
         return self._number
-
-    def check_relay(self, now: float) -> None:
-        """Beat, and ask for `Relayed` once the server in use has passed that on to another."""
-        self._out.add(CheckRelay(self._beat_topic))
-        self.beat(now)
 
     def set_grace(self, grace: float, now: float) -> None:
         """A shorter lease binds from the beat that announces it."""

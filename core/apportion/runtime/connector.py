@@ -7,11 +7,13 @@ source before allowing another.
 """
 
 import asyncio
+import concurrent.futures
 import contextlib
 import logging
 import socket
 import ssl
 import struct
+import threading
 from typing import Any, cast
 
 import aiomqtt
@@ -50,6 +52,7 @@ class Connector:
         )
         paho: Any = self.client._client
         self.paho = paho
+        self._endpoint, self._keepalive = endpoint, options.get("keepalive", 60)
         self._loop = loop = asyncio.get_running_loop()
         self._waiting: asyncio.Timeout | None = None  # for the CONNACK
         self._failure: Exception | None = None
@@ -66,12 +69,36 @@ class Connector:
         """Raises MqttError or HungUp. Nothing reads past the CONNACK until `client` next sends."""
         try:
             async with asyncio.timeout(None) as self._waiting:
+                if self._endpoint.one_of_several:
+                    await self._dial()
                 await self.client.__aenter__()
         except TimeoutError:
             raise cast(Exception, self._failure) from None
         finally:
             self._waiting = None
         return cast(socket.socket, self.paho.socket())
+
+    async def _dial(self) -> None:
+        """Do ahead of aiomqtt what it would do on one of the loop's few threads.
+
+        A server that is frozen would hold them all, and a command could not end before they do.
+        """
+        outcome: concurrent.futures.Future[object] = concurrent.futures.Future()
+        connect, ended = self.paho.connect, asyncio.Event()
+
+        def dial() -> None:
+            try:
+                outcome.set_result(
+                    connect(self._endpoint.host, self._endpoint.port, self._keepalive)
+                )
+            except Exception as error:
+                outcome.set_exception(error)
+            with contextlib.suppress(RuntimeError):  # the loop has ended meanwhile
+                self._loop.call_soon_threadsafe(ended.set)
+
+        threading.Thread(target=dial, daemon=True).start()
+        await ended.wait()
+        self.paho.connect = lambda *_, **__: outcome.result()
 
     def discard_unsent(self) -> None:
         """Make `close` reset the connection, so that the system drops what it has not sent."""

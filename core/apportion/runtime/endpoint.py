@@ -30,7 +30,7 @@ _URL = re.compile(
 
 @dataclass(frozen=True)
 class Endpoint:
-    """A broker. A clustered one may have `others` besides its first server, as (host, port)."""
+    """A broker. It may have `others` besides its first server, as (host, port)."""
 
     host: str = "127.0.0.1"
     port: int = DEFAULT_PORT
@@ -52,7 +52,7 @@ class Endpoint:
 
     @property
     def servers(self) -> "list[Endpoint]":
-        """Each by itself, in the order in which to try them."""
+        """Each by itself."""
         if not self.others:
             return [self]
         return [

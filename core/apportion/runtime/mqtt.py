@@ -149,6 +149,11 @@ class Connection:
         if self._pump is not None:
             self._pump.subscribe(topic)
 
+    def ping(self) -> None:
+        """The answer comes among the messages, as the pump's `PONG`."""
+        if self._pump is not None:
+            self._pump.ping()
+
     def unsubscribe(self, topic: str) -> None:
         if self._pump is not None:
             self._pump.unsubscribe(topic)

@@ -21,6 +21,8 @@ from apportion.runtime.connector import has_decrypted_bytes
 LARGE_BYTES = 64_000  # half of the least that a well-known broker takes
 SUSPECT_SECONDS = 10.0  # for a large message to cross a slow link, and the broker to hang up
 
+PONG = Received("", b"")  # stands in the inbox for the answer to a `ping`
+
 _MOST_UNACKNOWLEDGED = 60_000  # MQTT has 65,535 packet ids
 _MOST_SILENT_CHECKS = 3
 _READ_BYTES = 16_384  # at a time, so that one busy connection cannot starve the others
@@ -56,6 +58,7 @@ class Pump:
         self._last_id = self._acknowledged = 0
         self._subscribing: dict[int, asyncio.Future[bytes]] = {}
         self._held: deque[Callable[[], object]] = deque()  # waits for packet ids, in order
+        self._pings: deque[bool] = deque()  # the open ones: whether each was asked for
         self._large: LargeMessage | None = None
         self._waiting: list[asyncio.Future[None]] = []
         self._blocked = self._reading = self._has_written = self._leaving = False
@@ -90,6 +93,12 @@ class Pump:
             self._held.append(partial(self._send_filters, packets.SUBSCRIBE, [topic]))
         else:
             self._send_filters(packets.SUBSCRIBE, [topic])
+
+    def ping(self) -> None:
+        if self._congested:
+            self._held.append(partial(self._ping, True))
+        else:
+            self._ping(True)
 
     def subscribe_all(self, topics: Sequence[str]) -> asyncio.Future[bytes]:
         """In one packet, before anything is published. The answer is a return code for each."""
@@ -147,6 +156,10 @@ class Pump:
         self._queue(packets.filter_packet(first, filters, self._next_id()))
         return self._last_id
 
+    def _ping(self, asked: bool) -> None:
+        self._pings.append(asked)
+        self._queue(packets.PING)
+
     def _next_id(self) -> int:
         while True:
             self._last_id = self._last_id % 0xFFFF + 1
@@ -172,7 +185,7 @@ class Pump:
         self._silent_checks, self._has_written = self._silent_checks + 1, False
         self._check_timer = self._loop.call_later(self._check_seconds, self._keep_alive)
         if ping:
-            self._queue(packets.PING)
+            self._ping(False)
 
     def _wake(self) -> None:
         for future in self._waiting:
@@ -224,7 +237,10 @@ class Pump:
                     waiting.set_result(body[2:])
             elif first == packets.PUBREL:
                 self._queue(packets.packet(packets.PUBCOMP, body))
-            elif first not in (packets.PINGRESP, packets.UNSUBACK):
+            elif first == packets.PINGRESP:
+                if self._pings and self._pings.popleft():
+                    self.inbox.append(PONG)
+            elif first != packets.UNSUBACK:
                 raise ValueError("no broker sends such a packet")
 
     def _write(self) -> None:

@@ -63,7 +63,6 @@ def node_driver(
         label=name,
         state_file=state_file,
         stall=grace,
-        pooled=True,
         actuate=actuate,
         observe=observe and (lambda: observe(node)),
     )

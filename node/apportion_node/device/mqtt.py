@@ -20,7 +20,6 @@ from apportion.model.device import RESPONDS_SECONDS, Actual, Device, SwitchComma
 from apportion.model.shares import Share, step_to, used, within
 from apportion.protocol.machine import Outbox, Publish, Received, Subscribe, Unsubscribe
 from apportion.protocol.presence import Presence
-from apportion.protocol.roaming import Roaming
 from apportion.protocol.wire.topics import outside
 from apportion_node.device.actuator import Actuator, CallState, Excess
 from apportion_node.device.parameters import Parameters
@@ -37,14 +36,13 @@ class MqttDevice:
         actuator: Actuator,
         parameters: Parameters,
         presence: Presence,
-        roaming: Roaming,
         out: Outbox,
         now: float,
         unix_time: Callable[[float], float],
     ) -> None:
         self.deadline = math.inf
         self._actuator, self._parameters = actuator, parameters
-        self._presence, self._roaming, self._out, self._born = presence, roaming, out, now
+        self._presence, self._out, self._born = presence, out, now
         self.device: Device | None = None
         self._readback: Readback | None = None
         self._awaited = False  # the call lacks only this device's part
@@ -55,7 +53,6 @@ class MqttDevice:
         self._most = math.inf  # that the device may be at
         self._sent_at: float | None = None  # on this connection
         self._token: int | None = None  # of a command that the broker has yet to acknowledge
-        self._checked_at = self._relayed_at = -math.inf
         self._doubted_at = math.inf  # since when the device is not known to be within its share
 
     def actuated(self, ok: bool, now: float) -> None:
@@ -72,9 +69,6 @@ class MqttDevice:
     def start_over(self) -> None:
         """Commands may have been lost, or the device has had another's."""
         self._sent_at = None
-
-    def relayed(self, now: float) -> None:
-        self._relayed_at = now
 
     def receive(self, message: Received, now: float) -> None:
         if self._readback is not None and message.topic == outside(self._readback.actual.topic):
@@ -192,10 +186,11 @@ class MqttDevice:
             topic, payload = device.off.topic, device.off.command(*self._stamp(now))
         else:
             topic, payload = device.topic, device.command(share, *self._stamp(now))
-        self._sent_at, self._token = now, self._out.send_confirmed(outside(topic), payload)
+        self._token = self._out.send_confirmed(outside(topic), payload, perishable=True)
+        self._sent_at = now
 
     def _switch_on(self, on: SwitchCommand, now: float) -> None:
-        self._out.add(Publish(outside(on.topic), on.command(*self._stamp(now)), qos=1))
+        self._out.add(Publish(outside(on.topic), on.command(*self._stamp(now)), 1, perishable=True))
 
     def _stamp(self, now: float) -> tuple[int, float]:
         """The `$count` and `$time` of the next command."""
@@ -217,17 +212,12 @@ class MqttDevice:
             self._doubted_at = math.inf
         if self._sent_at is None or self._token is not None:
             return  # repeats must not pile up in a connection that has stalled
-        # Nor in one of several servers that is frozen or cut off. It would pass them on when it is
-        # back, after newer commands that went through another.
-        if now >= self._sent_at + pause and (not self._roaming.roams or now == self._relayed_at):
+        if now >= self._sent_at + pause:
             self._send(device, share, now)
             if size and device.on is not None and not (readback and readback.is_above(0.0)):
                 self._switch_on(device.on, now)  # it may have missed that, too
             return
-        if now >= max(self._sent_at, self._checked_at) + pause:
-            self._checked_at = now
-            self._presence.check_relay(now)
-        self.deadline = min(self.deadline, max(self._sent_at, self._checked_at) + pause)
+        self.deadline = min(self.deadline, self._sent_at + pause)
 
     def _rewire(self, now: float) -> None:
         """Follow an edit of the scenario. A device that the agent loses goes to the fallback."""

@@ -75,7 +75,7 @@ class Readback:
             self._trouble = str(error)
             return
         self._peak, self._latest, self._read_at = max(self._peak, reading), reading, now
-        if self._presence.echoed >= self._barrier:
+        if self._presence.echoed >= self._barrier and not message.behind:
             self.reading = reading
 
     def is_above(self, share: float) -> bool:

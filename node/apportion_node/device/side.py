@@ -9,7 +9,6 @@ from apportion.model.shares import Share, used
 from apportion.model.steps import Steps
 from apportion.protocol import machine as m
 from apportion.protocol.presence import Presence
-from apportion.protocol.roaming import Roaming
 from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.control import Plan
@@ -34,7 +33,6 @@ class DeviceSide:
         parameters: Parameters,
         store: StateStore[NodeMemory],
         presence: Presence,
-        roaming: Roaming,
         out: m.Outbox,
         now: float,
         unix_time: Callable[[float], float],
@@ -45,7 +43,7 @@ class DeviceSide:
             topic, out, lambda s: self.policy.foresee(s), lambda s: self.policy.note(s)
         )
         self.policy: FallbackPolicy = FallbackPolicy(parameters, self.actuator, store)
-        self.mqtt = MqttDevice(self.actuator, parameters, presence, roaming, out, now, unix_time)
+        self.mqtt = MqttDevice(self.actuator, parameters, presence, out, now, unix_time)
         self.found = FoundShare(topic, presence, out)
         self.turns = Turns(parameters, self.actuator, unix_time)
         self._answers = Answers(topics.agent(key, topics.DRAW), out)

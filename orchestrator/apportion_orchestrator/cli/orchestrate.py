@@ -110,7 +110,6 @@ def main(args: argparse.Namespace) -> int:
             label=label,
             state_file=state_file,
             load=lambda: _load(args, endpoint, driver),
-            pooled=True,
         )
         beside = _publisher(args, machine, scenario, endpoint, cluster) if announcing else None
         leave_on_signals([driver])
@@ -208,7 +207,7 @@ def _publisher(
         new_incarnation(),
         prefix=args.discovery_prefix or DEFAULT_PREFIX,
         saved=state_file.read(KnownEntities) if state_file else None,
-        place=(lambda: machine.place) if isinstance(machine, Replica) else None,
+        replicated=isinstance(machine, Replica),
     )
     return Driver(publisher, endpoint, cluster, label="Home Assistant", state_file=state_file)
 

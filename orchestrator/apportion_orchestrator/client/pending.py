@@ -91,6 +91,11 @@ class PendingRequest:
         """Whether there is no more to hear before it is first sent."""
         return self._after is not None or isinstance(self._change, AgentRequest) or self._alone
 
+    @property
+    def is_early(self) -> bool:
+        """Whether it was refused by a node that has yet to be told of its agent."""
+        return bool(self._early)
+
     def first(self) -> Publish:
         self.sent = True
         return self._publish(self._change)

@@ -26,10 +26,6 @@ class ReplicaBeats:
         acting = [beat for beat in self.recent(now).values() if beat.role == "acting"]
         return max(acting, key=lambda beat: beat.term, default=None)
 
-    def electing(self, now: float) -> bool:
-        """Whether a majority is within earshot, so that one of it is about to act."""
-        return len(self.recent(now)) > REPLICAS // 2
-
     def result(self, now: float, *, beating: bool = True) -> RedundancyResult:
         """Unless the orchestrator is `beating`, none acts, whatever its last beat said."""
         beats, acting = self.recent(now), self.acting(now)

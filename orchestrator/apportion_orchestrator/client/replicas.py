@@ -45,7 +45,7 @@ def faults(redundancy: RedundancyResult) -> list[str]:
     states = [state for state in _FAULTS if state != "waiting" or redundancy.acting]
     found = [fault(redundancy, state) for state in states if having(redundancy, state)]
     if away := redundancy.away:
-        found.append(_clause(away, "is not on its own server", "are not on their own servers"))
+        found.append(_clause(away, "does not reach every server", "do not reach every server"))
     return found
 
 

@@ -1,18 +1,17 @@
 """Asks a live cluster for a change, and waits until it is taken, refused or replaced.
 
-A clustered broker that is in trouble admits a client only now and then, and perhaps on a server
-that is cut off from the orchestrator. So with several servers, every connection that is won is
-kept, and the request is repeated on each.
+Of several servers, any may be cut off from the part that is asked. So the request goes to all that
+admit us, and that part drops the copies.
 """
 
 import asyncio
-import contextlib
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 from apportion.model.errors import ClusterError
-from apportion.protocol.machine import Publish
+from apportion.protocol.copies import mark_of
+from apportion.protocol.machine import Publish, Received
 from apportion.protocol.presence import new_incarnation
 from apportion.runtime.driver import now
 from apportion.runtime.endpoint import Endpoint
@@ -21,8 +20,10 @@ from apportion.runtime.permission import denies_writing
 from apportion_orchestrator.client.pending import Accepted, Change, PendingRequest
 
 PAUSE_SECONDS = 2.0
+SHORT_PAUSE_SECONDS = 0.5  # with several servers, where a request is lost in a takeover
 ECHO_SECONDS = 0.25  # after which a request that has not come back to us may have been denied
 LISTEN_SECONDS = 1.2  # for an orchestrator's beat
+JOIN_SECONDS = 0.5  # for the other servers to admit us, once one has
 RETRY_SECONDS = 0.25  # between two tries at one server
 
 
@@ -43,6 +44,11 @@ class _RequestSender:
     def __init__(self, pending: PendingRequest, cluster: str) -> None:
         self._pending, self._cluster = pending, cluster
         self._dated = asyncio.Event()
+        self._all_tried = asyncio.Event()
+        self._untried: set[Endpoint] = set()
+        self._admitted: list[Connection] = []
+        self._sent_on: list[Connection] = []  # the first time
+        self._serials: dict[tuple[str, bytes], bytes] = {}  # the highest, by topic and sender
         self._repeat_at = 0.0
         # Servers differ in their order, so only one connection says which request came later.
         self._readback: Connection | None = None
@@ -50,18 +56,15 @@ class _RequestSender:
     async def ask_all(self, servers: Sequence[Endpoint], seconds: float) -> None:
         """Only if all refuse at once, and none is recovering, is there nothing to wait for."""
         began, failures = now(), dict[int, BrokerError]()
-        failed = [asyncio.Event() for _ in servers]
+        self._untried = set(servers)
 
         async def keep_trying(place: int) -> None:
-            for earlier in failed[:place]:  # a sound first server is the only one that is used
-                with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(earlier.wait(), began + PAUSE_SECONDS - now())
             while not self._pending.over and not is_hopeless():
                 try:
                     await self.ask(servers[place], None)
                 except BrokerError as error:
                     failures[place] = error
-                    failed[place].set()
+                    self._note_tried(servers[place])
                     await asyncio.sleep(RETRY_SECONDS)
 
         def is_hopeless() -> bool:
@@ -75,19 +78,24 @@ class _RequestSender:
         if failures and not self._pending.sent:
             raise BrokerError("; ".join(str(failures[place]) for place in sorted(failures)))
 
+    def _note_tried(self, server: Endpoint) -> None:
+        self._untried.discard(server)
+        if not self._untried:
+            self._all_tried.set()
+
     async def ask(self, server: Endpoint, seconds: float | None) -> None:
         connection = Connection(server, self._cluster, f"apportion-{new_incarnation()}")
         pending = self._pending
+        pause = SHORT_PAUSE_SECONDS if server.one_of_several else PAUSE_SECONDS
 
-        def send(request: Publish | None) -> None:
+        def send(request: Publish | None, on: Connection = connection) -> None:
             """A cluster that cannot store a message may hang up, and the reply is what counts."""
             if request is not None:
-                self._readback = self._readback or connection
-                connection.publish(replace(request, qos=0) if server.one_of_several else request)
+                on.publish(replace(request, qos=0) if server.one_of_several else request)
 
         async def listen() -> None:
             async for message in connection.messages():
-                if message.topic != pending.topic or connection is self._readback:
+                if self._is_news(message, connection):
                     send(pending.receive(message))
                 if pending.dated:
                     self._dated.set()
@@ -96,33 +104,52 @@ class _RequestSender:
 
         async def send_and_repeat() -> None:
             if server.one_of_several and not pending.sent:
-                with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._dated.wait(), LISTEN_SECONDS)
-            if pending.sent:
+                await asyncio.gather(
+                    _first_of(self._dated.wait, timeout=LISTEN_SECONDS),
+                    _first_of(self._all_tried.wait, timeout=JOIN_SECONDS),
+                )
+            if not pending.sent:
+                self._repeat_at, self._sent_on = now() + pause, list(self._admitted)
+                request = pending.first()
+                for each in self._sent_on:
+                    send(request, each)
+            elif connection not in self._sent_on:
                 await asyncio.sleep(self._repeat_at - now())  # or it might overtake the first
                 send(pending.again())
-            else:
-                self._repeat_at = now() + PAUSE_SECONDS
-                send(pending.first())
             await _first_of(repeat, partial(self._check_denial, server))
 
         async def repeat() -> None:
             while True:
-                await asyncio.sleep(PAUSE_SECONDS)
+                await asyncio.sleep(PAUSE_SECONDS if pending.is_early else pause)
                 send(pending.after_a_pause())
 
         await connection.open(pending.needed)
+        self._admitted.append(connection)
+        self._note_tried(server)
         try:
             for topic in pending.wanted:
                 connection.subscribe(topic)
             await _first_of(send_and_repeat, listen, timeout=seconds)
         finally:
+            self._admitted.remove(connection)
             if connection is self._readback:
                 self._readback = None
             if server.one_of_several:
                 connection.abort()  # it may be frozen, and a request must not arrive there later
             else:
                 await connection.close()
+
+    def _is_news(self, message: Received, connection: Connection) -> bool:
+        if message.topic == self._pending.topic:
+            if self._pending.sent and not message.retained:
+                self._readback = self._readback or connection
+            return connection is self._readback
+        if (mark := mark_of(message.payload)) is None or mark.is_will:
+            return mark is None  # a will tells of one connection, and not of the part
+        if mark.serial <= self._serials.get((message.topic, mark.sender), b""):
+            return False
+        self._serials[message.topic, mark.sender] = mark.serial
+        return True
 
     async def _check_denial(self, server: Endpoint) -> None:
         """Silence alone proves nothing: the rules may let us write a topic, and not read it."""
@@ -137,7 +164,7 @@ class _RequestSender:
         await asyncio.Future()  # the others decide when the wait ends
 
 
-async def _first_of(*works: Callable[[], Awaitable[None]], timeout: float | None = None) -> None:
+async def _first_of(*works: Callable[[], Awaitable[object]], timeout: float | None = None) -> None:
     tasks = [asyncio.ensure_future(work()) for work in works]
     try:
         done, _ = await asyncio.wait(tasks, timeout=timeout, return_when=asyncio.FIRST_COMPLETED)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from apportion.model.result import FeedResult, RedundancyResult, Result, State
 from apportion.protocol import machine as m
 from apportion.protocol.presence import quiet_seconds
-from apportion.protocol.roaming import Roaming
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, decode, decode_number
 from apportion.protocol.wire.control import (
@@ -29,7 +28,7 @@ TICK_SECONDS = 0.1
 ORCHESTRATOR_QUIET_SECONDS = 2.0
 RETAINED_SECONDS = 0.3  # for retained messages to arrive, where no beat marks their end
 LISTEN_SECONDS = 1.2  # to hear each of three orchestrators
-STAY_SECONDS = 7.0  # on one of several servers, if there is no hurry to try the next
+MEMBERS_SECONDS = 2.5  # to hear the members while none of three acts, since they beat often
 ANSWER_SECONDS = 1.0  # for the next retained message, of those asked for by name
 
 _BEAT, _PRESENCE = topics.orchestrator(topics.BEAT), topics.orchestrator(topics.PRESENCE)
@@ -58,8 +57,6 @@ class Watcher:
         self.deadline = math.inf
         self._traces = Traces()
         self._expiring: dict[str, int] = {}
-        self._roaming = Roaming()
-        self._moves = 0  # from server to server, since one last showed a running cluster
         self._forget()
 
     def _forget(self) -> None:
@@ -123,8 +120,6 @@ class Watcher:
         if self._connected_at is None or self._catching_up:
             return False
         listened = self._now - self._connected_at
-        if not self.orchestrator_up and self._has_untried_servers:
-            return False
         if self.redundancy is not None and listened < LISTEN_SECONDS:
             return False
         if self.orchestrator_up:  # access rules may keep its status, or the plan, from us
@@ -138,18 +133,12 @@ class Watcher:
         plan, presences = self.monitor.plan, self.monitor.presences
         return (
             plan is None
-            or listened > quiet_seconds(plan.grace)
+            or listened > _patience(plan)
             or all(
                 key in self._heard or (key in presences and presences[key].state != "online")
                 for key in self.monitor.members
             )
         )
-
-    @property
-    def _has_untried_servers(self) -> bool:
-        """Whether the orchestrator may yet be heard through another."""
-        electing = self._beats.electing(self._now)
-        return not electing and self._moves < len(self._roaming.at.servers) - 1
 
     @property
     def _catching_up(self) -> bool:
@@ -177,7 +166,6 @@ class Watcher:
                 self._traces.forget()
                 self._forget()
                 self._connected_at = self._retained_at = self._last_message = now
-                self._roaming.connected(event, now)
             case m.Expiring(ends):
                 self._expiring = ends
             case m.Disconnected():
@@ -189,8 +177,6 @@ class Watcher:
                     self._ask_by_name(now)
                 if self.monitor.roster is not None and not self._catching_up:
                     self._caught_up = True
-                if self._roaming.roams and self.connected:
-                    self._roam(now)
             case m.Leave():
                 self.out.add(m.Stop())
         self._now = now
@@ -208,9 +194,9 @@ class Watcher:
             monitor.unheard = {key for key, name in monitor.members.items() if name in silent}
         elif monitor.plan is not None and self._connected_at is not None:
             since = self._now - quiet_seconds(monitor.plan.grace)
-            monitor.unheard = {
-                key for key in monitor.members if self._heard.get(key, self._connected_at) < since
-            }
+            awaited = self._now - self._connected_at <= _patience(monitor.plan)
+            never = math.inf if awaited else -math.inf
+            monitor.unheard = {k for k in monitor.members if self._heard.get(k, never) < since}
         monitor.meters = self._meters
         if not up:  # then nobody listens to the meters
             monitor.meters = {
@@ -257,31 +243,6 @@ class Watcher:
         if plan is not None and plan.stamp.author != self._author:
             return True
         return acting is not None and acting.revision > self.monitor.revision
-
-    def _roam(self, now: float) -> None:
-        """Leave a server through which we miss the orchestrator, or some of what it hears."""
-        status, up = self.status, self.orchestrator_up
-        if up:
-            finished = status is not None and status.state in ("settled", "short")
-            lagging = finished and (self._is_behind or self.monitor.state == "negotiating")
-            if not lagging or self._will_catch_up(now):
-                self._moves = 0
-                self._roaming.served(now)
-        hurried = not up and self._has_untried_servers
-        if now >= self._roaming.deadline(ORCHESTRATOR_QUIET_SECONDS if hurried else STAY_SECONDS):
-            self._connected_at, self._moves = None, self._moves + 1
-            self.out.add(m.Reconnect())
-
-    def _will_catch_up(self, now: float) -> bool:
-        """Three orchestrators have everything repeated, so a server that brings all beats will do.
-
-        To leave it would lose what has come so far, and the next may not admit us.
-        """
-        plan = self.monitor.plan
-        since = now - quiet_seconds(plan.grace) if plan else -math.inf
-        return self._beats.acting(now) is not None and all(
-            self._heard.get(key, -math.inf) > since for key in self.monitor.members
-        )
 
     def _ask_by_name(self, now: float) -> None:
         """Some brokers send a wildcard subscription only a part of what is retained, or nothing.
@@ -372,6 +333,11 @@ class Watcher:
             if parts and parts[0] not in known:
                 self._came_live.pop(topic, None)
                 self._asked.discard(topic)
+
+
+def _patience(plan: Plan) -> float:
+    """How long a member that has not been heard yet is waited for."""
+    return min(quiet_seconds(plan.grace), MEMBERS_SECONDS if plan.redundant else math.inf)
 
 
 def _before_the_plan(status: Status) -> Result:

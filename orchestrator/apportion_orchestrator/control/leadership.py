@@ -28,7 +28,6 @@ class Leadership:
     saves_memory = True
     dates_requests = False  # see `Inbox`
     name: str | None = None  # that signs our grants
-    gather: str | None = None  # the server that our grants ask all nodes to move to
     replicated: Replicated | None = None  # the replicator's last result, if we carry on from it
 
     def on_retained(self, message: Received) -> None:
@@ -39,12 +38,6 @@ class Leadership:
 
     def on_beat(self, record: AgentRecord) -> None:
         """The record has a new beat."""
-
-    def on_review(self, records: Records, monitor: Monitor, now: float) -> None:
-        """The members have been reviewed."""
-
-    def on_decided(self, now: float) -> None:
-        """A plan has brought every member a share, and the next one is due."""
 
     def holders(self, by_the_broker: Holders) -> Holders:
         """What we know, given what the broker's messages have shown."""

@@ -23,6 +23,7 @@ class LeaseMode(ABC):
     trusts_broker: bool  # to have kept all its retained messages as of one moment
 
     def __init__(self, grace: float, monitor: Monitor, leadership: Leadership, out: Outbox) -> None:
+        self.independent = False  # we have several servers, which pass nothing on to each other
         self.grace, self._monitor, self._leadership, self._out = grace, monitor, leadership, out
 
     @abstractmethod
@@ -84,9 +85,12 @@ class GrantedLeases(LeaseMode):
             raise Dropped("stale")
 
     def obstacle(self, terms: Terms) -> str | None:
-        if abilities.LEASE in terms.can:
-            return None
-        return "its node is too old for `lease: orchestrator`; upgrade it"
+        if abilities.LEASE not in terms.can:
+            return "its node is too old for `lease: orchestrator`; upgrade it"
+        if self.independent and abilities.FANOUT not in terms.can:
+            # It is on one server at a time, where its device and its neighbours may not be.
+            return "its node is too old for brokers that are not clustered; upgrade it"
+        return None
 
     def grant(self, record: AgentRecord, *, report: bool = False) -> None:
         beat, seat, plan = record.beat, record.seat, self._monitor.plan
@@ -97,7 +101,6 @@ class GrantedLeases(LeaseMode):
                 plan=plan.stamp if plan and seat and seat.member else None,
                 report=report,
                 by=self._leadership.name,
-                gather=self._leadership.gather,
             )
             self._out.add(Publish(topics.agent(record.key, topics.SEAT), grant.encode()))
 

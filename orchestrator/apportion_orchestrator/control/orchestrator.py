@@ -103,6 +103,8 @@ class Orchestrator(Assembly):
             case m.Connected():
                 self._live_changes.connected()
                 self.presence.connected(now)
+            case m.Servers(clustered=clustered):
+                self._leases.independent = clustered is False
             case m.Expiring(ends):
                 self.presence.expiring = ends
             case m.Disconnected():
@@ -324,7 +326,6 @@ class Orchestrator(Assembly):
         if monitor.orphaned or (self._epochs and self._epochs.is_ripe(self.total, now)):
             self.membership.require(Replan.LAYOUT)
         state = self._schedule.advance(now)
-        self._leadership.on_review(self.membership.records.values(), self.monitor, now)
         if state is PlanState.DUE:
             self._issue(now)
         elif self._planner.plan is None:

@@ -95,8 +95,6 @@ class Schedule:
         if self.epochs is not None:
             self.epochs.advance()
         self.state = self._first_wait(now) if self._is_outdated else PlanState.CURRENT
-        if self.state is PlanState.DUE and self._monitor.decided:
-            self._leadership.on_decided(now)
         return self.state
 
     def take_stamp(self, now: float) -> Stamp:

@@ -21,7 +21,7 @@ class Suspects:
         self.unreachable: set[str] = set()
         self._records, self._tracker = records, tracker
         self._named: set[AgentRecord] = set()  # all that may be suspect or aside
-        # Three orchestrators gather the nodes on one server, which may bring their links back.
+        # Among three hosts, two nodes that share no server may soon do so again.
         self._stray_seconds = scenario.grace if scenario.orchestrators > 1 else 0.0
 
     def add(self, record: AgentRecord) -> None:

@@ -8,7 +8,7 @@ from typing import Literal
 
 from apportion.model.shares import Share
 from apportion.protocol import machine as m
-from apportion.runtime.driver import FAILBACK_SECONDS, FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS
+from apportion.runtime.driver import FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS
 from apportion_orchestrator.simulator.broker import Session, VirtualBroker
 from apportion_orchestrator.simulator.clock import Clock, Gate, Gates
 
@@ -200,7 +200,7 @@ class Host:
                 and not broker.gates[self.home].shut
             ):
                 self.post(m.FirstServerReachable())
-            self._clock.after(FAILBACK_SECONDS, partial(self._check_first_server, session))
+            self._clock.after(partial(self._check_first_server, session))
 
     def _move(self, machine: m.Machine, place: int | None) -> None:
         if self._session is not None:

@@ -1,6 +1,5 @@
 """A broker with several servers: their list, and the connections that a part keeps to them."""
 
-import asyncio
 import contextlib
 import json
 from concurrent.futures import ThreadPoolExecutor
@@ -8,15 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from apportion import InputError
-from apportion.protocol.machine import Publish, Received
-from apportion.runtime.durable import DurablePublisher
-from apportion.runtime.endpoint import Endpoint, endpoint_from
-from apportion.runtime.mqtt import BrokerError, Connection
-from apportion.runtime.pool import ConnectionPool
+from apportion.runtime.endpoint import endpoint_from
 from apportion_broker import Broker
 from apportion_orchestrator.cli import main
 from tests.devices import Devices
-from tests.live import PATIENCE_S, LiveCluster, Proxy, scenario, wait_for
+from tests.live import LiveCluster, Proxy, scenario, shares_of, wait_for
 from tests.ports import reserved_port
 
 
@@ -51,158 +46,34 @@ def test_a_list_that_makes_no_sense_is_refused(urls, cause):
     assert "secret" not in str(caught.value)
 
 
-@pytest.mark.parametrize("hangs_up", [False, True])
-def test_what_the_broker_cannot_store_is_sent_at_once_and_retained_later(mosquitto, hangs_up):
-    async def connect(port, name, subscriptions=()):
-        connection = Connection(Endpoint("127.0.0.1", port), "default", name)
-        await connection.open(subscriptions)
-        return connection
-
-    async def read(connection, payload):
-        async for message in connection.messages():
-            if message.payload == payload:
-                return
-
-    async def check():
-        durable = DurablePublisher(lambda *_: connect(proxy.port, "durable"))
-        active = await connect(mosquitto.port, "active", ["share"])
-        durable.follow(Endpoint(), active)
-        durable.publish(Publish("share", b"1", 1, retain=True), None)
-        await read(active, b"1")  # the publisher's own connection is not up yet
-        await read(active, b"1")
-        proxy.sever(reset=hangs_up)
-        for payload in (b"2", b"3"):
-            delivered = asyncio.Event()
-            durable.publish(Publish("share", payload, 1, retain=True), delivered.set)
-            await delivered.wait()
-            await read(active, payload)
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["kill", "freeze"])
+def test_parts_go_on_without_one_of_three_brokers_and_take_it_back(mosquitto, tmp_path, fault):
+    with (
+        LiveCluster(mosquitto, tmp_path) as cluster,
+        Broker("mosquitto") as first,
+        Broker("mosquitto") as second,
+        contextlib.closing(Proxy(first.port)) as proxy,
+    ):
+        urls = f"{proxy.url},{second.url},{mosquitto.url}"
+        devices = Devices(cluster)
+        node = devices.start("a", broker=urls)
+        devices.start("b", broker=f"{proxy.url},{second.url}")
+        document = scenario(10, [{"id": "a"}, {"id": "b"}], lease="orchestrator", guests=False)
+        cluster.orchestrate(document, "--broker", urls)
+        devices.hold(a=5, b=5)
+        proxy.sever(reset=fault == "kill")
+        assert cluster.run("set", "total", 12, "--broker", urls).returncode == 0
+        devices.hold(a=6, b=6)
+        node.says("lost the connection" if fault == "kill" else "server 1 lags behind")
         proxy.mend()
-        await read(active, b"3")
-        late = await connect(mosquitto.port, "late", ["share"])
-        assert (await anext(late.messages())).payload == b"3"
-        await durable.end()
-        for connection in (active, late):
-            await connection.close()
 
-    with contextlib.closing(Proxy(mosquitto.port)) as proxy:
-        asyncio.run(asyncio.wait_for(check(), PATIENCE_S))
+        def retained_there():
+            seen = json.loads(cluster.run("status", "--json", "--broker", first.url).stdout)
+            return seen["state"] == "settled" and shares_of(seen) == {"a": 6, "b": 6}
 
-
-class _SlowToClose:
-    """A connection whose `close` takes some seconds."""
-
-    def __init__(self, seconds):
-        self.closed, self._seconds = asyncio.Event(), seconds
-
-    async def deliver(self, take):
-        await self.closed.wait()
-        raise BrokerError("closed")
-
-    async def close(self):
-        await asyncio.sleep(self._seconds)
-        self.closed.set()
-
-    def abort(self):
-        pass
-
-
-@pytest.mark.parametrize("slow", ["durable", "two"])
-def test_a_part_that_leaves_drops_no_connection_with_its_will(slow, monkeypatch):
-    """While one connection is slow to close, another server may admit us."""
-    monkeypatch.setattr("apportion.runtime.pool.RETRY_SECONDS", 0.01)
-    with_will = []
-
-    async def check():
-        leaving = asyncio.Event()
-
-        async def connect(server, is_pooled):
-            name = server.host if is_pooled else "durable"
-            if (slow, name) == ("durable", "two"):
-                await leaving.wait()
-            connection = _SlowToClose(0.1 if name == slow else 0)
-            if is_pooled:
-                with_will.append(connection)
-            return connection
-
-        pool = ConnectionPool(endpoint_from("one,two").servers, connect, lambda _: None)
-        _, active = await pool.use(0)
-        await asyncio.sleep(0)  # for the durable publisher to connect
-        leaving.set()
-        await active.close()
-        await pool.end()
-
-    asyncio.run(asyncio.wait_for(check(), PATIENCE_S))
-    assert [connection.closed.is_set() for connection in with_will] == [True, True]
-
-
-class _Scripted:
-    """A connection that hears what the test says."""
-
-    def __init__(self):
-        self.hear, self.dropped = None, False
-
-    async def deliver(self, take):
-        self.hear = take
-        await asyncio.Future()
-
-    def publish(self, message):
-        pass
-
-    def abort(self):
-        self.dropped = True
-
-
-@contextlib.asynccontextmanager
-async def _using_the_first(*admitting):
-    servers = {name: _Scripted() for name in admitting}
-
-    async def connect(server, is_pooled):
-        if not is_pooled or server.host not in servers:
-            raise BrokerError("refused")
-        return servers[server.host]
-
-    pool = ConnectionPool(endpoint_from("one,two,three").servers, connect, lambda _: None)
-    try:
-        yield (await pool.use(0))[1], *servers.values()
-    finally:
-        await pool.end()
-
-
-def test_a_relay_check_is_answered_once_and_only_by_what_another_server_passes_on():
-    async def check():
-        answers, beat = [], Received("beat", b"1")
-        async with _using_the_first("one", "two", "three") as (active, one, two, three):
-            active.check_relay("beat", lambda: answers.append("relayed"))
-            one.hear(beat)
-            two.hear(Received("plan", b"1"))
-            two.hear(Received("beat", b"1", retained=True))
-            assert answers == []
-            three.hear(beat)
-            two.hear(beat)
-            active.check_relay("beat", lambda: answers.append("after the node has moved"))
-            active.abort()
-            two.hear(beat)
-        async with _using_the_first("one") as (active, one):
-            active.check_relay("beat", lambda: answers.append("echoed"))
-            one.hear(beat)
-        assert answers == ["relayed", "echoed"]
-
-    asyncio.run(asyncio.wait_for(check(), PATIENCE_S))
-
-
-@pytest.mark.parametrize("answers", [True, False])
-def test_a_server_that_is_put_aside_keeps_its_connection_only_if_it_answers(answers, monkeypatch):
-    monkeypatch.setattr("apportion.runtime.pool.UNANSWERED_SECONDS", -1)
-
-    async def check():
-        async with _using_the_first("one") as (active, one):
-            active.publish(Publish("beat", b"1"))
-            if answers:
-                one.hear(Received("beat", b"1"))
-            active.abort()
-            assert one.dropped is not answers
-
-    asyncio.run(asyncio.wait_for(check(), PATIENCE_S))
+        wait_for(retained_there, "the first broker to be brought up to date")
+        assert devices.history("a") == [0, 5, 6]
 
 
 @pytest.mark.slow

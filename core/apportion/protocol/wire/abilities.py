@@ -17,6 +17,7 @@ BOUNDS = "bounds"  # knows `hard_max`, and that any max below the min means off
 COMMANDS = "commands"  # knows `off`, `on`, $count, $time, and a reading's scale, offset and steps
 DEVICE = "device"  # commands the agent's `device`
 FAILOVER = "failover"  # follows whichever of three orchestrators grants its lease
+FANOUT = "fanout"  # publishes to every server on its list, and listens to all
 FLEET = "fleet"  # knows roll calls, plans that only lower, relays, `hears` and trades
 LEASE = "lease"  # holds a share only on the orchestrator's grants, where the plan says so
 PASS = "pass"  # answers a change from the tables that stand, and without the replicator
@@ -35,7 +36,7 @@ JOINT = (
     SITE,
     TRIM,
 )  # those that concern the others, and so the plan
-ALL = (*JOINT, ANSWERS, BOUNDS, COMMANDS, DEVICE, FAILOVER)
+ALL = (*JOINT, ANSWERS, BOUNDS, COMMANDS, DEVICE, FAILOVER, FANOUT)
 
 _PACE = {"min_on": 0.0, "min_off": 0.0, "rotate": None, "ramp": None}  # as they are when unset
 _ANSWERS = dict.fromkeys(("draw", "wants", "expires", "responds"))

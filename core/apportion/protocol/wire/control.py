@@ -95,8 +95,7 @@ class Grant(Message):
     """Under `lease: orchestrator`, the answer to the beat `granted`. It goes on the seat's topic.
 
     `plan` is the plan in force, if this node has a seat in it. `report` asks for its report again.
-    One of three orchestrators says that the grant is `by` it, and may ask all nodes to `gather` on
-    its server.
+    One of three orchestrators says that the grant is `by` it.
     """
 
     granted: Count
@@ -104,7 +103,6 @@ class Grant(Message):
     plan: Stamp | None
     report: bool = False
     by: Key | None = Field(default=None, exclude_if=is_unset)
-    gather: Sentence | None = Field(default=None, exclude_if=is_unset)
 
 
 def decode_seat(payload: bytes) -> Seat | Grant:

@@ -8,7 +8,7 @@ from pydantic import Field
 from apportion.model.fields import Key, Number, Real, RowKey, is_empty
 from apportion.model.scenario import REPLICAS
 from apportion.protocol.wire.codec import Count, Message, decode
-from apportion.protocol.wire.control import Expiries, Sentence
+from apportion.protocol.wire.control import Expiries
 from apportion.protocol.wire.stored import OrchestratorMemory
 
 ReplicaNumber = Annotated[int, Field(ge=1, le=REPLICAS)]
@@ -39,7 +39,7 @@ class ReplicaBeat(Message):
     `hears` names the latest beat of each other replica, and `backs` the bid that this one is
     bound by. `version` is the term and serial of its memory, which is sent along while somebody has
     less. A `sound` memory was the acting orchestrator's within the last `grace`. `term` is the
-    highest that it knows. It is `away` while it is not on the first of its servers. The one that
+    highest that it knows. It is `away` while it does not reach all of its servers. The one that
     acts tells its `revision`, and which others are on `standby`: they back it, and are sound.
     `reading` is the feed's, and `readings` are those of the metered rows, which have these `fuses`.
     """
@@ -55,7 +55,6 @@ class ReplicaBeat(Message):
     hears: dict[ReplicaNumber, BeatId]
     backs: BeatId | None = None
     memory: OrchestratorMemory | None = None
-    server: Sentence | None = None
     away: bool = False
     standby: tuple[ReplicaNumber, ...] = ()
     revision: Count = 0

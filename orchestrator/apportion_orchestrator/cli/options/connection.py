@@ -64,7 +64,7 @@ def connection_from(args: argparse.Namespace) -> "tuple[Endpoint, str]":
 
 
 def check_servers(endpoint: "Endpoint", scenario: "Scenario") -> None:
-    from apportion.protocol.roaming import ONE_SERVER_ONLY
+    from apportion.protocol.fanout import ONE_SERVER_ONLY
 
     if endpoint.others and scenario.lease == "broker":
         raise InputError(ONE_SERVER_ONLY)

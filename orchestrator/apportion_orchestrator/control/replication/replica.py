@@ -10,7 +10,6 @@ from collections import deque
 from apportion.model.constraints import TOTAL_ROW
 from apportion.model.scenario import Scenario
 from apportion.protocol import machine as m
-from apportion.protocol.roaming import PATIENCE_GRACES, Roaming
 from apportion.protocol.state_store import digest_of
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Dropped, decode
@@ -24,8 +23,6 @@ from apportion_orchestrator.control.reloads import ONE_BY_ONE
 from apportion_orchestrator.control.replication.election import BEATS_PER_LEASE, Election
 from apportion_orchestrator.control.replication.memory import ReplicatedMemory, version_of
 from apportion_orchestrator.control.replication.takeover import REPEAT_GRACES, Takeover
-
-HOMING_GRACES = 3  # before it tries its own server again, if that took it in and was of no use
 
 _MEMORY = topics.orchestrator(topics.MEMORY)
 _FOR_THE_ORCHESTRATOR = (topics.branch(""), topics.orchestrator(topics.BEAT))
@@ -54,7 +51,7 @@ class Replica:
         self._memory = ReplicatedMemory(
             saved or blank_memory(scenario, self._digest), scenario.grace, out
         )
-        self._roaming = Roaming()
+        self._servers = m.Servers()
         self.meters = Meters(scenario, out)  # they listen on standby too
         # All of them from the start: a broker that has just lost a server may take no new one.
         self.subscriptions = [
@@ -69,7 +66,6 @@ class Replica:
         self._retained: dict[str, tuple[m.Publish, float]] = {}  # and when to send each again
         self._interval = self._election.lease_seconds / BEATS_PER_LEASE
         self._beat_at = self._informed_at = math.inf
-        self._homing_at = -math.inf
         self._announced: object = None
         self._last_beat: bytes | None = None
         self._standby: tuple[int, ...] = ()
@@ -79,17 +75,7 @@ class Replica:
     @property
     def deadline(self) -> float:
         busy = self.orchestrator or self.meters
-        own = min(self._beat_at, self._election.deadline, self._roaming.deadline(self._patience))
-        return min(own, busy.deadline)
-
-    @property
-    def place(self) -> int:
-        """Which of its servers it is on."""
-        return self._roaming.at.place
-
-    @property
-    def _patience(self) -> float:
-        return PATIENCE_GRACES * self._scenario.grace
+        return min(self._beat_at, self._election.deadline, busy.deadline)
 
     def handle(self, event: m.Event, now: float) -> list[m.Effect]:
         if self._phase is ControlPhase.STOPPED or self._is_ignored(event):
@@ -106,13 +92,14 @@ class Replica:
             case m.Tick():
                 self._on_tick(now)
             case m.Connected():
-                self._on_connected(event, now)
+                self._on_connected(now)
+            case m.Servers():
+                self._servers = event
+                self._run(event, now)
             case m.Expiring(ends):
                 self._expiring = ends
             case m.Disconnected():
                 self._detach("it has lost its connection")
-            case m.FirstServerReachable():
-                self._go_home(now)
             case m.Reload():
                 self.out.warn(f"refused a reload: {ONE_BY_ONE}")
             case m.Leave():
@@ -132,16 +119,11 @@ class Replica:
             return self.orchestrator is None
         return event.payload == self._last_beat
 
-    def _on_connected(self, event: m.Connected, now: float) -> None:
-        self._roaming.connected(event, now)
+    def _on_connected(self, now: float) -> None:
         self._phase, self._beat_at = ControlPhase.LIVE, now
         self._informed_at = now + 2 * self._interval  # by then we have heard whoever is there
 
     def _on_tick(self, now: float) -> None:
-        if now >= self._roaming.deadline(self._patience):
-            text = f"hears no majority through {self._roaming.server}: trying the next server"
-            self.out.warn_rarely("roam", text, now)
-            self._reconnect(m.Reconnect())
         self._run(m.Tick(), now)
         self._consider(now)
         for message, due in list(self._retained.values()):
@@ -205,20 +187,14 @@ class Replica:
             self._take_over(now)
         self._consider(now)
         if asked_at is not None:
-            self._check_peers(beat, now)
+            self._check_scenario(beat, now)
 
     def _consider(self, now: float) -> None:
         if now >= self._informed_at:
             self._election.consider(version_of(self._memory.kept), now)
 
-    def _check_peers(self, beat: ReplicaBeat, now: float) -> None:
-        """A server will do unless the others follow one that we do not hear through it."""
-        present = list(self._election.present(now))
-        known = {self._incarnation, *(other.incarnation for other in present)}
-        if beat.backs is None or beat.backs.incarnation in known:
-            self._roaming.served(now)
-            if self._roaming.at.place == 0 and beat.role == "acting":
-                self._homing_at = -math.inf
+    def _check_scenario(self, beat: ReplicaBeat, now: float) -> None:
+        present = self._election.present(now)
         if beat.digest != self._digest and all(v.digest != self._digest for v in present):
             text = (
                 f"its scenario differs from that of replica {beat.replica}, so it does not act. "
@@ -242,12 +218,13 @@ class Replica:
         memory = replicated.latest
         self.out.info(f"acts, with the backing of replica {backer.replica}")
         name, grace = f"{self._incarnation}-{replicated.term}", self._scenario.grace
-        takeover = Takeover(name, self._digest, grace, memory.roll, self._roaming.server)
+        takeover = Takeover(name, self._digest, grace, memory.roll)
         self.orchestrator = Orchestrator(
             self._scenario, name, saved=memory, leadership=takeover, meters=self.meters
         )
         self._takeover, self._standby = takeover, ()
-        self._run(self._roaming.at, now)
+        self._run(m.Connected(), now)
+        self._run(self._servers, now)
         for topic, payload in self._last_seen.items():
             if topic == topics.PLAN or memory.roll is not None:  # or the shares are long gone
                 self._run(m.Received(topic, payload, retained=True), now)
@@ -276,7 +253,8 @@ class Replica:
                 case m.Publish():
                     self._send(effect, now)
                 case m.Reconnect():
-                    self._reconnect(effect)
+                    self._detach("it gives up its connection")
+                    self.out.add(effect)
                 case m.Stop(None):
                     pass
                 case m.Stop():
@@ -323,8 +301,7 @@ class Replica:
             hears={k: BeatId(p.beat.incarnation, p.beat.number) for k, p in election.peers.items()},
             backs=election.backs,
             memory=memory if wanted else None,
-            server=self._roaming.server,
-            away=self._roaming.at.place > 0,
+            away=bool(self._servers.away),
             standby=standby,
             expiring=self._expiring,
             reading=readings.pop(TOTAL_ROW, None),
@@ -344,30 +321,14 @@ class Replica:
             self.out.info(f"replica {found} is on standby")
         self._standby = standby
 
-    def _go_home(self, now: float) -> None:
-        """So that the three are on three servers again. It waits until the others can go on."""
-        if self._is_whole(now) and now >= self._homing_at:
-            self._homing_at = now + HOMING_GRACES * self._scenario.grace
-            self._hand_over("it returns to its own server", now)
-            self._reconnect(m.Reconnect(0))
-
-    def _is_whole(self, now: float) -> bool:
-        told = (beat.standby for beat in self._election.present(now))
-        return len(self._standby if self.orchestrator else max(told, default=(), key=len)) == 2
-
     def _hand_over(self, why: str, now: float) -> None:
         """Release our backers, so that they need not wait for the lease to end."""
         self._election.resign(until=now + self._election.lease_seconds)
         self._step_down(why)
         self._beat_if_due(now)
 
-    def _reconnect(self, effect: m.Reconnect) -> None:
-        self._detach("it gives up its connection")
-        self.out.add(effect)
-
     def _detach(self, why: str) -> None:
         self._phase = ControlPhase.CONNECTING
-        self._roaming.disconnected()
         self._beat_at = self._informed_at = math.inf
         self._election.resign()
         self._step_down(why)
@@ -380,6 +341,7 @@ class Replica:
             self._memory.step_down()
             self._replies.clear()
             self._retained.clear()
+            self.out.add(m.Disown())
             self.out.warn(f"no longer acts: {why}")
 
     def _stop(self, error: str | None) -> None:

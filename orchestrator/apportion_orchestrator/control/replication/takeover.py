@@ -21,8 +21,6 @@ from apportion_orchestrator.control.leadership import Holders, Leadership, Recor
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import AgentRecord, MemberState
 
-STALL_GRACES = 0.25
-STALL_SECONDS_PER_MEMBER = 0.02
 REPEAT_GRACES = 0.5  # how often the cluster's state is published again
 REFRESHES_PER_SECOND = 20
 
@@ -33,25 +31,18 @@ class Takeover(Leadership):
     redundant = dates_requests = True
     saves_memory = False  # the replica does, with the other two
 
-    def __init__(
-        self,
-        name: str,
-        digest: str,
-        grace: float,
-        roll: Roll | None,
-        server: str | None,
-    ) -> None:
+    def __init__(self, name: str, digest: str, grace: float, roll: Roll | None) -> None:
         """`name` is the orchestrator's incarnation, and `roll` that of the last layout, if sure."""
         self.name = name
         self.agreed = -1  # the serial that a majority has, in this term
-        self._digest, self._grace, self._server = digest, grace, server
+        self._digest, self._grace = digest, grace
         self._roll = roll  # until it is applied
         # Who on the roll has not answered a grant of ours yet. Without a roll, nobody can tell.
         self._unproven: set[str] | None = None if roll is None else set()
         self._last_status: Status | None = None  # of the orchestrator that this one follows
         self._serial = 0  # of the memory that has our latest roll
         self._turns: WeakKeyDictionary[AgentRecord, float] = WeakKeyDictionary()  # to refresh
-        self._moved_at, self._last_turn = math.inf, -math.inf
+        self._last_turn = -math.inf
 
     def on_retained(self, message: Received) -> None:
         if message.topic == topics.STATUS:
@@ -78,22 +69,6 @@ class Takeover(Leadership):
     def on_beat(self, record: AgentRecord) -> None:
         if self._unproven and record.terms is not None and record.terms.granted_by == self.name:
             self._unproven.discard(record.key)
-
-    def on_review(self, records: Records, monitor: Monitor, now: float) -> None:
-        """Gather the nodes on our server, if a negotiation stalls although we hear all members.
-
-        Two servers that both reach ours may not reach each other. On ours, all members would.
-        """
-        quiet = now - STALL_GRACES * self._grace
-        members = (record for record in records if record.state is MemberState.IN)
-        if monitor.state != "negotiating" or any(record.heard < quiet for record in members):
-            self._moved_at = now
-        stalled = self._moved_at < quiet - STALL_SECONDS_PER_MEMBER * len(monitor.members)
-        broken = monitor.roster is not None and bool(monitor.roster.dead_links)
-        self.gather = self._server if stalled or broken else None
-
-    def on_decided(self, now: float) -> None:
-        self._moved_at = now
 
     def holders(self, by_the_broker: Holders) -> Holders:
         if self._unproven is None:

@@ -189,7 +189,9 @@ def _redundancy(redundancy: RedundancyResult) -> list[_Gauge]:
         being("waiting", "1 if an orchestrator is heard, but has no part yet."),
         being("differs", "1 if an orchestrator has another scenario."),
         being("absent", "1 if an orchestrator is not heard."),
-        _Gauge("replica_away", "1 if an orchestrator is not on its own server.", away, "replica"),
+        _Gauge(
+            "replica_away", "1 if an orchestrator does not reach every server.", away, "replica"
+        ),
     ]
 
 

@@ -55,13 +55,12 @@ class DiscoveryPublisher:
         *,
         prefix: str = discovery.DEFAULT_PREFIX,
         saved: KnownEntities | None = None,
-        place: Callable[[], int] | None = None,
+        replicated: bool = False,
     ) -> None:
-        """Beside a replica, `place` gives the server on which that is: it reaches the majority."""
+        """A `replicated` one runs beside one of three orchestrators."""
         self.client_id = f"apportion-{incarnation}"
-        self.will = None if place else _WILL
-        self._place = place
-        self._post: int | None = None  # the server from which we speak for a replica
+        self.will = None if replicated else _WILL
+        self._replicated = replicated
         self.deadline = math.inf
         self.out = m.Outbox()
         self._description, self._look = description, look
@@ -125,14 +124,13 @@ class DiscoveryPublisher:
                 self._known, self._announced = known, None
 
     def _follow(self, values: Values | None, now: float) -> None:
-        post = self._place() if self._place and values is not None else None
+        will = None if self._replicated and values is None else _WILL
         # A term ends with a word of our own first, since a clustered broker may lose a will.
-        if post == self._post or (post is None and self._said == _ONLINE):
+        if will is self.will or (will is None and self._said == _ONLINE):
             self._show(values, now)
             return
-        self._post, self.will = post, None if post is None else _WILL
-        self._connected = self._has_spoken = False
-        self.out.add(m.Reconnect(post))
+        self.will, self._connected, self._has_spoken = will, False, False
+        self.out.add(m.Reconnect())
 
     def _show(self, values: Values | None, now: float) -> None:
         if values is None:

@@ -104,7 +104,7 @@ function showRedundancy(redundancy, live) {
     const chip = list.children[k] ?? list.appendChild(element("span"));
     const moved = away.includes(k + 1);
     chip.className = moved || !["acting", "standby"].includes(role) ? "faulty" : role;
-    chip.title = `Replica ${k + 1}${moved ? ", which is not on its own server" : ""}`;
+    chip.title = `Replica ${k + 1}${moved ? ", which does not reach every server" : ""}`;
     setText(chip, `#${k + 1} ${ROLES[role]}${moved ? ", away" : ""}`);
   });
 }
