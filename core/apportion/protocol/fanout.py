@@ -111,6 +111,7 @@ class Fanout:
         self._filters: dict[str, bool] = {}  # whether each was last subscribed to, or given up
         self._retained: dict[str, tuple[m.Publish, int | None]] = {}  # with the serial
         self._awaited: dict[int, set[int]] = {}  # by token: the places that may acknowledge it
+        self._unstored: deque[tuple[float, int]] = deque()  # tokens that await an outlet's pong
         self._outlets: list[_Server] = []
         self._informed: list[_Server] = []  # the outlets that have settled
         self._stores: list[_Server] = []  # those that have what we retain
@@ -211,10 +212,15 @@ class Fanout:
         if self._relays.clustered and self._opening is None:
             self._recovered_at = now + RECOVERY_SECONDS
         self._regroup()
-        for token, places in list(self._awaited.items()):
+        for places in self._awaited.values():
             places.discard(server.place)
-            if not places:  # the others are told again, and no lease rests on an answer
-                self._confirm(token)
+        self._unstored.clear()
+        for token in [token for token, places in self._awaited.items() if not places]:
+            self._confirm_by_ping(token, now)  # the outlets that are left have been told
+
+    def _confirm_by_ping(self, token: int, now: float) -> None:
+        self._unstored.append((now, token))
+        self._ping(now)
 
     def _confirm(self, token: int) -> None:
         if self._awaited.pop(token, None) is not None:
@@ -246,10 +252,11 @@ class Fanout:
         self._informed = [server for server in self._outlets if server.settled]
         spared = clustered and (len(servers) == 1 or self._recovered_at < math.inf)
         self._stores = [] if spared else self._informed
-        for server in self._stores:
-            if server not in stores:
+        for server in self._informed:
+            if server not in (informed if spared else stores):
                 for message, serial in self._retained.values():
-                    self._send(server, replace(message, token=None), serial)
+                    again = replace(message, token=None, qos=int(not spared), retain=not spared)
+                    self._send(server, again, serial)
         away = tuple(place for place in range(self._count) if place not in servers)
         if not away and self._stores == self._outlets:  # all have cleared what we have
             self._retained = {at: kept for at, kept in self._retained.items() if kept[0].payload}
@@ -271,6 +278,8 @@ class Fanout:
         server.proven = sent = server.pings.popleft()
         while server.held and server.held[0][0] <= sent:
             self._release(server)
+        while self._unstored and self._unstored[0][0] <= sent and server in self._outlets:
+            self._confirm(self._unstored.popleft()[1])
         self._time_answers(now, now - sent)
 
     def _release(self, server: _Server) -> None:
@@ -373,8 +382,6 @@ class Fanout:
         answering = self._outlets if message.perishable else self._stores
         if message.token is not None:
             self._awaited[message.token] = {server.place for server in answering}
-            if not answering:
-                self._confirm(message.token)
         if message.perishable:
             for server in self._outlets:
                 server.held.append((now, message))
@@ -384,6 +391,8 @@ class Fanout:
         plain = m.Publish(topic, message.payload) if message.qos or message.retain else message
         for server in self._outlets if serial is None else self._servers.values():
             self._send(server, message if server in self._stores else plain, serial)
+        if message.token is not None and not answering:
+            self._confirm_by_ping(message.token, now)
 
     def _send(self, server: _Server, message: m.Publish, serial: int | None) -> None:
         if serial is not None:

@@ -7,16 +7,19 @@ A broker of several servers keeps hardly any promise. It splits, and each side g
 own clients. Topics overtake each other, wills get lost, and each server misses some of what should
 be retained, so that it keeps an older message or none. A server may die or freeze, and the others
 may then be slow to store a message or to admit a client.
+
+Servers that are `independent` pass nothing on to each other, and each keeps one broker's promises.
+One that is frozen saves up what reaches it, and a client may be cut off from some of them.
 """
 
 import random
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from apportion.protocol import machine as m
-from apportion.protocol.wire import topics
+from apportion.protocol.copies import unmarked
 from apportion_orchestrator.simulator.clock import Action, Clock, Gate
 
 KEEPALIVE_SECONDS = 8.0
@@ -43,29 +46,45 @@ class Session:
     cable: Gate
     deliver: Callable[["Session", m.Event, object], None]
     server: int = 0
-    pooled: bool = False  # it does what runtime/pool.py and durable.py do
+    wire: Gate | None = None  # to this server alone, if the client has several
     aborted: bool = False
-    busy_until: list[float] = field(default_factory=lambda: [0.0] * 3)  # up, down, storage
+    busy_until: list[float] = field(default_factory=lambda: [0.0] * 2)  # up, down
     topic_busy_until: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass
+class Copied:
+    """The note of a message that is given to several servers. Taps see only its first arrival."""
+
+    note: object
+    arrived: bool = False
 
 
 class VirtualBroker:
     def __init__(
-        self, clock: Clock, rng: random.Random, network: Network, servers: int = 1
+        self,
+        clock: Clock,
+        rng: random.Random,
+        network: Network,
+        servers: int = 1,
+        *,
+        independent: bool = False,
     ) -> None:
-        self.network = network
+        self.network, self.independent = network, independent
         self.up, self.has_forgotten = True, False
         self.stores: list[dict[str, bytes]] = [{} for _ in range(servers)]
         self.severed: set[frozenset[int]] = set()  # pairs of servers that do not reach each other
         self.dead: set[int] = set()
         self.gates = [Gate() for _ in range(servers)]  # shut while a server is frozen
+        self.backlogs = [Gate() for _ in range(servers)]  # hold what outsiders have sent to one
+        self.wires: list[Gate] = []  # of all clients that have several servers
         self.stalled_until = 0.0
-        self.unready = 0.5  # the chance that a part has no pooled connection to move to
         self.taps: list[Callable[[m.Publish, object], None]] = []
+        self.copy_taps: list[Callable[[m.Publish, object, int], None]] = []  # with each server
         self.on_start: Callable[[bool], None] = lambda _: None  # told whether anything was lost
         self.on_stop: Action = lambda: None
         self.carries: Callable[[str, str], bool] = lambda _, __: True  # a link, from key to key
-        self._clock, self._rng, self._sound = clock, rng, servers == 1
+        self._clock, self._rng, self._sound = clock, rng, servers == 1 or independent
         self._sessions: dict[str, Session] = {}
         self._subscribers: dict[str, dict[Session, None]] = defaultdict(dict)
         self._matching: dict[str, dict[str, None]] = defaultdict(dict)  # filter: retained topics
@@ -77,10 +96,26 @@ class VirtualBroker:
 
     @property
     def whole(self) -> bool:
-        return self.up and not (self.severed or self.dead or any(g.shut for g in self.gates))
+        shut = any(gate.shut for gate in (*self.gates, *self.backlogs, *self.wires))
+        return self.up and not (self.severed or self.dead or shut)
+
+    def joins(self, one: int, other: int) -> bool:
+        """Whether what is given to one server gets to the other."""
+        if self.independent or other in self.dead:
+            return one == other
+        return not self.severed or frozenset((one, other)) not in self.severed
+
+    def freeze(self, server: int) -> None:
+        self.gates[server].shut = self.backlogs[server].shut = True
+
+    def thaw(self, server: int) -> None:
+        """It may admit new clients before it has read all that the old ones had sent."""
+        gate, backlog = self.gates[server], self.backlogs[server]
+        gate.open()
+        self._clock.after(self._rng.uniform(0, 0.3), lambda: gate.shut or backlog.open())
 
     def connect(self, session: Session) -> None:
-        if self._clock.now < self.stalled_until and self._rng.random() < self.unready:
+        if self._clock.now < self.stalled_until:
             session.busy_until[0] = self.stalled_until
         self._upward(session, partial(self._accept, session))
 
@@ -97,17 +132,25 @@ class VirtualBroker:
                 if message.token is not None:
                     self._downward(session, m.Delivered(message.token))
 
-        stored = session.pooled and bool(message.qos or message.retain)
-        stored = stored and not topics.is_outside(message.topic)
-        if stored and self._clock.now < self.stalled_until:
-            session.busy_until[2] = max(session.busy_until[2], self.stalled_until)
-            self.send(session, m.Publish(message.topic, message.payload, token=message.token), note)
-        self._upward(session, arrive, 2 if stored else 0)
+        if message.qos or message.retain:
+            session.busy_until[0] = max(session.busy_until[0], self.stalled_until)
+        self._upward(session, arrive)
+
+    def ping(self, session: Session) -> None:
+        def answer() -> None:
+            if self._is_open(session):
+                session.busy_until[1] = max(
+                    [session.busy_until[1], *session.topic_busy_until.values()]
+                )
+                self._downward(session, m.Pong())
+
+        self._upward(session, answer)
 
     def close(self, session: Session, *, clean: bool) -> None:
         """The client's end closes, after what it has sent."""
-        session.busy_until[0] = max(session.busy_until[0], session.busy_until[2])
-        self._travel(session, 0, partial(self._end, session, will=not clean))
+        self._travel(
+            session, 0, self._at_server(session, partial(self._end, session, will=not clean))
+        )
 
     def watch(self, session: Session, stuck: Callable[[], bool]) -> None:
         """End the session if the client is still stuck when its keepalive runs out."""
@@ -132,6 +175,12 @@ class VirtualBroker:
         self.on_start(lost)
 
     def publish(self, message: m.Publish, note: object = None, server: int = 0) -> None:
+        if server not in self.dead:
+            outsider = note is None or (type(note) is Copied and note.note is None)
+            passed_on = partial(self._publish, message, note, server)
+            self.backlogs[server].let(passed_on) if outsider else passed_on()
+
+    def _publish(self, message: m.Publish, note: object, server: int) -> None:
         topic = message.topic
         parts = topic.split("/")
         filters: tuple[str, ...] = (
@@ -143,12 +192,19 @@ class VirtualBroker:
             self._retain(message, server)
             for pattern in filters:
                 self._matching[pattern][topic] = None
-        for tap in self.taps:
-            tap(message, note)
+        is_first, plain = True, message
+        if type(note) is Copied:
+            is_first, note.arrived, note = not note.arrived, True, note.note
+        if is_first and (payload := unmarked(message.payload)) is not message.payload:
+            plain = replace(message, payload=payload)
+        for tap in self.taps if is_first else ():
+            tap(plain, note)
+        for copy_tap in self.copy_taps:
+            copy_tap(message, note, server)
         event = m.Received(topic, message.payload)
         for pattern in filters:
             for session in self._subscribers.get(pattern, ()):
-                if self.severed and frozenset((server, session.server)) in self.severed:
+                if server != session.server and not self.joins(server, session.server):
                     continue
                 if parts[0] != "link":
                     self._pass_on(session, event)
@@ -157,8 +213,8 @@ class VirtualBroker:
 
     def _retain(self, message: m.Publish, server: int) -> None:
         for other, store in enumerate(self.stores):
-            apart = other in self.dead or frozenset((server, other)) in self.severed
-            if not self._sound and (apart or self._rng.random() < _FORGETFULNESS):
+            apart = not self.joins(server, other)
+            if apart or (not self._sound and self._rng.random() < _FORGETFULNESS):
                 continue
             if message.payload:
                 store[message.topic] = message.payload
@@ -184,17 +240,17 @@ class VirtualBroker:
                 if topic in store:
                     self._pass_on(session, m.Received(topic, store[topic], retained=True))
 
-    def _pass_on(self, session: Session, event: m.Received) -> None:
+    def _pass_on(self, session: Session, event: m.Received, note: object = None) -> None:
         if self._sound:
-            self._downward(session, event)
+            self._downward(session, event, note)
             return
         busy = session.topic_busy_until  # order is kept within a topic, and no further
         arrival = max(
             self._clock.now + self._leg() * self._rng.uniform(1, 2), session.busy_until[1]
         )
         busy[event.topic] = arrival = max(arrival, busy.get(event.topic, 0.0))
-        deliver = partial(session.deliver, session, event, None)
-        self._clock.at(arrival, partial(session.cable.let, deliver))
+        deliver = partial(session.deliver, session, event, note)
+        self._clock.at(arrival, partial(self._cross, session, 1, deliver))
 
     def _is_open(self, session: Session) -> bool:
         return self._sessions.get(session.client_id) is session
@@ -216,16 +272,35 @@ class VirtualBroker:
     def _travel(self, session: Session, way: int, action: Action) -> None:
         arrival = max(self._clock.now + self._leg(), session.busy_until[way])
         session.busy_until[way] = arrival
-        self._clock.at(arrival, partial(session.cable.let, action))
+        self._clock.at(arrival, partial(self._cross, session, way, action))
 
-    def _upward(self, session: Session, action: Action, lane: int = 0) -> None:
-        self._travel(session, lane, lambda: None if session.aborted else action())
+    def _cross(self, session: Session, way: int, action: Action) -> None:
+        if session.wire is None:
+            session.cable.let(action)
+        elif way and self.gates[session.server].shut:
+            self.gates[session.server].let(partial(self._cross, session, way, action))
+        elif session.wire.shut or session.cable.shut:
+            session.wire.let(partial(session.cable.let, action))
+        else:
+            action()
 
-    def _downward(self, session: Session, event: m.Event) -> None:
-        self._travel(session, 1, partial(session.deliver, session, event, None))
+    def _at_server(self, session: Session, action: Action) -> Action:
+        """What has reached a frozen server waits there, even if its sender gives up."""
+        return action if session.wire is None else partial(self.gates[session.server].let, action)
+
+    def _upward(self, session: Session, action: Action) -> None:
+        arrive = self._at_server(session, action)
+        self._travel(session, 0, lambda: None if session.aborted else arrive())
+
+    def _downward(self, session: Session, event: m.Event, note: object = None) -> None:
+        self._travel(session, 1, partial(session.deliver, session, event, note))
 
     def _scatter(self, session: Session, event: m.Received, note: object) -> None:
         network, chance = self.network, self._rng.random
+        if session.wire is not None:  # its other servers make it double and overtake
+            if not network.loss or chance() >= network.loss:
+                self._pass_on(session, event, note)
+            return
         deliver = partial(session.cable.let, partial(session.deliver, session, event, note))
         if not network.loss or chance() >= network.loss:
             self._clock.after(self._leg(), deliver)

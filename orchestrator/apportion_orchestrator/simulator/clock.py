@@ -49,17 +49,3 @@ class Gate:
         held, self._held = self._held, []
         for action in held:
             self.let(action)
-
-
-class Gates(Gate):
-    """Two in a row."""
-
-    def __init__(self, first: Gate, second: Gate) -> None:
-        super().__init__()
-        self._first, self._second = first, second
-
-    def let(self, action: Action) -> None:
-        if self._first.shut or self._second.shut:
-            self._first.let(lambda: self._second.let(action))
-        else:
-            action()

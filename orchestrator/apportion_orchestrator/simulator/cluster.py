@@ -15,7 +15,7 @@ from apportion_orchestrator.client.curves import Curves
 from apportion_orchestrator.client.trace_timeout import POLL_SECONDS, trace_timeout
 from apportion_orchestrator.client.watcher import Watcher
 from apportion_orchestrator.control.orchestrator import Orchestrator
-from apportion_orchestrator.simulator.broker import Network, VirtualBroker
+from apportion_orchestrator.simulator.broker import Copied, Network, VirtualBroker
 from apportion_orchestrator.simulator.clock import Clock
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.ledger import EVERYBODY, Violation
@@ -33,11 +33,12 @@ class Cluster(World):
         on_log: Callable[[str], None] = lambda _: None,
         *,
         servers: int = 1,
-        roaming: bool = False,
+        fanned: bool = False,
+        independent: bool = False,
     ) -> None:
         rng, clock = random.Random(seed), Clock()
-        broker = VirtualBroker(clock, rng, network or Network(), servers)
-        super().__init__(scenario, clock, broker, rng, on_log, roaming=roaming)
+        broker = VirtualBroker(clock, rng, network or Network(), servers, independent=independent)
+        super().__init__(scenario, clock, broker, rng, on_log, fanned=fanned)
         self.orchestrator_host = OrchestratorHost(self)
         self.agents: dict[str, AgentHost] = {}
         for entry in scenario.agents:
@@ -96,11 +97,16 @@ class Cluster(World):
             host.start()
 
     def send(self, topic: str, payload: str, *, retain: bool = False) -> None:
-        """Publish as an operator's MQTT client would, on the orchestrator's server."""
+        """Publish as an operator's MQTT client would, on the orchestrator's server or on all."""
         if self.broker.up:
             message = m.Publish(topic, payload.encode(), retain=retain)
             self.checker.on_request(topic, message.payload)
-            self.broker.publish(message, server=self.operators_server)
+            if not self.broker.independent:
+                self.broker.publish(message, server=self.operators_server)
+                return
+            note = Copied(None)
+            for server in range(len(self.broker.stores)):
+                self.broker.publish(message, note, server)
 
     @property
     def operators_server(self) -> int:

@@ -170,7 +170,7 @@ class Excuses:
     def settled(self, members: Collection[str], since: float) -> None:
         """The cluster was settled at this time, with these members."""
         calm, broker = since - self._grace, self._broker
-        if broker.severed or self._orchestrator.twinned:
+        if broker.severed or (broker.wires and not broker.whole) or self._orchestrator.twinned:
             return
         self._old_copy, self._outdated = False, set()
         for key, agent in self._agents.items():

@@ -8,9 +8,36 @@ from typing import Literal
 
 from apportion.model.shares import Share
 from apportion.protocol import machine as m
-from apportion.runtime.driver import FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS
-from apportion_orchestrator.simulator.broker import Session, VirtualBroker
-from apportion_orchestrator.simulator.clock import Clock, Gate, Gates
+from apportion.protocol.copies import unmarked
+from apportion.protocol.fanout import SETTLE_SECONDS, Fanout
+from apportion.runtime.driver import (
+    FIRST_RETRY_SECONDS,
+    LAST_RETRY_OF_SEVERAL_SECONDS,
+    LAST_RETRY_SECONDS,
+)
+from apportion_orchestrator.simulator.broker import Copied, Session, VirtualBroker
+from apportion_orchestrator.simulator.clock import Clock, Gate
+
+CLOCK_SKEW_SECONDS = 2.0  # of a host's date
+
+
+class _Watched:
+    """Stands for a machine behind its `Fanout`, so that its host sees each event and effect."""
+
+    def __init__(self, machine: m.Machine, run: Callable[[m.Event, float], list[m.Effect]]) -> None:
+        self._machine, self._run = machine, run
+        self.client_id, self.subscriptions = machine.client_id, machine.subscriptions
+
+    @property
+    def will(self) -> m.Publish | None:
+        return self._machine.will
+
+    @property
+    def deadline(self) -> float:
+        return self._machine.deadline
+
+    def handle(self, event: m.Event, now: float) -> list[m.Effect]:
+        return self._run(event, now)
 
 
 class Host:
@@ -24,9 +51,8 @@ class Host:
         self.disk_seconds = 0.0  # that a save takes
         self.disk_state: Literal["sound", "full", "dead"] = "sound"  # a full one can still void
         self._disk_free_at, self._last_void, self._crashed = 0.0, 0, False
-        self.server = self.home = 0
-        self.patience: float | None = None  # with each server, if it is given all of them
-        self.homing = False
+        self.server = 0  # the one that it is given, or beside which it runs
+        self.wires: list[Gate] = []  # one to each server, if it is given all
         self.offset, self.rate = 0.0, 1.0  # of its clock
         self.boots = 0
         self.leaving = False
@@ -36,18 +62,32 @@ class Host:
         self.cable, self.processor = Gate(), Gate()
         self.on_log: Callable[[str], None] = lambda _: None
         self._clock, self._broker, self._rng = clock, broker, rng
-        self._session: Session | None = None
-        self._connected = False
-        self._retry = FIRST_RETRY_SECONDS
+        self._fanout: Fanout | None = None
+        self._sessions: dict[int, Session] = {}  # by place
+        self._connected: set[int] = set()
+        self._retries: dict[int, float] = {}
+        self._notes: dict[tuple[str, bytes], Copied] = {}  # of what the fanout may yet send
+        self._arriving: object = None  # the note of the message in hand
         self._timer_at = math.inf
         self._stalls = 0
+
+    def use_all_servers(self) -> None:
+        """From its next start on."""
+        self.wires = [Gate() for _ in self._broker.stores]
+        self._broker.wires += self.wires
 
     def boot(self, machine: m.Machine) -> None:
         self.machine, self.error, self._timer_at = machine, None, math.inf
         self.boots, self.leaving = self.boots + 1, False
         self._disk_free_at, self._last_void, self._crashed = 0.0, 0, False
         self._troubled()
-        self._connect(machine)
+        if self.wires:
+            watched, self._notes = _Watched(machine, partial(self._run, machine)), {}
+            sender, epoch = f"{self._rng.getrandbits(32):08x}", self._clock.now - self.time
+            epoch += 1e9 + self._rng.uniform(-CLOCK_SKEW_SECONDS, CLOCK_SKEW_SECONDS)
+            self._fanout = Fanout(watched, len(self.wires), sender, epoch, self.time)
+        for place in range(len(self.wires) or 1):
+            self._connect(machine, place)
         self.post(m.Tick())
 
     @property
@@ -60,7 +100,8 @@ class Host:
 
     def crash(self) -> None:
         self._troubled()
-        self._hang_up(clean=False)
+        for place in list(self._sessions):
+            self._hang_up(place, clean=False)
         self.machine, self._crashed = None, True
         self.processor.open()
 
@@ -72,6 +113,13 @@ class Host:
 
     def isolate(self) -> None:
         self._stall(self.cable)
+
+    def lose_sight_of(self, server: int) -> None:
+        """Until its wire to that server is opened."""
+        wire = self.wires[server]
+        wire.shut = True
+        if server in self._sessions:
+            self._broker.watch(self._sessions[server], lambda: wire.shut)
 
     def post(self, event: m.Event, note: object = None) -> None:
         """Hand the running machine an event, once it is not frozen."""
@@ -85,22 +133,48 @@ class Host:
         self._troubled()
         self._stalls += 1
         stall = self._stalls
-        if self._session is not None:
-            self._broker.watch(self._session, lambda: gate.shut and stall == self._stalls)
+        for session in self._sessions.values():
+            self._broker.watch(session, lambda: gate.shut and stall == self._stalls)
 
-    def _handle(self, machine: m.Machine | None, event: m.Event, note: object) -> None:
+    def _handle(
+        self, machine: m.Machine | None, event: m.Event, note: object, place: int | None = None
+    ) -> None:
         if machine is None or machine is not self.machine:
             return
         self.leaving = self.leaving or isinstance(event, m.Leave)
-        self._before(event, note)
-        for effect in machine.handle(event, self.time):
-            self._carry_out(machine, effect)
+        if self._fanout is None:
+            self._before(event, note)
+            for effect in machine.handle(event, self.time):
+                self._carry_out(machine, effect)
+        else:
+            self._arriving = note
+            for to, effect in self._fanout.handle(event, self.time, place):
+                if to is not None:
+                    self._use_connection(machine, effect, to)
+                elif isinstance(effect, m.Stop | m.Log):
+                    self._carry_out(machine, effect)
         if machine is self.machine:
-            self._after()
-            if (deadline := machine.deadline) < self._timer_at:
+            if self._fanout is None:
+                self._after()
+            if (deadline := (self._fanout or machine).deadline) < self._timer_at:
                 self._timer_at = deadline
                 due = (deadline - self.offset) / self.rate + (1e-9 if self.offset else 0.0)
                 self._clock.at(due, partial(self._tick, machine, deadline))
+
+    def _run(self, machine: m.Machine, event: m.Event, now: float) -> list[m.Effect]:
+        """The fanout hands the machine an event. Returns the effects that must pass through it."""
+        self._before(event, self._arriving)
+        effects = []
+        for effect in machine.handle(event, now):
+            if isinstance(effect, m.Actuate | m.Save | m.Load):
+                self._carry_out(machine, effect)
+                continue
+            if isinstance(effect, m.Publish):
+                self._notes[effect.topic, effect.payload] = Copied(self._note(effect))
+            effects.append(effect)
+        if not any(isinstance(effect, m.Stop) for effect in effects):
+            self._after()
+        return effects
 
     def _tick(self, machine: m.Machine, deadline: float) -> None:
         if machine is self.machine and deadline == self._timer_at:
@@ -109,14 +183,8 @@ class Host:
 
     def _carry_out(self, machine: m.Machine, effect: m.Effect) -> None:
         match effect:
-            case m.Publish() if self._session is not None and self._connected:
-                self._broker.send(self._session, effect, self._note(effect))
-            case m.Subscribe(topic) if self._session is not None and self._connected:
-                self._broker.subscribe(self._session, topic)
-            case m.Unsubscribe(topic) if self._session is not None and self._connected:
-                self._broker.unsubscribe(self._session, topic)
-            case m.CheckRelay():
-                self._clock.after(0.0, partial(self.post, m.Relayed()))
+            case m.Publish() | m.Subscribe() | m.Unsubscribe() | m.Reconnect():
+                self._use_connection(machine, effect, 0)
             case m.Actuate(share):
                 self._actuate(machine, share)
             case m.Save() if not self.stateless:
@@ -125,12 +193,32 @@ class Host:
                 self._clock.after(0.0, partial(self._post_to, machine, m.Saved(token)))
             case m.Log(_, text):
                 self.on_log(f"{self._clock.now:8.3f} {self.label}: {text}")
-            case m.Reconnect(place):
-                self._move(machine, place)
             case m.Stop(error):
-                self._hang_up(clean=True)
+                for place in list(self._sessions):
+                    self._hang_up(place, clean=True)
                 self.machine, self.error = None, error
                 self._troubled()
+
+    def _use_connection(self, machine: m.Machine, effect: m.Effect, place: int) -> None:
+        if (session := self._sessions.get(place)) is None:
+            return
+        if isinstance(effect, m.Reconnect):
+            session.aborted = True
+            self._hang_up(place, clean=False)
+            self._connect_later(machine, place)
+        if place not in self._connected:
+            return
+        match effect:
+            case m.Publish(topic, payload) if self._fanout is not None:
+                self._broker.send(session, effect, self._notes[topic, unmarked(payload)])
+            case m.Publish():
+                self._broker.send(session, effect, self._note(effect))
+            case m.Subscribe(topic):
+                self._broker.subscribe(session, topic)
+            case m.Unsubscribe(topic):
+                self._broker.unsubscribe(session, topic)
+            case m.Ping():
+                self._broker.ping(session)
 
     def _save(self, machine: m.Machine, save: m.Save) -> None:
         """As runtime/state_file.py does. A save that is under way dies with its process."""
@@ -167,81 +255,50 @@ class Host:
         else:
             finish()
 
-    def _connect(self, machine: m.Machine) -> None:
+    def _connect(self, machine: m.Machine, place: int) -> None:
         if machine is not self.machine:
             return
-        roams, gate = self.patience is not None, self._broker.gates[self.server]
-        self._session = session = Session(
-            machine.client_id + (f"-{self._clock.now}" if roams else ""),
+        fanout = self._fanout
+        self._sessions[place] = session = Session(
+            machine.client_id + (f"-{place}-{self._clock.now}" if fanout else ""),
             machine.subscriptions,
-            machine.will,
-            Gates(self.cable, gate) if roams else self.cable,
-            self._arrive,
-            self.server,
-            pooled=roams,
+            fanout.will(place) if fanout else machine.will,
+            self.cable,
+            partial(self._arrive, place),
+            place if fanout else self.server,
+            self.wires[place] if fanout else None,
         )
         self._broker.connect(session)
 
-        def give_up() -> None:
-            if session is self._session and not self._connected:
-                self._move(machine, None)
+    def _connect_later(self, machine: m.Machine, place: int) -> None:
+        longest = LAST_RETRY_OF_SEVERAL_SECONDS if self._fanout else LAST_RETRY_SECONDS
+        retry = min(1.5 * self._retries.get(place, FIRST_RETRY_SECONDS), longest)
+        self._retries[place] = retry
+        connect = partial(self.processor.let, partial(self._connect, machine, place))
+        self._clock.after(retry * self._rng.uniform(0.5, 1), connect)
 
-        if self.patience is not None:
-            self._clock.after(self.patience, partial(self.processor.let, give_up))
-        if self.homing and self.server != self.home:
-            self._check_first_server(session)
+    def _hang_up(self, place: int, *, clean: bool) -> None:
+        self._broker.close(self._sessions[place], clean=clean)
+        self._drop(place)
 
-    def _check_first_server(self, session: Session) -> None:
-        if session is self._session:
-            broker = self._broker
-            if (
-                self._connected
-                and self.home not in broker.dead
-                and not broker.gates[self.home].shut
-            ):
-                self.post(m.FirstServerReachable())
-            self._clock.after(partial(self._check_first_server, session))
+    def _drop(self, place: int) -> None:
+        del self._sessions[place]
+        self._connected.discard(place)
+        self.connected_at = math.inf
 
-    def _move(self, machine: m.Machine, place: int | None) -> None:
-        if self._session is not None:
-            self._session.aborted = not (self._session.pooled and self._connected)
-            self._hang_up(clean=False)
-            self._choose_server(place)
-            self._connect_later(machine)
-
-    def _choose_server(self, place: int | None) -> None:
-        if self.patience is not None:
-            wanted = self.server + 1 if place is None else self.home + place
-            self.server = wanted % len(self._broker.stores)
-
-    def _where(self) -> m.Connected:
-        count = len(self._broker.stores) if self.patience is not None else 1
-        names = tuple(f"server {(self.home + k) % count}" for k in range(count))
-        return m.Connected(names, (self.server - self.home) % count)
-
-    def _connect_later(self, machine: m.Machine) -> None:
-        self._retry = min(1.5 * self._retry, LAST_RETRY_SECONDS)
-        connect = partial(self.processor.let, partial(self._connect, machine))
-        self._clock.after(self._retry * self._rng.uniform(0.5, 1), connect)
-
-    def _hang_up(self, *, clean: bool) -> None:
-        if self._session is not None:
-            self._broker.close(self._session, clean=clean)
-        self._session, self._connected, self.connected_at = None, False, math.inf
-
-    def _arrive(self, session: Session, event: m.Event, note: object) -> None:
+    def _arrive(self, place: int, session: Session, event: m.Event, note: object) -> None:
         if self.processor.shut:
-            self.processor.let(partial(self._arrive, session, event, note))
-        elif session is self._session and (machine := self.machine) is not None:
+            self.processor.let(partial(self._arrive, place, session, event, note))
+        elif session is self._sessions.get(place) and (machine := self.machine) is not None:
             if isinstance(event, m.Connected):
-                self._connected, self._retry = True, FIRST_RETRY_SECONDS
-                event, self.connected_at = self._where(), self._clock.now
+                self._connected.add(place)
+                self._retries.pop(place, None)
+                if len(self._connected) >= len(self.wires):
+                    self.connected_at = self._clock.now + (2 * SETTLE_SECONDS if self.wires else 0)
             elif isinstance(event, m.Disconnected):
-                if not self._connected:
-                    self._choose_server(None)
-                self._session, self._connected, self.connected_at = None, False, math.inf
-                self._connect_later(machine)
-            self._handle(machine, event, note)
+                self._drop(place)
+                self._connect_later(machine, place)
+            self._handle(machine, event, note, place)
 
     def _troubled(self) -> None:
         """The host has started, stopped, frozen or been cut off."""

@@ -21,6 +21,7 @@ from apportion_orchestrator.control.orchestrator import Orchestrator
 from apportion_orchestrator.simulator.broker import VirtualBroker
 from apportion_orchestrator.simulator.checker import Origin, SafetyChecker
 from apportion_orchestrator.simulator.clock import Clock
+from apportion_orchestrator.simulator.deliveries import Deliveries, Sendings
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.ledger import Violation
 from apportion_orchestrator.simulator.mqtt_device import ROUNDING, USED, SimulatedMqttDevice
@@ -28,7 +29,6 @@ from apportion_orchestrator.simulator.subjects import AgentSubject, SimulatedDev
 
 # Two calls in a row, one under way and one for the fallback, must fit into a lease's margin.
 PROMPT_GRACES = 0.1
-CONNECT_GRACES = 0.25
 
 
 class World:
@@ -42,17 +42,18 @@ class World:
         rng: random.Random,
         on_log: Callable[[str], None],
         *,
-        roaming: bool,
+        fanned: bool,
     ) -> None:
-        """With `roaming`, every part is given all of the broker's servers."""
+        """If `fanned`, every part is given all of the broker's servers."""
         self.scenario, self.clock, self.broker, self.rng = scenario, clock, broker, rng
-        self.on_log, self.roaming = on_log, roaming
+        self.on_log, self.fanned = on_log, fanned
         self.on_send: Callable[[Origin, m.Publish], None] | None = None  # before any delay
         self.on_command: Callable[[AgentHost, float], None] = lambda _, __: None  # likewise
         self.flaw: InputError | None = None  # of the file, when it is next read for a reload
         self.flow: Flow | None = None  # for the nodes that start from now on
         self.checker = SafetyChecker(scenario, clock, broker)
         self.hops: dict[bytes, int] = {}  # for each negotiation, its longest chain of messages
+        self.sendings: Sendings = {}
         self._incarnations = 0
 
     def say(self, text: str) -> None:
@@ -69,8 +70,9 @@ class PartHost(Host):
         self.on_log = world.on_log
         if (servers := len(world.broker.stores)) > 1:
             self.server = world.rng.randrange(servers)
-        if world.roaming:
-            self.home, self.patience = self.server, CONNECT_GRACES * world.scenario.grace
+        if world.fanned:
+            self.use_all_servers()
+        self._had = Deliveries(label, world.sendings)
         self._subject, self._world, self._checker = subject, world, world.checker
         self._last_saved: bytes | None = None  # what the disk should have
         self._unsaved = False  # it has something else, and the part was told so
@@ -96,6 +98,8 @@ class PartHost(Host):
         self._checker.excuses.trouble([self._subject])
 
     def _before(self, event: m.Event, note: object) -> None:
+        if self.wires:
+            self._had.take(event)
         if isinstance(event, m.Received):
             self._checker.on_delivery(self._subject, event)
         elif isinstance(event, m.Saved):
@@ -109,6 +113,8 @@ class PartHost(Host):
         if message.topic == topics.PLAN and self._checker.on_plan is not None:
             self._checker.on_plan(decode(Plan, message.payload))
         origin = Origin(self, self.boots, self._clock.now)
+        if self.wires:
+            self._had.send(message, (self, self.boots), origin.time)
         if self._world.on_send is not None:
             self._world.on_send(origin, message)
         return origin
@@ -176,9 +182,9 @@ class AgentHost(PartHost):
         """Put an MQTT device in the place of the program. It is as slow and as broken as that."""
         commands, broker = set(map(topics.outside, device.topics)), self._broker
 
-        def tap(message: m.Publish, origin: object) -> None:
+        def tap(message: m.Publish, origin: object, server: int) -> None:
             if message.topic in commands and isinstance(origin, Origin):
-                self._first._on_command(message, origin)
+                self._first._on_command(message, origin, server)
 
         def on_change(agent: AgentSubject) -> None:
             self._first._on_mqtt_change(agent)
@@ -190,7 +196,7 @@ class AgentHost(PartHost):
             mqtt.patience, mqtt.watchdog = self._world.scenario.grace - lag, watchdog
             mqtt.works, mqtt.on_change = lambda: self._first.device_works, partial(on_change, agent)
             self._checker.devices.rounding += ROUNDING
-        broker.taps.append(tap)
+        broker.copy_taps.append(tap)
         return mqtt
 
     def start(self) -> None:
@@ -262,25 +268,34 @@ class AgentHost(PartHost):
             self._check_device()
         self._checker.recount(agent)
 
-    def _on_command(self, message: m.Publish, origin: Origin) -> None:
+    def _on_command(self, message: m.Publish, origin: Origin, server: int) -> None:
         mqtt, network, now = self.subject.mqtt, self._broker.network, self._clock.now
         assert mqtt is not None
-        if self._world.roaming:  # the device moves between the servers too
-            mqtt.server = origin.host.server
-        elif frozenset((origin.host.server, mqtt.server)) in self._broker.severed:
+        heard = self._broker.joins(server, mqtt.server)
+        if not heard and not self.wires:
             return
+        if heard and server != mqtt.server and (gate := self._broker.gates[mqtt.server]).shut:
+            gate.let(partial(self._on_command, message, origin, mqtt.server))
+            heard = False
         self._check_device()
         lag = self.device_seconds * self._rng.random()
-        late = now - origin.time > network.delay + network.jitter
+        trips = 2 if self.wires else 1  # a command waits for the answer to a ping
+        late = now - origin.time > trips * (network.delay + network.jitter)
         for agent in self.subject.family:
             mqtt = agent.mqtt or mqtt
             told, before = agent.least if mqtt.told is None else mqtt.told, mqtt.obedient
-            if (share := mqtt.share_in(message)) is not None or mqtt.told is None:
+            overtaken = bool(self.wires) and origin.time < mqtt.newest[0]
+            if (
+                (share := mqtt.share_in(message)) is not None and not overtaken
+            ) or mqtt.told is None:
                 mqtt.told = told if share is None else share
             if share is not None and origin.time >= mqtt.newest[0]:
                 mqtt.newest = origin.time, share
-            mqtt.hear(message, lag, slow=self._device.sluggish, late=late)
-            self._checker.on_command(agent, told, before, late=late)
+            if heard:
+                mqtt.hear(message, lag, slow=self._device.sluggish, late=late or overtaken)
+                self._checker.on_command(agent, told, before, late=late or overtaken)
+            else:
+                self._checker.recount(agent)
 
     def _carry_out(self, machine: m.Machine, effect: m.Effect) -> None:
         if isinstance(effect, m.Stop) and effect.error and self._commanded_in == self._events:

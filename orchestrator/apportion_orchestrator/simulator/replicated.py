@@ -1,4 +1,4 @@
-"""A cluster with three orchestrators, whose parts move between the broker's three servers."""
+"""A cluster with three orchestrators, whose parts use three servers at once."""
 
 import re
 from collections.abc import Callable
@@ -30,8 +30,7 @@ class ReplicaHost(PartHost):
     def __init__(self, number: int, cluster: "ReplicatedCluster") -> None:
         super().__init__(f"orchestrator {number}", cluster.checker.orchestrator, cluster)
         self.number, self._cluster = number, cluster
-        self.home = self.server = number - 1
-        self.homing = True
+        self.server = number - 1
         self.scenario: Scenario | None = None  # if it is not the cluster's
         self.offset = cluster.rng.uniform(0, 1e5)
         self.rate = 1 + cluster.rng.uniform(-CLOCK_ERROR, CLOCK_ERROR)
@@ -42,7 +41,7 @@ class ReplicaHost(PartHost):
         if self.stateless and self.boots:
             cluster.wiped_at[self] = cluster.clock.now
         incarnation = f"{cluster.rng.getrandbits(16):04x}{cluster.incarnation()}"
-        scenario, self.server = self.scenario or cluster.scenario, self.home
+        scenario = self.scenario or cluster.scenario
         self.boot(Replica(scenario, self.number, incarnation, self.time, saved=saved))
 
     def _troubled(self) -> None:
@@ -51,6 +50,7 @@ class ReplicaHost(PartHost):
 
     def _before(self, event: m.Event, note: object) -> None:
         """What an orchestrator is told matters to the checker only under `hold`."""
+        self._had.take(event)
 
     def _note(self, message: m.Publish) -> object:
         pattern = _BEATER if message.topic == _BEAT else _GRANTER
@@ -66,8 +66,12 @@ class ReplicatedCluster(Cluster):
         seed: int = 0,
         network: Network | None = None,
         on_log: Callable[[str], None] = lambda _: None,
+        *,
+        independent: bool = True,
     ) -> None:
-        super().__init__(scenario, seed, network, on_log, servers=REPLICAS, roaming=True)
+        super().__init__(
+            scenario, seed, network, on_log, servers=REPLICAS, fanned=True, independent=independent
+        )
         self.checker.orchestrator.hosts.clear()
         self.checker.orchestrator.replicated = True
         self.wiped_at: dict[ReplicaHost, float] = {}
@@ -93,7 +97,20 @@ class ReplicatedCluster(Cluster):
 
     @property
     def operators_server(self) -> int:
+        """A meter knows one of independent servers."""
+        if self.broker.independent:
+            return 0
         return (self.acting or self.rng.choice(self.replicas)).server
+
+    def split(self, *pairs: tuple[int, int]) -> None:
+        """Nor does an orchestrator reach a server that is severed from its own."""
+        super().split(*pairs)
+        for host in self.replicas:
+            for server, wire in enumerate(host.wires):
+                if frozenset((host.server, server)) in self.broker.severed:
+                    host.lose_sight_of(server)
+                else:
+                    wire.open()
 
     def note_deed(self, host: ReplicaHost, author: str) -> None:
         """An orchestrator sends a beat or a grant under this name.

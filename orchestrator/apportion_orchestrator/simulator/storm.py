@@ -127,7 +127,9 @@ class Storm:
             network.delay, network.jitter = network.delay / 4, network.jitter / 4
         cluster: Cluster
         if scenario.orchestrators > 1:
-            cluster = ReplicatedCluster(scenario, seed, network, on_log)
+            independent = random.Random(f"servers {seed}").random() < 0.75
+            cluster = ReplicatedCluster(scenario, seed, network, on_log, independent=independent)
+            cluster.say(f"the servers are {'independent' if independent else 'clustered'}")
         else:
             splits = scenario.lease == "orchestrator" and rng.random() < (0.4 if site else 0.8)
             cluster = Cluster(scenario, seed, network, on_log, servers=3 if splits else 1)

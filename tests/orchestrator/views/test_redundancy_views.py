@@ -118,24 +118,24 @@ def test_a_replica_with_another_scenario_is_named(watched):
 
 
 class Home:
-    """Each replica has its publisher."""
+    """Each replica has its publisher, and Home Assistant knows the second server."""
 
     def __init__(self):
         self.hosts = hosts = Hosts()
         self.assistant, self.words, self.publishers = HomeAssistant(), [], []
         for replica in hosts.replicas:
             host = Host(f"publisher {replica.number}", hosts.clock, hosts.broker, hosts.rng)
-            host.home, host.server, host.patience = replica.home, replica.home, 2
+            host.wires = replica.wires
             host.boot(
                 DiscoveryPublisher(
                     Description("default", None, None, "1"),
                     partial(self._look, replica.machine),
                     hosts.incarnation(),
-                    place=lambda machine=replica.machine: machine.place,
+                    replicated=True,
                 )
             )
             self.publishers.append(host)
-        hosts.broker.taps.append(lambda message, _: self._hear(message))
+        hosts.broker.copy_taps.append(lambda message, _, at: at == 1 and self._hear(message))
         assert self.after(3)["a1 share"] == "10.0"
 
     def _look(self, replica):
@@ -145,7 +145,7 @@ class Home:
     def _hear(self, message):
         topic = topics.on_broker(topics.prefix("default"), message.topic)
         self.assistant.take(topic, message.payload, self.hosts.clock.now)
-        if message.topic == AVAILABLE:
+        if message.topic == AVAILABLE and self.words[-1:] != [message.payload]:
             self.words.append(message.payload)
 
     def kill(self, number):
@@ -176,14 +176,3 @@ def test_home_assistant_follows_a_takeover_and_the_deposed_stays_quiet():
     assert home.words == [b"online", b"offline", b"online"]
     home.kill(3)
     assert set(home.after(4).values()) == {None}  # well before the values expire
-
-
-def test_home_assistant_is_told_through_the_server_of_the_replica_that_acts():
-    home = Home()
-    home.hosts.lose(2, "isolate")
-    home.after(GRACE)
-    home.kill(1)
-    home.after(GRACE)
-    acting = home.hosts.acting
-    assert acting.number == 2
-    assert home.publishers[1].server == acting.server != acting.home

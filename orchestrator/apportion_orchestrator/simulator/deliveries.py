@@ -1,0 +1,41 @@
+"""Judges what a part with several servers is given: no sender's word after its own later one."""
+
+from typing import NamedTuple
+
+from apportion.protocol import machine as m
+from apportion_orchestrator.simulator.ledger import Violation
+
+
+class _Sending(NamedTuple):
+    """The same words may be said again."""
+
+    sender: object
+    first: float
+    last: float
+
+
+Sendings = dict[tuple[str, bytes], _Sending]
+"""Of all parts, by topic and payload."""
+
+
+class Deliveries:
+    def __init__(self, label: str, sendings: Sendings) -> None:
+        self._label, self._sendings = label, sendings
+        self._latest: dict[str, _Sending | None] = {}  # by topic, on this connection
+
+    def send(self, message: m.Publish, sender: object, now: float) -> None:
+        if message.payload.startswith(b'{"v":'):  # a bare number does not say whose it is
+            key = message.topic, message.payload
+            earlier = self._sendings.get(key, _Sending(sender, now, now))
+            alone = earlier.sender == sender
+            self._sendings[key] = _Sending(sender if alone else object(), earlier.first, now)
+
+    def take(self, event: m.Event) -> None:
+        if isinstance(event, m.Connected):
+            self._latest.clear()
+        elif isinstance(event, m.Received):
+            had = self._latest.get(event.topic)
+            self._latest[event.topic] = new = self._sendings.get((event.topic, event.payload))
+            if had and new and new.sender == had.sender and new.last < had.first:
+                kind = "retained" if event.retained else "late"
+                raise Violation(f"{self._label} took an old {kind} message on {event.topic}")
