@@ -64,8 +64,7 @@ def watched_garage(first="c1"):
 
 
 def watched_trio(hosts):
-    """The watcher stays on the first server, so that must not have forgotten anything."""
-    hosts.broker.stores[0] |= {each.topic: each.payload for each in hosts.messages if each.retain}
+    """The watcher knows only the first server."""
     return Watched(cluster=hosts)
 
 

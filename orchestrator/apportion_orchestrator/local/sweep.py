@@ -13,7 +13,7 @@ from apportion.protocol.wire.codec import Dropped, decode
 from apportion.protocol.wire.control import Beat, Plan, Roster
 from apportion.runtime.connector import CONNECT_SECONDS
 from apportion.runtime.endpoint import Endpoint
-from apportion.runtime.mqtt import Connection
+from apportion.runtime.mqtt import BrokerError, Connection
 
 _OF_A_CLUSTER = (topics.ROSTER, topics.PLAN, topics.STATUS, topics.orchestrator(topics.PRESENCE))
 _OF_AN_AGENT = (topics.SEAT, topics.SHARE, topics.REPORT, topics.TRACE, topics.PRESENCE)
@@ -26,7 +26,18 @@ def name_taken(endpoint: Endpoint, cluster: str) -> ClusterError:
 
 
 async def sweep(endpoint: Endpoint, cluster: str, *, unless_running: bool) -> None:
-    """Memories stay: they are the live changes of a cluster that may be started again."""
+    """Memories stay: they are the live changes of a cluster that may be started again.
+
+    Of several servers, each may keep its own messages, and any but one may be away.
+    """
+    sweeps = (_sweep(server, cluster, unless_running) for server in endpoint.servers)
+    errors = [error for error in await asyncio.gather(*sweeps, return_exceptions=True) if error]
+    for error in errors:
+        if not isinstance(error, BrokerError) or len(errors) == len(endpoint.servers):
+            raise error
+
+
+async def _sweep(endpoint: Endpoint, cluster: str, unless_running: bool) -> None:
     incarnation = new_incarnation()
     marker = f"sweep/{incarnation}"
     connection = Connection(endpoint, cluster, f"apportion-{incarnation}")

@@ -112,7 +112,7 @@ class VirtualBroker:
         """It may admit new clients before it has read all that the old ones had sent."""
         gate, backlog = self.gates[server], self.backlogs[server]
         gate.open()
-        self._clock.after(self._rng.uniform(0, 0.3), lambda: gate.shut or backlog.open())
+        self._clock.after(self._rng.uniform(0, 0.3), lambda: None if gate.shut else backlog.open())
 
     def connect(self, session: Session) -> None:
         if self._clock.now < self.stalled_until:

@@ -1,8 +1,9 @@
-"""Judges what a part with several servers is given: no sender's word after its own later one."""
+"""Judges what a part with several servers is given: no old word, and no request twice."""
 
 from typing import NamedTuple
 
 from apportion.protocol import machine as m
+from apportion.protocol.wire import topics
 from apportion_orchestrator.simulator.ledger import Violation
 
 
@@ -22,6 +23,7 @@ class Deliveries:
     def __init__(self, label: str, sendings: Sendings) -> None:
         self._label, self._sendings = label, sendings
         self._latest: dict[str, _Sending | None] = {}  # by topic, on this connection
+        self._requests: set[bytes] = set()
 
     def send(self, message: m.Publish, sender: object, now: float) -> None:
         if message.payload.startswith(b'{"v":'):  # a bare number does not say whose it is
@@ -33,6 +35,12 @@ class Deliveries:
     def take(self, event: m.Event) -> None:
         if isinstance(event, m.Connected):
             self._latest.clear()
+            self._requests.clear()
+        elif isinstance(event, m.Received) and event.topic.endswith("/" + topics.SET):
+            if not event.retained and event.payload in self._requests:
+                raise Violation(f"{self._label} took a request on {event.topic} twice")
+            if b'"request"' in event.payload and b'"again"' not in event.payload:
+                self._requests.add(event.payload)
         elif isinstance(event, m.Received):
             had = self._latest.get(event.topic)
             self._latest[event.topic] = new = self._sendings.get((event.topic, event.payload))

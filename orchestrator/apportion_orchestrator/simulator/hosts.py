@@ -164,7 +164,7 @@ class Host:
     def _run(self, machine: m.Machine, event: m.Event, now: float) -> list[m.Effect]:
         """The fanout hands the machine an event. Returns the effects that must pass through it."""
         self._before(event, self._arriving)
-        effects = []
+        effects: list[m.Effect] = []
         for effect in machine.handle(event, now):
             if isinstance(effect, m.Actuate | m.Save | m.Load):
                 self._carry_out(machine, effect)

@@ -64,6 +64,8 @@ class ReplicaFaults(Faults):
         self._kill_server(host)
         host.crash()
         self.for_a_while(partial(self.revive, host))
+        if self._rng.random() < 0.4:  # so that a successor has a lease to wait for
+            self._hide(self._agent(), [0, 1, 2], 2 * self._grace)
 
     def _freeze_server(self, host: ReplicaHost | None = None) -> None:
         broker, server = self._cluster.broker, self._lose_server(host, "frozen")

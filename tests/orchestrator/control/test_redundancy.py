@@ -23,7 +23,7 @@ PAIRS = [(0, 1), (0, 2), (1, 2)]
 class Hosts(Observed, ReplicatedCluster):
     """Each host has a server and an orchestrator. The nodes are elsewhere."""
 
-    def __init__(self, seed=0, *, stateless=False, independent=True, **settings):
+    def __init__(self, seed=0, *, stateless=False, independent=True, wired=None, **settings):
         self.log, self.messages = [], []
         agents = [agent("a1", group="row"), agent("a2", group="row"), agent("a3")]
         groups = [Group(id="row", max=32)]
@@ -39,6 +39,8 @@ class Hosts(Observed, ReplicatedCluster):
         self.broker.taps.append(lambda message, _: self.messages.append(message))
         for host in self.replicas:
             host.stateless = stateless
+        if wired:
+            self.agents[wired].wire(self.scenario.agents[0].device)
         self.start()
         self.comes_to(a1=10, a2=10, a3=10, within=2 * GRACE)
         self.clock.run(1)
@@ -130,6 +132,38 @@ def test_nor_a_route_that_is_severed(pair, independent):
     hosts.comes_to(a1=12, a2=12, a3=12)
     hosts.clock.run(2 * GRACE)
     assert [hosts.moves(name, since) for name in hosts.agents] == [[12]] * 3
+
+
+@pytest.mark.parametrize("how", ["kill", "freeze"])
+@pytest.mark.parametrize("server", [0, 1, 2])
+def test_the_loss_of_a_server_pauses_nothing(server, how):
+    hosts = Hosts()
+    getattr(hosts.broker, how)(server)
+    for total in range(48, 21, -3):  # before it is given up, and after
+        hosts.send("total/set", str(total))
+        hosts.clock.run(0.02)
+        assert list(hosts.shares.values()) == [total / 3] * 3
+        hosts.clock.run(0.4)
+    since = hosts.clock.now
+    hosts.mend()
+    assert hosts.after(GRACE).total == 24
+    assert hosts.moves("a1", since) == []
+
+
+def test_a_device_gets_no_old_command_when_its_server_thaws():
+    device = {"topic": "a1", "repeat": 1, "actual": {"topic": "a1-is"}}
+    hosts = Hosts(agents=[agent("a1", device=device), agent("a2"), agent("a3")], wired="a1")
+    heard, server = [], hosts.agents["a1"].subject.mqtt.server
+    hosts.broker.copy_taps.append(
+        lambda message, _, at: (message.topic, at) == ("\0a1", server) and heard.append(message)
+    )
+    hosts.broker.freeze(server)
+    for total in (36, 24, 12):
+        hosts.ask("total/set", total=total)
+        hosts.clock.run(GRACE / 4)
+    hosts.mend()
+    hosts.comes_to(a1=4, a2=4, a3=4)
+    assert {float(command.payload) for command in heard} == {4}
 
 
 @pytest.mark.parametrize("stateless", [False, True])

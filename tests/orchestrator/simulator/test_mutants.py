@@ -15,6 +15,8 @@ from apportion.model.shares import Shares
 from apportion.model.steps import Steps
 from apportion.optimum.curves.ladder import Ladder
 from apportion.protocol import machine as m
+from apportion.protocol.copies import Copies
+from apportion.protocol.fanout import Fanout
 from apportion.protocol.inbox import Inbox
 from apportion.protocol.presence import News
 from apportion.protocol.state_store import StateStore
@@ -322,7 +324,24 @@ def break_the_last_promise(self, *args, init=Election.__init__):
     self.deadline = -math.inf
 
 
+def take_late_copies(self, topic, mark, servers, is_news=Copies.is_news):
+    """Only a copy of the very latest is still dropped."""
+    is_late = mark.serial < self._topic(topic).serials.get(mark.sender, b"")
+    return is_news(self, topic, mark, servers) or (is_late and not mark.is_will)
+
+
 REPLICA_MUTANTS = {
+    "believes what an old server has retained": (
+        (Copies, "is_retained_news"),
+        lambda *_, **__: True,
+        "old retained message",
+    ),
+    "drops no late copy": ((Copies, "is_news"), take_late_copies, "old late message"),
+    "takes each copy of a request": (
+        (Fanout, "_is_unmarked_news"),
+        lambda *_: True,
+        "twice",
+    ),
     "does not wait out its promise": (
         (Election, "__init__"),
         break_the_last_promise,
@@ -506,6 +525,9 @@ SEEDS = {
     "takes a share for its fallback": 397,
     "does not trim for a group's cut": 2891,
     "lets a doubt hold up every raise": 101,
+    "believes what an old server has retained": 0,
+    "drops no late copy": 0,
+    "takes each copy of a request": 0,
     "does not wait out its promise": 54,
     "acts without a majority": 4,
     "gives a share away early": 10,
