@@ -8,7 +8,7 @@ import json
 import math
 import random
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -30,14 +30,14 @@ SLOWEST_CAR_SECONDS = 5.0
 TOLERANCE = 0.5  # by which a fuse must be passed to count as overloaded
 METER = "the meter"  # among the `mute`, where no charger can have this name
 
-_Field = tuple[str, JsonKey | None, Callable[[], object]]  # whose it is, its key, and its value
+_Field = tuple[str, JsonKey | None, Callable[[], Any]]  # whose it is, its key, and its value
 
 
 @dataclass
 class Score:
     """`energy` is in ampere-seconds, on all phases together."""
 
-    energy: Counter[str] = field(default_factory=Counter)
+    energy: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     possible: float = 0.0  # the energy that the fuses had room for
     overload: float = 0.0  # seconds, but for those just after the building's load rose
     reaction: float = 0.0  # the longest that a fuse was overloaded after such a rise
@@ -45,7 +45,7 @@ class Score:
 
     @property
     def delivered(self) -> float:
-        return self.energy.total() / self.possible
+        return sum(self.energy.values()) / self.possible
 
 
 @dataclass
@@ -99,7 +99,8 @@ class Garage:
         self.building = {key: 0.0 for key, row in self.rows.items() if row.owner == main}
         self._period, self._noise, self._late = period, noise, late
         self._excused = 3 * period + late + SLOWEST_CAR_SECONDS  # two readings may be doubted
-        self._began, self._scored_at, self._rose_at = math.inf, 0.0, defaultdict(lambda: -math.inf)
+        self._began, self._scored_at = math.inf, 0.0
+        self._rose_at: dict[str, float] = defaultdict(lambda: -math.inf)
         self._commanded = {topics.outside(c.device.topic): c for c in self.chargers.values()}
         self._fields: dict[str, list[_Field]] = defaultdict(list)
         self._outbox = m.Outbox()
@@ -127,7 +128,7 @@ class Garage:
 
     def load(self, row: str) -> float:
         draws = (weight * self.chargers[key].draw for key, weight in self.rows[row].weights.items())
-        return self.building.get(row, 0.0) + sum(draws)
+        return self._other_load(row) + sum(draws)
 
     def park(self, key: str, wanted: float) -> None:
         """A car comes, or takes another current, or with 0 it leaves."""
@@ -158,6 +159,9 @@ class Garage:
             if since < rose_at + self._excused:
                 score.reaction = max(score.reaction, now - rose_at)
         return score
+
+    def _other_load(self, row: str) -> float:
+        return self.building.get(row, 0.0)
 
     def _tell(self, charger: Charger, limit: float) -> None:
         def obey() -> None:
@@ -201,9 +205,8 @@ class Garage:
         meters = {group.id: group.meter for group in scenario.groups}
         for key, row in self.rows.items():
             if not row.weighted and (meter := meters[row.owner]):
-                other = partial(self.building.get, key, 0.0)
-                load = partial(self.load, key) if meter.includes_agents else other
-                measure(METER, meter.sensor(row.phase), load, self._noise)
+                load = self.load if meter.includes_agents else self._other_load
+                measure(METER, meter.sensor(row.phase), partial(load, key), self._noise)
 
     def _read(self, topic: str) -> None:
         self.clock.after(self._period, partial(self._read, topic))
