@@ -214,7 +214,7 @@ class Garage:
         for who, key, value in self._fields[topic]:
             if who not in self.mute:  # one reading for several phases is that of the fullest
                 steps, new = tuple(key.split(".") if isinstance(key, str) else key or ()), value()
-                values[steps] = max(values.get(steps, new), new)
+                values[steps] = max(values[steps], new) if steps in values else new
         if values:
             message = m.Publish(topics.outside(topic), json.dumps(_nested(values)).encode())
             self.clock.after(self.rng.uniform(0, self._late), partial(self._outbox.add, message))
