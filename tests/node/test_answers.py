@@ -11,7 +11,7 @@ from apportion import Scenario
 from apportion.model.device import Wants
 from apportion.protocol.machine import Leave, Publish, Sensed
 from apportion.protocol.wire import abilities
-from apportion.protocol.wire.topics import outside
+from apportion.protocol.wire.topics import RELOAD, outside
 from tests.simulated import Observed, agent
 
 
@@ -345,3 +345,13 @@ def test_readings_that_cannot_work_are_refused(more, complaint):
 )
 def test_what_counts_as_wanting(payload, values, wants):
     assert Wants(topic="t", values=values).read(payload) is wants
+
+
+def test_the_share_of_a_removed_agent_is_free_only_once_its_draw_has_fallen():
+    site = garage()
+    site.a.lag, site.b.lag = 4, 0
+    assert site.begin() == (10, 10)
+    site.edit(site.scenario.model_copy(update={"agents": site.scenario.agents[1:]}))
+    site.send(RELOAD, "{}")
+    assert site.run(12) == (0, 20)
+    assert site.peak == 20

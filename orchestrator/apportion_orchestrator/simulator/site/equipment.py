@@ -15,7 +15,13 @@ from apportion_orchestrator.simulator.requests import Requests
 from apportion_orchestrator.simulator.site.examples import GRACE, MIN_ON
 from apportion_orchestrator.simulator.site.final_check import site_complaint
 from apportion_orchestrator.simulator.site.judge import SiteJudge
-from apportion_orchestrator.simulator.site.loads import NOISE, REACT_SECONDS, TICKS, Building, Load
+from apportion_orchestrator.simulator.site.loads import (
+    NOISE,
+    REACT_SECONDS,
+    TICKS,
+    Building,
+    SiteLoad,
+)
 
 
 class Site(Equipment):
@@ -27,7 +33,9 @@ class Site(Equipment):
         super().__init__(cluster, faults, requests, rng)
         listed = {entry.id: entry for entry in cluster.scenario.agents}
         agents = [host.own or listed[name] for name, host in cluster.agents.items()]
-        self._loads = [Load(agent, cluster, rng) for agent in agents if isinstance(agent, Agent)]
+        self._loads = [
+            SiteLoad(agent, cluster, rng) for agent in agents if isinstance(agent, Agent)
+        ]
         self._building = Building(cluster, self._loads, late=rng.choice((0, 0.3, 1)))
         self._judge = SiteJudge(cluster, self.calm, self._loads, self._building)
         self._noise = rng.choice((0, NOISE))
@@ -100,7 +108,7 @@ class Site(Equipment):
         self._judge.tick()
         self._cluster.clock.after(1 / TICKS, partial(self._tick, count + 1))
 
-    def _change_need(self, load: Load | None = None) -> None:
+    def _change_need(self, load: SiteLoad | None = None) -> None:
         load, rng = load or self._rng.choice(self._loads), self._rng
         low = rng.choice((-math.inf, -5, 0)) if load.agent.min < 0 else -math.inf
         high = rng.choice((0, 7, 10, 13, load.agent.max))
@@ -109,14 +117,14 @@ class Site(Equipment):
         load.low, load.high = low, high
         self._say(f"the load of {load.agent.id} takes from {low} to {high}")
 
-    def _plug(self, load: Load | None = None) -> None:
+    def _plug(self, load: SiteLoad | None = None) -> None:
         load = load or self._rng.choice(self._loads)
         if load.agent.min >= 0:
             load.plugged, load.plugged_at = not load.plugged, self._cluster.clock.now
             load.grew_at = load.plugged_at if load.plugged else load.grew_at
             self._say(f"{load.agent.id} is {'plugged in' if load.plugged else 'unplugged'}")
 
-    def _lie(self, load: Load | None = None, *, absurd: bool = True) -> None:
+    def _lie(self, load: SiteLoad | None = None, *, absurd: bool = True) -> None:
         load = load or self._rng.choice(self._loads)
         load.lie = self._rng.choice(("unavailable", 65535.0, -999.0)[: 3 if absurd else 1])
         self._say(f"{load.agent.id} reports a draw of {load.lie}")

@@ -23,7 +23,7 @@ def random_site(rng: random.Random, *, redundant: bool) -> tuple[Scenario, list[
         "draw": {**state, "key": "amps"},
         "wants": {"topic": state["topic"], "key": "plugged"},
     }
-    variants = [{}, {}, {}, {"device": None}, {"device": {"actual": None}}]
+    variants: list[dict[str, Any]] = [{}, {}, {}, {"device": None}, {"device": {"actual": None}}]
     agents: list[dict[str, Any]] = [
         {"id": f"a{k}", "ramp": rng.choice((None, None, 0.5, 2.5)), **rng.choice(variants)}
         for k in range(rng.randint(2, 5))

@@ -6,13 +6,13 @@ from apportion_orchestrator.simulator.cluster import Cluster
 from apportion_orchestrator.simulator.ledger import EVERYBODY
 from apportion_orchestrator.simulator.site.examples import TOLERANCE
 from apportion_orchestrator.simulator.site.judge import SiteJudge
-from apportion_orchestrator.simulator.site.loads import Building, Load
+from apportion_orchestrator.simulator.site.loads import Building, SiteLoad
 
 _NOTCH = 1.0  # a step, and more than 2% of any max
 
 
 def site_complaint(
-    cluster: Cluster, loads: list[Load], building: Building, judge: SiteJudge
+    cluster: Cluster, loads: list[SiteLoad], building: Building, judge: SiteJudge
 ) -> str | None:
     scenario, rows_of = cluster.scenario, cluster.checker.devices.rows_of
     running = [load for load in loads if cluster.agents[load.agent.id].machine]

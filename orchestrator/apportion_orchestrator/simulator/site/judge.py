@@ -20,7 +20,7 @@ from apportion_orchestrator.simulator.site.loads import (
     REACT_SECONDS,
     SLOWEST_SECONDS,
     Building,
-    Load,
+    SiteLoad,
 )
 
 TROUBLE_SECONDS = REACT_SECONDS + EXPIRES + 2 * GRACE  # the same whatever fails, with `expires`
@@ -31,12 +31,14 @@ _LAG = SLOWEST_SECONDS + 1
 class SiteJudge:
     """A row may hold the most room that it has had since the `horizon`, and no more."""
 
-    def __init__(self, cluster: Cluster, calm: Calm, loads: list[Load], building: Building) -> None:
+    def __init__(
+        self, cluster: Cluster, calm: Calm, loads: list[SiteLoad], building: Building
+    ) -> None:
         self.horizon = self.amiss_at = -math.inf
         self._cluster, self._checker, self._clock = cluster, cluster.checker, cluster.clock
         self._calm, self._loads, self._building = calm, loads, building
         self._rooms: dict[str, deque[tuple[float, float]]] = defaultdict(deque)  # falling, by time
-        self._excused_at: dict[Load, float] = defaultdict(lambda: -math.inf)
+        self._excused_at: dict[SiteLoad, float] = defaultdict(lambda: -math.inf)
         self._commands: dict[tuple[AgentHost, int], list[tuple[float, float]]] = defaultdict(list)
         self._planned: list[tuple[float, Plan]] = []
         cluster.on_send, cluster.on_command = self._on_send, self._on_command
@@ -63,7 +65,11 @@ class SiteJudge:
                 rooms.popleft()
 
     def doubt_reading(self, error: float) -> None:
-        self._clock.after(RAISE_AFTER - 1, lambda: self.is_sound(_LAG) or self.note_rooms(error))
+        def count() -> None:
+            if not self.is_sound(_LAG):
+                self.note_rooms(error)
+
+        self._clock.after(RAISE_AFTER - 1, count)
 
     def is_sound(self, seconds: float) -> bool:
         """Whether all parts, devices and readings have been as they should for so long."""
@@ -99,7 +105,7 @@ class SiteJudge:
                     f"there has been room for only {most:g} since {max(self.horizon, 0):.2f}"
                 )
 
-    def _count(self, load: Load) -> float:
+    def _count(self, load: SiteLoad) -> float:
         """What it draws, or may take if that is more."""
         ledger, agent, now = self._checker.devices, load.subject, self._clock.now
         counted, removed = ledger.counted(agent.key), Limit.DISMISSED
@@ -115,12 +121,12 @@ class SiteJudge:
             return counted
         return max(counted, load.draw - TOLERANCE)
 
-    def _is_on_record(self, load: Load) -> bool:
+    def _is_on_record(self, load: SiteLoad) -> bool:
         """One that an edit has removed is waited for, if the broker has kept word of it."""
         broker = self._cluster.broker
         return len(broker.stores) == 1 and not broker.has_forgotten and not load.subject.sluggish
 
-    def _could_lower(self, load: Load, count: float) -> bool:
+    def _could_lower(self, load: SiteLoad, count: float) -> bool:
         agent = load.subject
         follows = agent.ailed_at < self.horizon or count > agent.most_since(agent.ailed_at - GRACE)
         follows = follows or not agent.sluggish
@@ -153,7 +159,7 @@ class SiteJudge:
                 f"{agent.id} was switched after {now - since:.2f} s, within a least time"
             )
 
-    def _all_fit(self, stopped: Load) -> bool:
+    def _all_fit(self, stopped: SiteLoad) -> bool:
         """Whether the latest plans had room for the minimums of all that ran, and of this one."""
         lately, rows_of = self._clock.now - 2 * _LAG, self._checker.devices.rows_of
         plans = [plan for at, plan in self._planned if at < lately][-1:]
@@ -164,7 +170,7 @@ class SiteJudge:
             limits = (p.groups[row].max if row else p.total for p in plans)
             if least > min(limits):
                 return False
-        return min(stopped.subject.settings["max"].ever) >= stopped.agent.min
+        return all(most >= stopped.agent.min for most in stopped.subject.settings["max"].ever)
 
 
 def _switched_at(commands: list[tuple[float, float]]) -> float:

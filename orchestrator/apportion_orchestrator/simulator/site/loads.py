@@ -21,7 +21,7 @@ REACT_SECONDS = 12  # for a late reading to ripen, and for the slowest load to f
 NOISE = 0.05
 
 
-class Load:
+class SiteLoad:
     """A car, a generator or a battery. It follows its device late, between `low` and `high`."""
 
     def __init__(self, agent: Agent, cluster: Cluster, rng: random.Random) -> None:
@@ -70,7 +70,7 @@ class Load:
 class Building:
     """The `other` load on each metered row, and the meter, whose readings may be `late`."""
 
-    def __init__(self, cluster: Cluster, loads: list[Load], late: float) -> None:
+    def __init__(self, cluster: Cluster, loads: list[SiteLoad], late: float) -> None:
         scenario, self._cluster, self._loads, self._late = cluster.scenario, cluster, loads, late
         self.meter: Feed | GroupMeter | None = next(iter(scenario.meters), None)
         rows = [row for row in cluster.checker.rows.bounds if row.startswith("main")]
