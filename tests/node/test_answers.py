@@ -109,6 +109,15 @@ def test_a_car_gets_its_share_at_once_or_as_soon_as_the_other_has_come_down():
     assert site.peak == 20
 
 
+def test_lists_in_a_device_reach_its_node():
+    wants = {"topic": "a/is", "key": ["on"], "values": ["Charging"]}
+    site = Site(agent("a", 6, 20, can_stop=True, device={"topic": "a/set", "wants": wants}))
+    site.a.plugged = "Charging"
+    assert site.begin() == (20, 0)
+    site.a.plugged = "Available"
+    assert site.run(2) == (0, 0)
+
+
 def test_a_low_draw_just_after_a_raise_proves_nothing_but_not_for_long():
     site = garage()
     site.a.lag, site.b.lag, site.a.plugged, site.b.plugged = 8, 0, False, False

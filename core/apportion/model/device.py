@@ -106,6 +106,12 @@ class Wants(Model):
         default=None, min_length=1, max_length=100, exclude_if=is_unset
     )
 
+    @field_validator("values", mode="before")
+    @classmethod
+    def _take_list(cls, values: object) -> object:
+        """Within an agent, a message's arrays come as lists, which a strict reader would refuse."""
+        return tuple(values) if isinstance(values, list) else values
+
     @property
     def source(self) -> tuple[str, ...]:
         return source_of(self.topic, self.key)
