@@ -116,6 +116,8 @@ class Uptake:
         elif self._most > allowed and draw <= self._most + slack:
             draw = -math.inf  # it is on its way down
         over = self._peak.add(draw, now, gauge.responds)
+        if over < self._over <= over + gauge.tolerance:
+            over = self._over  # or the others would follow the noise of its readings
         # A battery that takes in less than it is told does no wrong.
         full = over <= slack and allowed < 0
         self._over = min(over, 0.0) if full else over

@@ -3,6 +3,10 @@
 With --faults, each seed also brings live changes, crashes, freezes, partitions and restarts, and
 chooses its own network. The guarantees are checked after every event. Without a FILE, each seed
 then makes up its own scenario.
+
+With --site, that is a garage behind metered fuses, or generators and batteries under a total. Its
+devices report their draw, lag, taper, lie and fall silent, under least times, turns and ramps, and
+its file is reloaded. The checker then also judges what really flows through each fuse.
 """
 
 import argparse

@@ -27,7 +27,7 @@ from apportion.protocol.wire.control import Plan, Report, Roster, Status, decode
 from apportion.protocol.wire.requests import Reply
 from apportion_orchestrator.simulator.broker import VirtualBroker
 from apportion_orchestrator.simulator.clock import Clock
-from apportion_orchestrator.simulator.excuses import ADRIFT, Excuses
+from apportion_orchestrator.simulator.excuses import ADRIFT, RISEN, Excuses
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.ledger import EVERYBODY, Ledger, Violation
 from apportion_orchestrator.simulator.limits import Limit
@@ -108,12 +108,26 @@ class SafetyChecker:
 
     def _place(self, agent: AgentSubject) -> None:
         weights = self.rows.weights_of(agent.key, agent.group, agent.phases)
+        for group in agent.former_groups:
+            former = self.rows.weights_of(agent.key, group, agent.phases)
+            weights = {row: weight for row, weight in weights.items() if row in former}
         for ledger in (self.devices, self.topics):
             ledger.place_in(agent.key, {} if agent.kinds else weights)
             for kind, part in agent.kinds.items():
                 used = {row: part.uses * weight for row, weight in weights.items()}
                 own = {capacity_row(agent.key): part.uses, of_kind(EVERYBODY, kind): 1.0}
                 ledger.place_in(part.key, used | own)
+
+    def move(self, key: str, group: str | None) -> Callable[[float], None]:
+        """It counts only where both groups do. Call the result when the move is first laid out."""
+        agent = self.agents[key]
+        agent.former_groups.append(agent.group)
+        agent.group, agent.moved_at = group, math.inf
+        self._place(agent)
+        return partial(setattr, agent, "moved_at")
+
+    def outdate_statuses(self, before: float) -> None:
+        self._answered_at = max(self._answered_at, before)
 
     def disturb(self) -> None:
         """Any part may have lost touch with any other."""
@@ -276,7 +290,11 @@ class SafetyChecker:
     def _raise(self, ledger: Ledger, agent: AgentSubject, load: float, share: float) -> None:
         """A sum may pass its limit only where everybody in it is down to the least they can be."""
         key, excuses, before = agent.key, self.excuses, ledger.counted(agent.key)
-        ledger.end_excuses(key, Limit.FALLBACK, Limit.OLD_PLAN)
+        if share <= min(agent.drawn, 0.0):  # a battery is told no more than it is known to draw
+            excuses.rise(ledger, agent, Limit.FULL)
+            ledger.set(key, load)
+            return
+        ledger.end_excuses(key, *RISEN, Limit.OLD_PLAN)
         ledger.set(key, load)
         # A twin's device counts too, unless something excuses it.
         adrift = {Limit.FROZEN, *ADRIFT} & ledger.excuses_of(key).keys()
@@ -356,7 +374,7 @@ class SafetyChecker:
             for setting in self._settings_at(topic):
                 setting.answer(reply.request, reply.ok, self._clock.now)
             if subject.replicated:
-                self._answered_at = max(self._answered_at, origin.time)
+                self.outdate_statuses(origin.time)
             if subject.forgetful:
                 subject.doubt()
 
@@ -376,7 +394,9 @@ class SafetyChecker:
             self._raise(self.topics, agent, share, share)
             return
         if share > before:
-            self.excuses.rise(self.topics, agent)
+            drawn = Limit.SURGE if share > 0 else Limit.FULL
+            told = share <= agent.load + ROUNDING or share > agent.drawn + ROUNDING
+            self.excuses.rise(self.topics, agent, Limit.FALLBACK if told else drawn)
         self.topics.set(agent.key, share)
 
     def _on_status(self, status: Status, origin: Origin) -> None:
@@ -400,6 +420,9 @@ class SafetyChecker:
             setting.settle(origin.time)
         self.excuses.settled(members, origin.time)
         for agent in self.agents.values():
+            if agent.former_groups and agent.moved_at < origin.time:
+                agent.former_groups.clear()
+                self._place(agent)
             if agent.node in members and agent.settings:
                 for name in ("min", "max"):
                     agent.settings[name].settle(origin.time - self._grace)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from apportion.model.agent import Agent
-from apportion.model.names import key_of
 from apportion.model.reasons import with_reasons
 from apportion.model.result import Result
 from apportion.model.scenario import DEFAULT_GRACE, Scenario
@@ -17,11 +16,10 @@ from apportion_orchestrator.client.watcher import Watcher
 from apportion_orchestrator.control.orchestrator import Orchestrator
 from apportion_orchestrator.simulator.broker import Network, VirtualBroker
 from apportion_orchestrator.simulator.clock import Clock
+from apportion_orchestrator.simulator.edits import Edits
 from apportion_orchestrator.simulator.hosts import Host
-from apportion_orchestrator.simulator.ledger import EVERYBODY, Violation
-from apportion_orchestrator.simulator.limits import Limit
+from apportion_orchestrator.simulator.ledger import Violation
 from apportion_orchestrator.simulator.parts import AgentHost, OrchestratorHost, World
-from apportion_orchestrator.simulator.rows import of_kind
 
 
 class Cluster(World):
@@ -39,6 +37,7 @@ class Cluster(World):
         broker = VirtualBroker(clock, rng, network or Network(), servers)
         super().__init__(scenario, clock, broker, rng, on_log, roaming=roaming)
         self.orchestrator_host = OrchestratorHost(self)
+        self._edits = Edits(self.checker, clock, broker)
         self.agents: dict[str, AgentHost] = {}
         for entry in scenario.agents:
             subject = self.checker.expect(entry.id, entry, listed=True)
@@ -64,30 +63,13 @@ class Cluster(World):
 
     def edit(self, scenario: Scenario) -> None:
         """Change the file that the orchestrator reads when it next starts."""
-        checker, entries = self.checker, {key_of(entry.id): entry for entry in scenario.agents}
-        if scenario.numeric_total != self.scenario.numeric_total:
-            checker.total.overrule(scenario.numeric_total, self.clock.now)
-        for kind, total in (scenario.totals or {}).items():
-            if total != (self.scenario.totals or {})[kind]:
-                checker.limit_of(of_kind(EVERYBODY, kind)).overrule(total, self.clock.now)
-        for old in self.scenario.agents:
-            subject, new = checker.agents[key_of(old.id)], entries.get(key_of(old.id))
-            if new is None:
-                for each in subject.family:
-                    each.listed = False
-                checker.excuses.set_adrift(subject, Limit.DISMISSED)
-            elif new != old and not subject.own:
-                # Nobody outside can tell when the node learns of it, or what no longer fits then.
-                for name in subject.settings.keys() & {"min", "max", "cost"}:
-                    setting = subject.settings[name]
-                    if name != "cost" or getattr(old, name) != getattr(new, name):
-                        for value in (*setting.possible, getattr(old, name), getattr(new, name)):
-                            setting.allow(value)
+        self._edits.restart(self.scenario, scenario)
         self.scenario = scenario
 
     def reload(self, scenario: Scenario) -> None:
         """Change the file, and send the orchestrator SIGHUP."""
-        self.edit(scenario)
+        self._edits.reload(self.scenario, scenario)
+        self.scenario = scenario
         self.orchestrator_host.post(m.Reload())
 
     def start(self, *, one_off: bool = False) -> None:

@@ -20,6 +20,7 @@ from apportion_orchestrator.simulator.subjects import AgentSubject, Subject
 
 # These end once the cluster has settled with the agent in it, a whole `grace` after the last fault.
 ADRIFT = (Limit.SLOW, Limit.TOPIC, Limit.LOST_SHARE, Limit.DISMISSED, Limit.TWIN)
+RISEN = (Limit.FALLBACK, Limit.FULL, Limit.SURGE)  # until a hand-over allows for them
 _OF_MQTT = (
     Limit.NO_ACTUAL,
     Limit.TOLERANCE,
@@ -120,10 +121,10 @@ class Excuses:
             for ledger in self._ledgers:
                 ledger.excuse(each.key, limit, level)
 
-    def rise(self, ledger: Ledger, agent: AgentSubject) -> None:
+    def rise(self, ledger: Ledger, agent: AgentSubject, limit: Limit = Limit.FALLBACK) -> None:
         """A move up to a fallback cannot wait, and counts only once a hand-over allows for it."""
         agent.risen_at = self._clock.now
-        ledger.excuse(agent.key, Limit.FALLBACK, ledger.counted(agent.key))
+        ledger.excuse(agent.key, limit, ledger.counted(agent.key))
 
     def may_follow_old_plan(self, agent: AgentSubject) -> bool:
         return agent.node in self._outdated
@@ -177,7 +178,7 @@ class Excuses:
             sound = agent.node in members and len(agent.hosts) == 1 and not agent.hosts[0].hampered
             if agent.risen_at < calm and (sound or (agent.listed and not self._holding)):
                 for ledger in self._ledgers:
-                    ledger.end_excuses(key, Limit.FALLBACK)
+                    ledger.end_excuses(key, *RISEN)
             prompt = not any(device.sluggish for device in agent.devices.values())
             if sound and prompt and not agent.is_ailing and agent.sluggish_at < calm:
                 agent.sluggish_at = -math.inf

@@ -16,6 +16,8 @@ class Limit(Enum):
     WATCHDOG = "A node does not know that a device's watchdog has fired"
     SLOW_RAISE = "A raise must not take an MQTT device longer than `grace`"
     OVERDRAW = "A device that overdraws counts only once it has reported so"
+    FULL = "A battery that is full stops taking in before the others have lowered"
+    SURGE = "A load that lags may still rise after its limit was lowered"
     LATE = "A command that the network held up is still obeyed"
     MISSED = "A device that misses a limit, but obeys the `on` after it, starts at its old limit"
     UNSAVED = "A share that the disk will not forget comes back with a restart"

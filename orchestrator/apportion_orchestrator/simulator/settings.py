@@ -88,10 +88,18 @@ class Setting(Generic[_T]):
 
     def overrule(self, value: _T, now: float) -> None:
         """An edited file replaces all but the requests that are still on their way."""
-        for candidate in self._candidates:
-            if candidate.answered:
-                candidate.replaced_at = min(candidate.replaced_at, now)
+        self.announce(value)(now)
+
+    def announce(self, value: _T) -> Callable[[float], None]:
+        """As `overrule`, but the old values stand too, until the result is called with the time."""
+        old = [candidate for candidate in self._candidates if candidate.answered]
         self._candidates.append(_Candidate(value))
+
+        def replace(now: float) -> None:
+            for candidate in old:
+                candidate.replaced_at = min(candidate.replaced_at, now)
+
+        return replace
 
     def allow(self, value: _T) -> None:
         """A value that no reply will confirm, and that no request rules out."""

@@ -92,6 +92,8 @@ class AgentSubject(Subject):
     can_stop: bool = False
     trails: bool = False  # it may confirm more than its device has, for a ramp or a draw
     group: str | None = None
+    former_groups: list[str | None] = field(default_factory=list)  # until its move has settled
+    moved_at: float = math.inf  # when that was laid out
     devices: dict[Host, SimulatedDevice] = field(default_factory=dict)
     mqtt: SimulatedMqttDevice | None = None
     move_seconds: float = 0.0  # the longest that a device of its has taken, if it was not slow
@@ -99,7 +101,7 @@ class AgentSubject(Subject):
     obedient: float = math.inf  # what its MQTT device took when last counted, but for an overdraw
     ailed_at: float = -math.inf  # when its device was last slow, broken, silent or overdrawing
     restored: float | None = None  # its latest raise, if that was to a share that the disk had kept
-    drawn: float = -math.inf  # the most that it has lately reported, if it is a battery
+    drawn: float = -math.inf  # the most that it has lately reported, as a battery or in a surge
     mute_at: float = -math.inf
     thawed_at: float = -math.inf
     loads: list[tuple[float, float]] = field(default_factory=list)  # each new one, and since when

@@ -89,6 +89,28 @@ def test_a_fleet_that_trades_takes_up_an_edit():
     assert list(cluster.shares.values()) == pytest.approx([7, 7, 7])
 
 
+@pytest.mark.parametrize("total", [12, 39])
+def test_a_fleet_that_trades_takes_up_a_new_total(total):
+    def fleet(total):
+        return equals(3, total, high=16, replicator={"drives_shares": True, "exact_after": 1})
+
+    cluster = settled(fleet(30))
+    cluster.reload(fleet(total))
+    cluster.clock.run(0.5)
+    cluster.settle(60)
+    assert list(cluster.shares.values()) == pytest.approx([total / 3] * 3)
+    assert cluster.checker.total.possible == [total]
+
+
+@LEASES
+def test_an_agent_moves_to_another_group(lease):
+    cluster = settled(plant(lease))
+    cluster.reload(plant(lease, b={"group": "west"}))
+    cluster.after(2)
+    assert cluster.shares == pytest.approx({"a": 16, "b": 6, "c": 6})
+    assert cluster.checker.devices.sum_of("west") == pytest.approx(12)
+
+
 def test_what_cannot_be_reloaded_is_refused_by_name():
     cluster = settled(plant())
     cluster.scenario = plant("broker", c=None)

@@ -42,6 +42,7 @@ from apportion_orchestrator.control.live_changes import LiveChanges
 from apportion_orchestrator.control.meter import Meter
 from apportion_orchestrator.control.meters import Meters
 from apportion_orchestrator.control.monitor import Monitor
+from apportion_orchestrator.control.net_meter import NetMeter
 from apportion_orchestrator.control.planner import Planner
 from apportion_orchestrator.control.replication import replica
 from apportion_orchestrator.control.replication.election import Election
@@ -416,6 +417,19 @@ def keep_the_last_draw(self, name, now, of=Draws.of):
     return of(self, name, now)
 
 
+def take_the_share_for_a_missing_draw(self, record, agent, now, counted=Draws._counted):
+    return (record.share or 0.0) if agent.draw is None else counted(self, record, agent, now)
+
+
+def take_the_draws_off_twice(self, record, agent, now, counted=Draws._counted):
+    return 2 * counted(self, record, agent, now)
+
+
+def never_make_way(self, own, narrow=Turns.narrow):
+    own = narrow(self, own)
+    return own._replace(turn=own.turn._replace(rotate=0.0, left=0.0))
+
+
 def forget_the_draw(self, source, excess, set_excess=Actuator.set_excess):
     set_excess(self, source, None if source in ("uptake", "draw") else excess)
 
@@ -425,7 +439,7 @@ def stay_on(self, own, narrow=Turns.narrow):
     return own._replace(can_stop=False) if self._now < self._stay_end else own
 
 
-def give_up_the_unheard(self, record, is_gone=membership.Membership._is_gone):
+def wait_for_nobody(self, record, is_gone=membership.Membership._is_gone):
     return is_gone(self, record) or (record.beat is None and not self.scenario.guests)
 
 
@@ -436,11 +450,27 @@ def start_the_meters_anew(scenario, out, _):
 NEVER = property(lambda _: -math.inf)
 SITE_MUTANTS = {
     "frees room by a stale draw": ((Draws, "of"), keep_the_last_draw, "overload"),
+    "frees room by a missing draw": (
+        (Draws, "_counted"),
+        take_the_share_for_a_missing_draw,
+        "overload",
+    ),
+    "takes the draws off a reading twice": (
+        (Draws, "_counted"),
+        take_the_draws_off_twice,
+        "overload",
+    ),
+    "ignores includes_agents": (
+        (NetMeter, "_on_reading"),
+        Meter._on_reading,
+        "room for more|to rest",
+    ),
+    "ignores rotate": ((Turns, "narrow"), never_make_way, "no turn"),
     "does not wait for a draw": ((Actuator, "set_excess"), forget_the_draw, "overload"),
     "lets min_on beat a limit": ((Turns, "narrow"), stay_on, "overload|overshoot|too late"),
     "starts with a node unheard": (
         (membership.Membership, "_is_gone"),
-        give_up_the_unheard,
+        wait_for_nobody,
         "overload|overshoot",
     ),
     "ignores min_on": ((Turns, "_stay_end"), NEVER, "least time"),
@@ -528,7 +558,7 @@ SEEDS = {
 def catch(name, seeds, monkeypatch):
     place, fault, finding = ALL[name]
     monkeypatch.setattr(*place, fault)
-    equipped = name in EQUIPMENT_MUTANTS or name == "does not wait out its promise"
+    equipped = name in EQUIPMENT_MUTANTS | SITE_MUTANTS or name == "does not wait out its promise"
     with pytest.raises(Violation, match=finding) as caught:
         for seed in seeds:
             run_storm(
@@ -583,6 +613,7 @@ def test_the_checker_imports_nothing_of_the_parts_that_it_judges():
         "calm",
         "checker",
         "deadlines",
+        "edits",
         "excuses",
         "ledger",
         "overlap_judge",

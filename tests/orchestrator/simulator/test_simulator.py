@@ -5,7 +5,7 @@ import pytest
 
 from apportion_node.device.actuator import Actuator
 from apportion_orchestrator.cli import main
-from apportion_orchestrator.simulator.storm import run_storm
+from apportion_orchestrator.simulator.storm import Storm, run_storm
 from tests.cases import EXAMPLES
 
 SIX = str(EXAMPLES / "paper-quadratic-6.yaml")
@@ -40,6 +40,27 @@ def test_so_do_storms_whose_rows_overlap(seeds):
     """Every fifth has three orchestrators."""
     results = [run_storm(seed, overlap=True, redundant=seed % 5 == 4).result for seed in seeds]
     assert any(result.totals for result in results) and any(result.limits for result in results)
+
+
+def test_so_do_storms_of_sites_that_answer_back(seeds):
+    """Every fifth has three orchestrators."""
+    log = []
+    for seed in seeds:
+        run_storm(seed, on_log=log.append, site=True, redundant=seed % 5 == 4)
+    assert any("has taken up the edited scenario" in line for line in log)
+
+
+def test_the_sites_of_ci_have_every_key():
+    def keys_of(value):
+        if isinstance(value, dict):
+            return set(value).union(*map(keys_of, value.values()))
+        return set().union(*map(keys_of, value)) if isinstance(value, tuple | list) else set()
+
+    sites = [Storm(seed, None, print, site=True).cluster.scenario for seed in range(30)]
+    found = keys_of([site.model_dump(exclude_defaults=True) for site in sites])
+    assert found >= {"meter", "feed", "includes_agents", "keys", "topics", "stale_max", "guests"}
+    assert found >= {"draw", "wants", "values", "expires", "min_on", "min_off", "rotate", "ramp"}
+    assert "deadband" in found
 
 
 def test_so_do_storms_with_three_orchestrators(seeds):
@@ -152,6 +173,7 @@ def test_a_failing_seed_says_how_to_replay_it(monkeypatch, capsys):
         ([SIX, "--seeds", "2"], 2, "--faults"),
         ([SIX, "--faults", "--loss", "0.1"], 2, "--loss"),
         ([], 2, "FILE"),
+        (["--faults", "--site", "--fleet"], 2, "--site"),
         ([SIX, "--loss", "0.99", "--timeout", "2"], 1, "not settled"),
     ],
 )

@@ -12,8 +12,11 @@ from apportion_orchestrator.simulator.equipment import Equipment
 from apportion_orchestrator.simulator.faults import Faults
 from apportion_orchestrator.simulator.ledger import Violation
 from apportion_orchestrator.simulator.requests import Requests
-from apportion_orchestrator.simulator.site.examples import GRACE, MIN_ON
-from apportion_orchestrator.simulator.site.final_check import site_complaint
+from apportion_orchestrator.simulator.site.examples import GRACE, MIN_ON, ROTATE
+from apportion_orchestrator.simulator.site.final_check import (
+    site_complaint,
+    waiting_behind_their_like,
+)
 from apportion_orchestrator.simulator.site.judge import SiteJudge
 from apportion_orchestrator.simulator.site.loads import (
     NOISE,
@@ -66,7 +69,7 @@ class Site(Equipment):
         """Only the loads change, so that all deadlines are short. Then a device may fall silent."""
         clock, rng, span = self._cluster.clock, self._rng, 2 * MIN_ON
         clock.run(REACT_SECONDS)
-        for incident in rng.choices(self._requests.kinds, k=rng.randint(3, 8)):
+        for incident in rng.choices([*self._requests.kinds, self._rewire], k=rng.randint(3, 8)):
             clock.after(rng.uniform(0, span - REACT_SECONDS), incident)
         clock.run(span)
         self._noise, mqtt = 0.0, rng.choice(self._loads).subject.mqtt
@@ -79,7 +82,10 @@ class Site(Equipment):
     def renew_calmly(self) -> None:
         """A reload, also of a bad file, moves no device. Nor does a restart with no wait."""
         cluster, faults, began = self._cluster, self._faults, self._cluster.clock.now
-        if faults.dead or any(load.agent.rotate for load in self._loads):
+        if any(load.agent.rotate for load in self._loads):
+            self._await_turns()
+            return
+        if faults.dead:
             return
         while (moved := max(a.subject.loads[-1][0] for a in self._loads)) > cluster.clock.now - 65:
             if cluster.clock.now > began + 300:
@@ -89,6 +95,8 @@ class Site(Equipment):
             return
         host = getattr(cluster, "acting", cluster.orchestrator_host)
         known = len(cluster.broker.stores) == 1 and not (host.stateless and cluster.scenario.guests)
+        if (feed := cluster.scenario.feed) and cluster.scenario.guests and not feed.includes_agents:
+            known = False  # a restart takes no total from such a feed's earlier readings
         if (known or cluster.scenario.orchestrators > 1) and self._rng.random() < 0.6:
             self._say(f"{host.label} restarts calmly")
             host.crash()
@@ -98,6 +106,18 @@ class Site(Equipment):
         cluster.clock.run(2 * GRACE)
         if late := [a.agent.id for a in self._loads if a.subject.loads[-1][0] > moved]:
             raise Violation(f"a calm reload or restart has moved {late}")
+
+    def _await_turns(self) -> None:
+        """No lead counts for more than four turns, so each that waits behind its like must run."""
+        cluster, began = self._cluster, self._cluster.clock.now
+        if not self._judge.is_sound(GRACE) or self._faults.dead:
+            return
+        waiting = waiting_behind_their_like(cluster, self._loads)
+        patience = 6 * ROTATE * len(self._loads)
+        while waiting := [load for load in waiting if not load.subject.most_since(began)]:
+            if cluster.clock.now > began + patience:
+                raise Violation(f"{waiting[0].agent.id} gets no turn in {patience:g} s")
+            cluster.clock.run(ROTATE / 4)
 
     def _tick(self, count: int) -> None:
         for load in self._loads:
@@ -168,6 +188,27 @@ class Site(Equipment):
             self._faults.for_a_while(host.cable.open, graces=2)
             (orchestrator := self._faults.orchestrators[0]).crash()
             self._faults.revive(orchestrator)
+
+    def _rewire(self) -> None:
+        """While all are connected, a reload changes the total or a fuse, or moves an agent."""
+        cluster, rng, scenario = self._cluster, self._rng, self._cluster.scenario
+        if cluster.flaw or scenario.orchestrators > 1:
+            return
+        groups, agents = list(scenario.groups), list(scenario.agents)
+        if not groups:
+            edit: dict[str, object] = {"total": rng.uniform(0, 10 * len(agents))}
+        elif rng.random() < 0.5:
+            k = rng.randrange(len(groups))
+            groups[k] = groups[k].model_copy(update={"max": float(rng.randint(5, 40))})
+            edit = {"groups": tuple(groups)}
+        else:
+            k = rng.randrange(len(agents))
+            other = next(group.id for group in groups if group.id != agents[k].group)
+            agents[k] = agents[k].model_copy(update={"group": other})
+            edit = {"agents": tuple(agents)}
+        cluster.reload(scenario := scenario.model_copy(update=edit))
+        fuses, homes = [g.max for g in groups], {a.id: a.group for a in agents}
+        self._say(f"a reload finds the total {scenario.total}, the fuses {fuses} and {homes}")
 
     def _reload(self, *, edit: bool = True) -> None:
         """The file may be bad, or have lost its guests or an agent. Three orchestrators refuse."""

@@ -8,7 +8,8 @@ from apportion.model.phases import PHASES
 from apportion.model.scenario import Scenario
 
 GRACE, EXPIRES, RAISE_AFTER, TOLERANCE = 12.0, 5.0, 4.0, 0.2
-MIN_ON = 40.0  # longer than a cut may take
+MIN_ON, ROTATE = 40.0, 45.0  # longer than a cut may take
+_WANTS: tuple[dict[str, Any], ...] = ({"key": "plugged"}, {"key": "status", "values": ["Charging"]})
 
 
 def random_site(rng: random.Random, *, redundant: bool) -> tuple[Scenario, list[Agent]]:
@@ -21,7 +22,7 @@ def random_site(rng: random.Random, *, redundant: bool) -> tuple[Scenario, list[
         "expires": EXPIRES,
         "actual": {"topic": "site/$id/limit"},
         "draw": {**state, "key": "amps"},
-        "wants": {"topic": state["topic"], "key": "plugged"},
+        "wants": {"topic": state["topic"], **rng.choice(_WANTS)},
     }
     variants: list[dict[str, Any]] = [{}, {}, {}, {"device": None}, {"device": {"actual": None}}]
     agents: list[dict[str, Any]] = [
@@ -48,7 +49,10 @@ def _garage(rng: random.Random, agents: list[dict[str, Any]]) -> dict[str, Any]:
     if not phased and rng.random() < 0.4:
         site |= {"total": stale, "feed": {**meter, "key": "L1", "scale": -1, "offset": fuse - 2}}
     else:
-        keys = {"keys": PHASES} if phased and rng.random() < 0.8 else {"key": "L1"}
+        keys: dict[str, Any] = {"keys": PHASES} if phased and rng.random() < 0.8 else {"key": "L1"}
+        if "keys" in keys and rng.random() < 0.4:
+            keys["topics"] = [f"{meter['topic']}/{phase}" for phase in PHASES]
+            del meter["topic"]
         groups[0]["meter"] = {**meter, **keys, "stale_max": stale}
     for agent in agents:
         agent |= {"max": rng.choice((16, 32)), "group": rng.choice(("main", "main", "sub"))}
@@ -56,7 +60,7 @@ def _garage(rng: random.Random, agents: list[dict[str, Any]]) -> dict[str, Any]:
         if phased:
             agent["phases"] = rng.choice((PHASES, ["L1"], ["L1"], ["L2"]))
     times = {"min_on": rng.choice((0, MIN_ON)), "min_off": rng.choice((0, 8))}
-    times |= {"rotate": 45} if rng.random() < 0.25 else {}
+    times |= {"rotate": ROTATE} if rng.random() < 0.25 else {}
     return site | {"defaults": {"min": 6, "can_stop": True, **times}}
 
 

@@ -38,7 +38,7 @@ def site_complaint(
         told = result.agents.get(load.agent.id)
         held = max(load.limit, load.draw, result.reserved.get(load.agent.id, -math.inf))
         if load not in sound:  # its draw may count twice
-            held = max(held, told.share if told else held) + max(load.draw, 0.0)
+            held = scenario.steps.up(max(held, told.share if told else held)) + max(load.draw, 0.0)
         for row, weight in rows_of(load.subject.key).items():
             left[row] -= weight * held
     for row in building.other:  # a single reading counts on every phase
@@ -66,3 +66,13 @@ def site_complaint(
             ):
                 return f"{name} has {share}, and {other.agent.id} has {other.limit}"
     return None
+
+
+def waiting_behind_their_like(cluster: Cluster, loads: list[SiteLoad]) -> list[SiteLoad]:
+    """Those that could run in the place of one of their priority, which is in the same rows."""
+    agents, rows_of = cluster.result().agents, cluster.checker.devices.rows_of
+    able = [a for a in loads if a.plugged and a.agent.id in agents and not a.subject.own]
+    able = [a for a in able if agents[a.agent.id].max >= a.agent.min]
+    kinds = {a: (rows_of(a.subject.key), a.agent.cost) for a in able}
+    running = [kinds[load] for load in able if load.limit]
+    return [load for load in able if not load.limit and kinds[load] in running]

@@ -40,6 +40,7 @@ class SiteJudge:
         self._rooms: dict[str, deque[tuple[float, float]]] = defaultdict(deque)  # falling, by time
         self._excused_at: dict[SiteLoad, float] = defaultdict(lambda: -math.inf)
         self._commands: dict[tuple[AgentHost, int], list[tuple[float, float]]] = defaultdict(list)
+        self._surges: dict[SiteLoad, float] = {}  # what is left out of each one's count
         self._planned: list[tuple[float, Plan]] = []
         cluster.on_send, cluster.on_command = self._on_send, self._on_command
         cluster.checker.devices.on_rise = lambda: self._clock.after(0.0, self.check_rows)
@@ -88,6 +89,7 @@ class SiteJudge:
         self.check_rows()
 
     def check_rows(self) -> None:
+        self._surges.clear()
         ledger, counts = self._checker.devices, {load: self._count(load) for load in self._loads}
         other, meter = self._building.other, self._building.meter
         for row, rooms in self._rooms.items():
@@ -96,13 +98,16 @@ class SiteJudge:
             most = max(next(room for at, room in rooms if at >= self.horizon), self.room(row))
             if held > most and row in other and meter and meter.includes_agents:
                 most = min(most + sum(load.swing for load in inside), max(rooms[0][1], most))
-            if held <= most + NOISE * (1 + len(inside)):
+            most += NOISE * (1 + len(inside))
+            if held <= most:
+                if held + sum(w * self._surges.get(load, 0.0) for load, w in inside.items()) > most:
+                    self._checker.excuses.needed.add(Limit.SURGE)
                 if held > self.room(row) + 1 and row in other:
                     self._checker.excuses.needed.add(Limit.REACTS)
             elif any(self._could_lower(load, counts[load]) for load in inside):
                 raise Violation(
                     f"overload: the devices {f'in {row} ' if row else ''}may take {held:g}, but "
-                    f"there has been room for only {most:g} since {max(self.horizon, 0):.2f}"
+                    f"there has been room for only {most:.1f} since {max(self.horizon, 0):.2f}"
                 )
 
     def _count(self, load: SiteLoad) -> float:
@@ -117,7 +122,10 @@ class SiteJudge:
         if excused or (may_lapse and not counted and self._calm.quiet_for(GRACE) == -math.inf):
             self._excused_at[load] = now
         surges = now < load.grew_at + _LAG or (load.draw <= 0 and load.grew_at >= self.horizon)
-        if surges or now < self._excused_at[load] + _LAG:
+        if now < self._excused_at[load] + _LAG:
+            return counted
+        if surges:
+            self._surges[load] = max(load.draw - TOLERANCE - counted, 0.0)
             return counted
         return max(counted, load.draw - TOLERANCE)
 

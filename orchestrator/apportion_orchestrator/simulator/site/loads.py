@@ -49,8 +49,9 @@ class SiteLoad:
         self._levels.append(self.limit)
         self.draw = float(min(max(self._levels[0], self.low), self.high * self.plugged))
         self._draws.append(self.draw)
-        if self.agent.min < 0:
-            self.subject.drawn = min(max(self._draws), 0.0) + NOISE
+        most = 0.0 if self.agent.min < 0 else -math.inf
+        most = math.inf if self._cluster.clock.now < self.grew_at + REACT_SECONDS else most
+        self.subject.drawn = min(max(self._draws), most) + NOISE
 
     def report(self, noise: float) -> None:
         mqtt, hosts, broker = self.subject.mqtt, self.subject.hosts, self._cluster.broker
@@ -62,7 +63,8 @@ class SiteLoad:
             for host in (h for h in hosts if isinstance(h, AgentHost) and not h.processor.shut):
                 host.post(m.Sensed(said if isinstance(said, float) else None, self.plugged))
         elif broker.up and not mqtt.mute and mqtt.device.draw:
-            state = json.dumps({"amps": said, "plugged": self.plugged}).encode()
+            status = "Charging" if self.plugged else "Available"
+            state = json.dumps({"amps": said, "plugged": self.plugged, "status": status}).encode()
             message = m.Publish(topics.outside(mqtt.device.draw.topic), state, retain=True)
             broker.publish(message, server=mqtt.server)
 
@@ -90,9 +92,10 @@ class Building:
             inside = (load.draw for load in self._loads if row in rows_of(load.subject.key))
             load = other + sum(inside) * self.meter.includes_agents + noise + self.error
             readings[self.key_of(row)] = max(readings.get(self.key_of(row), load), load)
-        message = m.Publish(topics.outside(self.meter.all_topics[0]), json.dumps(readings).encode())
         self.error = 0.0
-        self._cluster.clock.after(self._late, partial(self._publish, message))
+        for topic in self.meter.all_topics:
+            message = m.Publish(topics.outside(topic), json.dumps(readings).encode())
+            self._cluster.clock.after(self._late, partial(self._publish, message))
 
     def _publish(self, message: m.Publish) -> None:
         if self._cluster.broker.up:
