@@ -5,6 +5,7 @@ import logging
 import subprocess
 import sys
 import threading
+import time
 
 import pytest
 
@@ -31,7 +32,12 @@ def robot(cluster, **options):
 
 def test_a_member_ramps_and_says_what_it_wants_and_draws(cluster):
     shares = []
-    with robot(cluster, ramp=10, on_share=shares.append) as member:
+
+    def slowly(share):
+        time.sleep(0.1)  # time for `wait` to return too soon
+        shares.append(share)
+
+    with robot(cluster, ramp=10, on_share=slowly) as member:
         assert member.wait(PATIENCE_S) == pytest.approx(15)
         for wrong in ({"draw": "7"}, {"wants": "no"}):
             with pytest.raises(InputError, match="expected"):

@@ -305,7 +305,7 @@ class Member:
         with self._news:
             if not self._unseen:
                 self._agent = node.parameters.agent or self._agent
-                self._settled = node.sharing.concluded and not node.actuator.ramping
+                self._settled = node.sharing.concluded and not node.actuator.climbing
                 self._news.notify_all()
 
     def _run(self) -> None:

@@ -135,6 +135,12 @@ class Actuator:
         return self.call is not CallState.FAILED and not within(self.goal, self.given)
 
     @property
+    def climbing(self) -> bool:
+        """As `ramping`, and until the device has taken the ramp's last step."""
+        moving = self.call is CallState.MOVING and not self.stuck
+        return self.ramping or (moving and self.ramp is not None)
+
+    @property
     def obeyed(self) -> bool:
         """Whether it is at rest, and nothing says that it may hold more."""
         return self.at_rest and self.bound == self.allowed
