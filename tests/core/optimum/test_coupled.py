@@ -212,3 +212,10 @@ def test_sums_of_another_shape_are_refused(rows):
     check_shape(Sums({"a": [1.0, 2.0]}, [1.0, 2.0, 3.0]), "leap", {"a"})
     with pytest.raises(ProtocolError):
         check_shape(Sums(rows, [1.0, 2.0, 3.0]), "leap", {"a"})
+
+
+@pytest.mark.parametrize(("seed", "costs"), [(19, "quadratic"), (15, "linear"), (21, "tied")])
+def test_a_price_that_is_only_rounding_is_0(seed, costs):
+    result = solve(site(seed, costs))
+    prices = [result.price, *(limit.price for limit in result.limits.values())]
+    assert 0 in prices and not any(0 < abs(price) < 1e-9 for price in prices if price)

@@ -29,6 +29,7 @@ _MAX_SETTLING, _MAX_STALLS = 9, 5
 # smaller again.
 _FIRST_TRY, _NEXT_TRY = 1e-4, 1e-2
 _TIGHT, _LOOSE = 1e-14, 1e-11
+_NOISE = 1e-16  # a row's price is 0 if its load is worth this part of a typical piece at that price
 
 
 class _Broken(Exception):
@@ -225,6 +226,9 @@ class Leader:
         for key, price in self._prices.items():
             row, load = self._rows[key], loads[key]
             price = tidy(price + reward * filling.get(key, 0.0), abs(price) + abs(reward))
+            size = max(abs(load), abs(row.max))
+            if size and abs(price) * size < _NOISE * stages[COST][1]:
+                price = 0.0
             at_max, at_min = not exceeds(row.max, load), row.min is not None
             at_min = at_min and not exceeds(load, _wanted(row))
             if row.fill or (at_max if price > 0 else at_min):
