@@ -89,24 +89,28 @@ class Run:
 
 
 def run_parts(parts: Sequence[Part], cores: int) -> Iterator[list[Figure]]:
-    """Each part's figures, in their order. A timed part has the machine to itself."""
-    waiting, runs = list(parts), []
+    """Each part's figures, in their order. Timed parts run last, each alone on the machine."""
+    waiting = sorted(range(len(parts)), key=lambda k: parts[k].timed)  # so that no core idles
+    runs: dict[int, Run] = {}
+
+    def running() -> list[Run]:
+        return [run for run in runs.values() if run.figures is None]
+
     try:
-        while waiting or runs:
-            busy = [run.part for run in runs if run.figures is None]
-            if runs and runs[0].figures is not None:
-                yield runs.pop(0).figures
-            elif waiting and (not busy or _fit([*busy, waiting[0]], cores)):
-                runs.append(Run(waiting.pop(0)))
-            else:
-                time.sleep(POLL_SECONDS)
-                for run in runs:
-                    if run.figures is None:
+        for k in range(len(parts)):
+            while k not in runs or runs[k].figures is None:
+                busy = [run.part for run in running()]
+                if waiting and (not busy or _fit([*busy, parts[waiting[0]]], cores)):
+                    place = waiting.pop(0)
+                    runs[place] = Run(parts[place])
+                else:
+                    time.sleep(POLL_SECONDS)
+                    for run in running():
                         run.poll()
+            yield runs[k].figures
     finally:
-        for run in runs:
-            if run.figures is None:
-                run.stop()
+        for run in running():
+            run.stop()
 
 
 def _fit(parts: Sequence[Part], cores: int) -> bool:
