@@ -44,14 +44,35 @@ def test_its_node_is_kept_out_by_a_later_key_and_can_read_why(release, cluster):
         "time": wired("b", template="$share $time"),
         "scale": wired("c", actual={"topic": "c/kw", "scale": 1000}),
         "key": wired("d", actual={"topic": "d/state", "key": ["", "Power"]}),
+        "draw": wired("e", draw={"topic": "e/amps"}),
+        "ramp": {"ramp": 2},
     }
     entries = [agent(name, fallback=1) | keys for name, keys in later.items()]
     cluster.node("plain", *later, by=release.command)
     cluster.orchestrate(scenario(30, [agent("plain"), *entries]))
-    result = cluster.settles(missing=list(later), plain=24, **dict.fromkeys(later, 1))
+    result = cluster.settles(missing=list(later), plain=22, **dict.fromkeys(later, 1))
     for name in later:
         assert "too old for" in result["kept_out"][name] and name in result["kept_out"][name]
         cluster.nodes[name].says(result["kept_out"][name])
+
+
+@having("site")
+@pytest.mark.parametrize("key", ["phases", "kinds"])
+def test_its_node_is_kept_out_of_rows_that_overlap_until_it_is_upgraded(release, cluster, key):
+    if key == "phases":
+        site = scenario(30, [agent(name, fallback=4, phases=["L1"]) for name in ("new", "old")])
+    else:
+        haul = {"max": 100, "fallback": 4, "cost": {"kind": "polynomial", "c2": 1}}
+        robots = [{"id": name, "max": 100, "kinds": {"haul": haul}} for name in ("new", "old")]
+        site = scenario(None, robots, totals={"haul": 30})
+    cluster.node("new")
+    cluster.node("old", by=release.command)
+    cluster.orchestrate(site)
+    result = cluster.settles(missing=["old"], new=26, old=4)
+    assert "too old for phases, `limits` or `totals`" in result["kept_out"]["old"]
+    cluster.nodes["old"].stop()
+    cluster.node("old")
+    assert cluster.settles(new=15, old=15)["kept_out"] == {}
 
 
 def test_its_nodes_cover_for_a_stuck_device(release, cluster):

@@ -173,7 +173,8 @@ def test_home_assistant_follows_a_takeover_and_the_deposed_stays_quiet():
     assert home.after(GRACE)["a1 share"] == "12.0"
     home.kill(1)
     assert home.after(5)["State"] == "settled"
-    assert home.words == [b"online", b"offline", b"online"]
+    first, *between, last = home.words  # its own word, and its will unless the broker loses that
+    assert (first, set(between), last) == (b"online", {b"offline"}, b"online")
     home.kill(3)
     assert set(home.after(4).values()) == {None}  # well before the values expire
 
