@@ -7,6 +7,9 @@ and moves nothing. A change of the other load moves them all.
 
 A reading is ripe once every draw of its moment must have come. Only then can it raise. Two readings
 cut sooner, by as much as is sure even if every agent draws its whole share.
+
+The edge to which a cut moves is the most that there may be, and cars that fill it may pass the
+fuse. So if they keep stepping after a cut, the room falls to the most that a reading has proved.
 """
 
 import math
@@ -21,16 +24,19 @@ LATE_SECONDS = 1.25  # by which a draw may come after its time
 RIPE_SECONDS = 1 + LATE_SECONDS  # at the least
 PAST_SECONDS = 2.5  # by which the latest reading may be older than it seems
 EARLIER_PAST_SECONDS = 1.0  # for the others. Even if they are older, the latest must agree
+DOUBT_RIPENINGS = 2.5  # after a cut, for the readings to prove the room that it left
 
 
 class NetMeter(Meter):
     _draws: Draws | None = None
     _readings: Recent | None = None  # from the latest that is ripe
     _heard_at, _judge_at = -math.inf, math.inf
+    _cut_at, _proved = math.inf, -math.inf  # of a cut whose room is in doubt
 
     def listen(self, draws: Draws | None) -> None:
         """On standby there are no draws. Readings then only show that the meter lives."""
         self._draws, self._readings, self._judge_at = draws, Recent(), math.inf
+        self._cut_at = math.inf
 
     def learn(self, told: MeterReading, asked_at: float, now: float, *, in_force: bool) -> None:
         """Only the one that acts knows the room."""
@@ -66,10 +72,13 @@ class NetMeter(Meter):
             room = self._inherited.total - self._base
         self._judge_at = math.inf
         if self._draws is not None and self._readings:
+            in_doubt = self._cut_at < math.inf  # the cut that ends a doubt begins none
             floor, ceiling = self._bracket(self._readings, self._draws.of(self.key, now), now)
             if room is None and (floor is not None or ceiling < self._fallback - self._base):
                 room = self._fallback - self._base
             if room is not None:
+                if ceiling < room and not in_doubt:
+                    self._cut_at, self._proved = now, -math.inf
                 room = min(room if floor is None else max(room, floor), ceiling)
                 room = tidy(room, abs(self._readings[-1].low) + abs(self._base))
                 self.other = self.other if floor is None else 0.0 - room
@@ -105,6 +114,12 @@ class NetMeter(Meter):
         # Where the draws only jitter, a bracket's width is no reason to put off a cut.
         calm = drawn.stepped_at < readings[0].start - PAST_SECONDS
         most = max(one.high + (drawn.sums[-1].high if calm else high) for one, _, high in around)
+        if readings[0].start >= self._cut_at:
+            self._proved = max(self._proved, readings[0].low + around[-1][1])
+            if calm:
+                self._cut_at = math.inf
+            elif now >= self._cut_at + DOUBT_RIPENINGS * ripe:
+                most, self._cut_at = min(most, self._proved), math.inf
         return min(one.low + low for one, low, _ in around), min(ceiling, most)
 
 

@@ -109,6 +109,17 @@ def test_a_rise_of_the_other_load_is_cut_for_at_the_second_reading(seed):
     assert site.run(2.1)[-1] == 24
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_cars_that_keep_stepping_do_not_hide_a_part_of_a_rise(seed):
+    site, bounds = Site(seed, late=0.9), []
+    site.building += 18
+    for name in [*site.records] * 5:
+        site.step(name, site.rng.choice((6, 10, 16)))
+        bounds.append(site.run(1)[-1])
+    assert max(bounds[10:]) <= 24
+    assert site.run(8)[-1] == 24
+
+
 @pytest.mark.parametrize("said", [None, 1000, 12, -50, "nothing"])
 def test_a_draw_that_is_missing_stale_or_absurd_frees_nothing(said):
     site = Site()
