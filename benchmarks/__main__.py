@@ -28,6 +28,7 @@ from benchmarks import (
     quality,
     reading,
     scale,
+    sites,
     spread,
     step,
     week,
@@ -55,7 +56,7 @@ def machine() -> str:
     )
 
 
-def all_sections(case: Path | None, grace: float) -> dict[str, list[Part]]:
+def all_sections(case: Path | None, grace: float, days: int) -> dict[str, list[Part]]:
     """Each limit is about three times what the part takes on two idle cores."""
     return {
         "Messages against ADMM": [Part("messages", messages.measure, 200)],
@@ -101,6 +102,13 @@ def all_sections(case: Path | None, grace: float) -> dict[str, list[Part]]:
             Part("robots", partial(coupled.measure_robots, grace), 300),
             Part("CVXPY", coupled.against_cvxpy, 180),
         ],
+        "Site": [
+            Part("days", partial(sites.measure_days, days), 60 + 150 * days, timed=False),
+            Part("waits", sites.measure_waits, 120, timed=False),
+            Part("turns", sites.measure_turns, 240, timed=False),
+            Part("deadband", sites.measure_deadband, 30, timed=False),
+            Part("100 chargers", sites.measure_crowd, 300),
+        ],
         "Footprint": [Part("footprint", footprint.measure, 420)],
         "Reading and solving": [Part("reading", reading.measure, 360)],
     }
@@ -143,9 +151,14 @@ def main() -> int:
         default=DEFAULT_GRACE,
         help="for `chargers` and `overlap`, on a busy machine",
     )
+    parser.add_argument(
+        "--days", type=int, default=2, help="how many garages `site` plays, each for a virtual day"
+    )
     args = parser.parse_args()
+    if args.days < 1:
+        parser.error("--days: at least 1")
     try:
-        chosen = choose(all_sections(args.case, args.grace), args.sections)
+        chosen = choose(all_sections(args.case, args.grace, args.days), args.sections)
     except ValueError as error:
         parser.error(str(error))
     if args.case is not None and not args.case.is_file():
