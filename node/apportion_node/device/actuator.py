@@ -136,9 +136,9 @@ class Actuator:
 
     @property
     def climbing(self) -> bool:
-        """As `ramping`, up to the end of the ramp's last call."""
-        last = self.ramp is not None and self.call is CallState.MOVING and not self.stuck
-        return last or self.ramping
+        """As `ramping`, and until the device has taken the ramp's last step."""
+        moving = self.call is CallState.MOVING and not self.stuck
+        return self.ramping or (moving and self.ramp is not None)
 
     @property
     def obeyed(self) -> bool:
