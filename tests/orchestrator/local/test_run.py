@@ -27,6 +27,8 @@ def test_a_site_settles_on_the_answer_of_solve(tmp_path):
     with Run(tmp_path, path, "--json", "--total", "45", "--topology", "star") as run:
         result = run.result()
     central = apportion.solve(apportion.load(path, total=45)).to_dict()
+    for entry in central["agents"].values():
+        entry |= {"draw": None, "wants": None}  # a cluster says that its devices told it nothing
     assert {key: result[key] for key in central} == central
     assert [agent["share"] for agent in result["agents"].values()] == [16, 7, 7, 0, 15]
 
