@@ -26,6 +26,8 @@ from apportion_node.device.turns import Turns
 from apportion_node.envelope import Envelope, Reason
 from apportion_node.setpoint import Cause, Setpoint
 
+_NO_NEWS = Upshot()
+
 
 class DeviceSide:
     def __init__(
@@ -50,6 +52,7 @@ class DeviceSide:
         self.turns = Turns(parameters, self.actuator, unix_time)
         self._answers = Answers(topics.agent(key, topics.DRAW), out)
         self._has_answers = False  # until it has, none of their work is done
+        self._is_plain = True  # it has never had a `device`, a reading, a ramp or `can_stop`
         self._uptake: Uptake | None = None  # if it has a draw
         self._appetite = Appetite()
         self._agent: Agent | None = None
@@ -59,8 +62,9 @@ class DeviceSide:
 
     @property
     def deadline(self) -> float:
-        due = min(self.actuator.deadline, self.mqtt.deadline, self.policy.deadline)
-        due = min(due, self.turns.deadline)
+        due = min(
+            self.actuator.deadline, self.mqtt.deadline, self.policy.deadline, self.turns.deadline
+        )
         if not self._has_answers:
             return due
         return min(due, self._answers.deadline, self._uptake.deadline if self._uptake else due)
@@ -102,12 +106,14 @@ class DeviceSide:
             case m.Actuated(ok):
                 self.mqtt.actuated(ok, now)
             case m.Sensed():
-                self._has_answers = True
+                self._has_answers, self._is_plain = True, False
                 self.judge(now)
                 self._take(event, now, live=True)
 
     def judge(self, now: float) -> None:
         """Follow an edit, and end the actuator's call if what is known allows it."""
+        if self._is_plain and self.parameters.agent is self._agent:
+            return
         self.mqtt.judge(now)
         if self.parameters.agent is not self._agent or self.mqtt.device is not self._answers.device:
             self._rewire()
@@ -116,6 +122,8 @@ class DeviceSide:
         """Do what is overdue, and say what the device's news mean for the round."""
         self.judge(now)
         self._watch(now)
+        if self._is_plain:
+            return _NO_NEWS
         was = self._offered, self._ramping
         self._offered, self._ramping = self._basis, self.actuator.ramping
         return Upshot(outdated=self._offered != was[0], untold=was[1] and not self._ramping)
@@ -142,6 +150,8 @@ class DeviceSide:
     def send(self, now: float, *, displaced: bool, leaving: bool) -> None:
         """Call after every event, once the node has acted."""
         self._watch(now)
+        if self._is_plain and self.parameters.agent is self._agent:
+            return
         self._ramping |= self.actuator.ramping
         self.mqtt.command(now, displaced=displaced)
         if self._has_answers:
@@ -189,6 +199,8 @@ class DeviceSide:
     def _watch(self, now: float) -> None:
         actuator, answers = self.actuator, self._answers
         actuator.watch(now, self._presence.grace)
+        if self._is_plain:
+            return
         self.turns.watch(now, unwanted=answers.wants is False)
         actuator.want(self._idle if answers.wants is False or self.turns.resting else math.inf)
         if actuator.call is CallState.UNTOUCHED or not self._has_answers:
@@ -216,6 +228,7 @@ class DeviceSide:
         self._has_answers |= bool(device and device.readings)
         if agent is None:
             return
+        self._is_plain &= not (agent.device or agent.can_stop or agent.ramp)
         # The range never shrinks, or after a cut the draw from before it would seem absurd.
         shares = (gauge.low, gauge.high, agent.min, agent.max, agent.fallback, agent.hard_max or 0)
         responds = (device and device.responds) or RESPONDS_SECONDS
