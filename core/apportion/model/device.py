@@ -108,6 +108,12 @@ class Wants(Model):
     )
     """The readings that mean yes, in place of `true`, `1`, `on` and `yes`."""
 
+    @field_validator("values", mode="before")
+    @classmethod
+    def _take_list(cls, values: object) -> object:
+        """Within an agent, a message's arrays come as lists, which a strict reader would refuse."""
+        return tuple(values) if isinstance(values, list) else values
+
     @property
     def source(self) -> tuple[str, ...]:
         return source_of(self.topic, self.key)

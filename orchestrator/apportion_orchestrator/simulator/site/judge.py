@@ -20,7 +20,7 @@ from apportion_orchestrator.simulator.site.loads import (
     REACT_SECONDS,
     SLOWEST_SECONDS,
     Building,
-    Load,
+    SiteLoad,
 )
 
 TROUBLE_SECONDS = REACT_SECONDS + EXPIRES + 2 * GRACE  # the same whatever fails, with `expires`
@@ -31,13 +31,16 @@ _LAG = SLOWEST_SECONDS + 1
 class SiteJudge:
     """A row may hold the most room that it has had since the `horizon`, and no more."""
 
-    def __init__(self, cluster: Cluster, calm: Calm, loads: list[Load], building: Building) -> None:
+    def __init__(
+        self, cluster: Cluster, calm: Calm, loads: list[SiteLoad], building: Building
+    ) -> None:
         self.horizon = self.amiss_at = -math.inf
         self._cluster, self._checker, self._clock = cluster, cluster.checker, cluster.clock
         self._calm, self._loads, self._building = calm, loads, building
         self._rooms: dict[str, deque[tuple[float, float]]] = defaultdict(deque)  # falling, by time
-        self._excused_at: dict[Load, float] = defaultdict(lambda: -math.inf)
+        self._excused_at: dict[SiteLoad, float] = defaultdict(lambda: -math.inf)
         self._commands: dict[tuple[AgentHost, int], list[tuple[float, float]]] = defaultdict(list)
+        self._surges: dict[SiteLoad, float] = {}  # what is left out of each one's count
         self._planned: list[tuple[float, Plan]] = []
         cluster.on_send, cluster.on_command = self._on_send, self._on_command
         cluster.checker.devices.on_rise = lambda: self._clock.after(0.0, self.check_rows)
@@ -63,7 +66,11 @@ class SiteJudge:
                 rooms.popleft()
 
     def doubt_reading(self, error: float) -> None:
-        self._clock.after(RAISE_AFTER - 1, lambda: self.is_sound(_LAG) or self.note_rooms(error))
+        def count() -> None:
+            if not self.is_sound(_LAG):
+                self.note_rooms(error)
+
+        self._clock.after(RAISE_AFTER - 1, count)
 
     def is_sound(self, seconds: float) -> bool:
         """Whether all parts, devices and readings have been as they should for so long."""
@@ -82,6 +89,7 @@ class SiteJudge:
         self.check_rows()
 
     def check_rows(self) -> None:
+        self._surges.clear()
         ledger, counts = self._checker.devices, {load: self._count(load) for load in self._loads}
         other, meter = self._building.other, self._building.meter
         for row, rooms in self._rooms.items():
@@ -90,16 +98,19 @@ class SiteJudge:
             most = max(next(room for at, room in rooms if at >= self.horizon), self.room(row))
             if held > most and row in other and meter and meter.includes_agents:
                 most = min(most + sum(load.swing for load in inside), max(rooms[0][1], most))
-            if held <= most + NOISE * (1 + len(inside)):
+            most += NOISE * (1 + len(inside))
+            if held <= most:
+                if held + sum(w * self._surges.get(load, 0.0) for load, w in inside.items()) > most:
+                    self._checker.excuses.needed.add(Limit.SURGE)
                 if held > self.room(row) + 1 and row in other:
                     self._checker.excuses.needed.add(Limit.REACTS)
             elif any(self._could_lower(load, counts[load]) for load in inside):
                 raise Violation(
                     f"overload: the devices {f'in {row} ' if row else ''}may take {held:g}, but "
-                    f"there has been room for only {most:g} since {max(self.horizon, 0):.2f}"
+                    f"there has been room for only {most:.1f} since {max(self.horizon, 0):.2f}"
                 )
 
-    def _count(self, load: Load) -> float:
+    def _count(self, load: SiteLoad) -> float:
         """What it draws, or may take if that is more."""
         ledger, agent, now = self._checker.devices, load.subject, self._clock.now
         counted, removed = ledger.counted(agent.key), Limit.DISMISSED
@@ -111,16 +122,19 @@ class SiteJudge:
         if excused or (may_lapse and not counted and self._calm.quiet_for(GRACE) == -math.inf):
             self._excused_at[load] = now
         surges = now < load.grew_at + _LAG or (load.draw <= 0 and load.grew_at >= self.horizon)
-        if surges or now < self._excused_at[load] + _LAG:
+        if now < self._excused_at[load] + _LAG:
+            return counted
+        if surges:
+            self._surges[load] = max(load.draw - TOLERANCE - counted, 0.0)
             return counted
         return max(counted, load.draw - TOLERANCE)
 
-    def _is_on_record(self, load: Load) -> bool:
+    def _is_on_record(self, load: SiteLoad) -> bool:
         """One that an edit has removed is waited for, if the broker has kept word of it."""
         broker = self._cluster.broker
         return len(broker.stores) == 1 and not broker.has_forgotten and not load.subject.sluggish
 
-    def _could_lower(self, load: Load, count: float) -> bool:
+    def _could_lower(self, load: SiteLoad, count: float) -> bool:
         agent = load.subject
         follows = agent.ailed_at < self.horizon or count > agent.most_since(agent.ailed_at - GRACE)
         follows = follows or not agent.sluggish
@@ -153,7 +167,7 @@ class SiteJudge:
                 f"{agent.id} was switched after {now - since:.2f} s, within a least time"
             )
 
-    def _all_fit(self, stopped: Load) -> bool:
+    def _all_fit(self, stopped: SiteLoad) -> bool:
         """Whether the latest plans had room for the minimums of all that ran, and of this one."""
         lately, rows_of = self._clock.now - 2 * _LAG, self._checker.devices.rows_of
         plans = [plan for at, plan in self._planned if at < lately][-1:]
@@ -164,7 +178,7 @@ class SiteJudge:
             limits = (p.groups[row].max if row else p.total for p in plans)
             if least > min(limits):
                 return False
-        return min(stopped.subject.settings["max"].ever) >= stopped.agent.min
+        return all(most >= stopped.agent.min for most in stopped.subject.settings["max"].ever)
 
 
 def _switched_at(commands: list[tuple[float, float]]) -> float:
