@@ -239,7 +239,7 @@ class RedundancyResult:
     """How three orchestrators are doing. `replicas` has the state of each, from number 1.
 
     One on `standby` can take over. One that is `waiting` is heard, but has no part yet, and one
-    that `differs` has another scenario. Those `away` are not on their own server of the broker.
+    that `differs` has another scenario. Those `away` do not reach every server.
     """
 
     replicas: list[ReplicaState]
@@ -318,7 +318,7 @@ class Result:
     """The last reading's `age`, whether it is `stale`, and any `trouble`."""
     redundancy: RedundancyResult | None = None
     """Which orchestrator is `acting`, whether redundancy is `intact`, the states of the `replicas`,
-    and those `away` from their server."""
+    and those `away` from some server."""
     overdrawn: list[str] = field(default_factory=list)
     """Agents whose devices report more than their shares."""
     unsaved: list[str] = field(default_factory=list)
