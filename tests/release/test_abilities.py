@@ -83,11 +83,7 @@ def test_its_node_is_kept_out_by_a_later_key_and_can_read_why(release, cluster):
     entries = [agent(name, fallback=1) | keys for name, keys in later.items()]
     cluster.node("plain", *later, by=release.command)
     cluster.orchestrate(scenario(30, [agent("plain"), *entries]))
-<<<<<<< HEAD
-    result = cluster.settles(missing=list(later), plain=23, **dict.fromkeys(later, 1))
-=======
-    result = cluster.settles(missing=list(later), plain=22, **dict.fromkeys(later, 1))
->>>>>>> 40226dca660ed718df5abcc5b0cb8fe564f6dd8c
+    result = cluster.settles(missing=list(later), plain=30 - len(later), **dict.fromkeys(later, 1))
     for name in later:
         assert "too old for" in result["kept_out"][name] and name in result["kept_out"][name]
         cluster.nodes[name].says(result["kept_out"][name])

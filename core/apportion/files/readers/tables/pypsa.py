@@ -21,7 +21,7 @@ _DEFAULTS = {"p_max_pu": 1.0, **dict.fromkeys(("p_nom", "p_min_pu", *_COSTS), 0.
 _EMPTY = ("", "NaN", "nan")
 _SERIES: tuple[str, ...] = ("p_min_pu", "p_max_pu", "p_set", *_COSTS, "stand_by_cost", *RAMPS[:2])
 _SERIES += ("start_up_cost", "shut_down_cost")
-_UNREAD = ("global_constraints", "investment_periods", "scenarios")
+_UNREAD = ("global_constraints", "investment_periods")
 _NETWORK = ("lines", "links", "transformers", "processes", "storage_units", "stores")
 _ALONE = "to do without it, copy the generators to a file and a folder of their own"
 
