@@ -73,8 +73,9 @@ def all_sections(case: Path | None, grace: float) -> dict[str, list[Part]]:
         "Floor": [Part("floor", floor.measure, 300)],
         "Scale": [Part("scale", partial(scale.measure, case), 600)],
         "Redundancy": [
-            Part("1,000 agents on three servers", spread.measure, 600),
-            Part("failover", failover.measure, 1200, timed=False),  # it is meant to hold under load
+            Part("1,000 agents on three servers", spread.measure, 400),
+            Part("failover", failover.measure, 300),
+            Part("least grace", failover.measure_least, 90),
         ],
         "Fleets that move": [
             Part("100 moving robots", fleets.measure_moving, 300),

@@ -1,9 +1,9 @@
-"""1,000 agents spread over three NATS servers with three orchestrators, beside one of each."""
+"""1,000 agents on three deployed Mosquittos with three orchestrators, beside one of each."""
 
 import asyncio
 import contextlib
+import io
 import statistics
-import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -12,42 +12,47 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from apportion import Scenario
-from apportion_broker import Broker, find_nats
+from apportion.runtime.mqtt import Connection
 from benchmarks.changes import OURS
 from benchmarks.figures import Figure, duration
 from benchmarks.instances import random_scenario
-from benchmarks.launched import Launched
+from benchmarks.launched import PROCESSES, Launched
 from benchmarks.live import totals
-from tests.live import wait_for
+from tests.deployments import Machines, deployed, endpoint
 from tests.ports import reserved_port
-from tests.three_hosts import admits, nats_config
+
+GRACE = 20
 
 
 class Spread(Launched):
-    """Each server has an orchestrator, and is the first choice of a third of the nodes."""
+    """With mutual TLS. The nodes are in as many processes as on one broker."""
+
+    def __init__(self, scenario: Scenario, servers: SimpleNamespace, folder: Path) -> None:
+        super().__init__(OURS, scenario, servers, folder)
+        self._endpoint = endpoint(servers.port, folder / "out/observer")
+        self._connection = Connection(self._endpoint, "default", "benchmark")
+        self._messages = self._connection.messages()
 
     def launch(self, names: list[str], file: Path) -> None:
-        urls = self._broker.urls
-        for k in range(3):
-            self.start("node", *names[k::3], broker=",".join(urls[k:] + urls[:k]))
-            self.start("orchestrate", file, "--replica", k + 1, broker=",".join(urls))
+        own, three = self._endpoint, self.scenario.orchestrators == 3
+        tls = ("--ca-file", own.ca_file, "--cert-file", own.cert_file, "--key-file", own.key_file)
+        for first in range(PROCESSES):
+            self.start("node", *names[first::PROCESSES], *tls)
+        for flags in [("--replica", number) for number in (1, 2, 3)] if three else [()]:
+            self.start("orchestrate", file, *flags, *tls)
 
 
 @contextlib.contextmanager
-def three_servers(folder: Path) -> Iterator[SimpleNamespace]:
-    ports, routes = [reserved_port() for _ in range(3)], [reserved_port() for _ in range(3)]
-    with contextlib.ExitStack() as stack:
-        for k, (port, route) in enumerate(zip(ports, routes, strict=True)):
-            everyone, config = [f"127.0.0.1:{each}" for each in routes], folder / f"{k}.conf"
-            config.write_text(
-                nats_config(f"n{k}", folder / f"{k}", "127.0.0.1", route, everyone, port)
-            )
-            server = subprocess.Popen([find_nats(), "-c", config], stderr=subprocess.DEVNULL)
-            stack.enter_context(server)
-            stack.callback(server.kill)
-        wait_for(lambda: all(map(admits, ports)), "NATS to admit clients")
-        urls = [f"mqtt://127.0.0.1:{port}" for port in ports]
-        yield SimpleNamespace(host="127.0.0.1", port=ports[0], url=urls[0], urls=urls)
+def brokers(count: int, folder: Path) -> Iterator[SimpleNamespace]:
+    """The agents of a process share one certificate, so the access rules are left out."""
+    port = reserved_port(count)
+    deployed(folder / "out", "a", orchestrators=count, port=port)
+    with contextlib.redirect_stdout(io.StringIO()), Machines(folder / "out", folder) as machines:
+        for config in folder.glob("out/broker*/mosquitto.conf"):
+            config.write_text(config.read_text().replace("acl_file", "# acl_file"))
+            machines.start(config.parent.name)
+        url = ",".join(f"mqtts://127.0.0.1:{port + k}" for k in range(count))
+        yield SimpleNamespace(host="127.0.0.1", port=port, url=url)
 
 
 async def time_totals(make: Callable[[], Launched]) -> tuple[float, float, int]:
@@ -56,7 +61,7 @@ async def time_totals(make: Callable[[], Launched]) -> tuple[float, float, int]:
     async with cluster.running():
         first = time.perf_counter() - began
         for total in totals(cluster.scenario, 5):
-            await asyncio.sleep(2)
+            await asyncio.sleep(1)
             cluster.publish("total/set", repr(total))
             times.append((await cluster.follow(lambda s, total=total: s["total"] == total)).settled)
             cluster.require_exact(cluster.scenario)
@@ -66,14 +71,16 @@ async def time_totals(make: Callable[[], Launched]) -> tuple[float, float, int]:
 def measure(count: int = 1000) -> Iterator[Figure]:
     plain = dict(random_scenario(count))
     given = {name: plain[name] for name in ("total", "agents")}
-    for what, kind, settings in (
-        ("one server", Launched, {"lease": "orchestrator", "grace": 20}),
-        ("three servers", Spread, {"orchestrators": 3}),
+    usual = None
+    for what, servers, settings in (
+        ("one broker", 1, {"lease": "orchestrator"}),
+        ("three brokers", 3, {"orchestrators": 3}),
     ):
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            with Broker("nats") if kind is Launched else three_servers(folder) as broker:
-                make = partial(kind, OURS, Scenario(**given, **settings), broker, folder)
-                first, later, lost = asyncio.run(time_totals(make))
+        scenario = Scenario(**given, **settings, grace=GRACE)
+        with tempfile.TemporaryDirectory() as folder, brokers(servers, Path(folder)) as running:
+            make = partial(Spread, scenario, running, Path(folder))
+            first, later, lost = asyncio.run(time_totals(make))
         measured = f"started in {duration(first)}; a new total in {duration(later)}; {lost} lost"
-        yield Figure(f"{count:,} agents, {what}", measured, "", "exact", True)
+        target, met = ("exact", True) if usual is None else ("≤ 3 times that", later <= 3 * usual)
+        yield Figure(f"{count:,} agents, {what}", measured, "", target, met)
+        usual = later

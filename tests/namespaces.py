@@ -83,12 +83,13 @@ class Host(Namespace):
             f"add rule inet faults output {chance} counter drop",
         )
 
-    def shun(self, *others):
-        """Drop all packets to and from these hosts, and no others."""
+    def shun(self, *others, port=None):
+        """Drop all packets to and from these hosts or this port of its own, and no others."""
         lines = ["add table inet shunned", "flush table inet shunned"]
-        for hook, end in (("input", "saddr"), ("output", "daddr")):
+        for hook, end, own in (("input", "saddr", "dport"), ("output", "daddr", "sport")):
             lines.append(f"add chain inet shunned {hook} {{ type filter hook {hook} priority 0; }}")
             lines += [f"add rule inet shunned {hook} ip {end} {o.address} drop" for o in others]
+            lines += [f"add rule inet shunned {hook} tcp {own} {port} drop"] if port else []
         self.nft(*lines)
 
     @property

@@ -1,208 +1,191 @@
-"""A redundant cluster on real NATS servers, in network namespaces, judged at the devices.
+"""A deployed cluster on three Mosquittos with mutual TLS, judged at the devices.
 
-Each of three hosts runs a server and an orchestrator. A fourth runs the commands and four agents,
-which start on different servers. `a` and `b` are in a group whose limit binds.
+Each of three hosts runs a broker and an orchestrator. The commands and the agents `a` and `c` run
+at `site`, and `b` and `d` at `annex`. `a` and `b` are in a group whose limit binds. Without a
+network all of that is on loopback, where nothing can be cut off.
 """
 
-import asyncio
 import contextlib
-import http.client
 import json
+import shutil
+import socket
 import subprocess
 import time
 from types import SimpleNamespace
 
-from apportion.runtime.endpoint import Endpoint
-from apportion.runtime.mqtt import BrokerError, Connection
-from apportion_broker import find_nats
-from tests.conftest import need
+import paho.mqtt.client as paho
+
+from tests.deployments import Machines, secure
 from tests.devices import Devices
-from tests.live import APPORTION, PATIENCE_S, Part, wait_for
+from tests.live import APPORTION, PATIENCE_S, Part, agent, wait_for
 from tests.namespaces import Network
+from tests.ports import reserved_port
 from tests.wired import MqttDevice
 
-FAULTS = ("kill", "freeze", "partition")
+FAULTS = ("kill", "freeze", "cut off")
 ROW = 10.0
-MONITOR_PORT = 8222
+TOTAL_SET = "apportion/default/total/set"
 
 
-def nats_config(name, store, address, route, routes, mqtt):
-    urls = ", ".join(f'"nats://{other}"' for other in routes if other != f"{address}:{route}")
-    return f"""
-        server_name: {name}
-        listen: "127.0.0.1:-1"
-        max_payload: 5MB
-        jetstream {{ store_dir: "{store}" }}
-        cluster {{ name: three, listen: "{address}:{route}", routes: [{urls}] }}
-        mqtt {{ listen: "{address}:{mqtt}", stream_replicas: 3 }}
-    """
-
-
-def admits(port):
-    async def attempt():
-        connection = Connection(Endpoint("127.0.0.1", port, False), "default", f"probe-{port}")
-        await connection.open([])
-        await connection.close()
-
-    with contextlib.suppress(BrokerError):
-        asyncio.run(attempt())
-        return True
-    return False
-
-
-def ailment(name):
-    """What the NATS server of this namespace says that it lacks, if anything.
-
-    Its own `/healthz` will not do: after a restart, it can go on faulting a consumer for minutes.
-    """
-
-    def ask(path):
-        connection = http.client.HTTPConnection("127.0.0.1", MONITOR_PORT, timeout=5)
-        with contextlib.closing(connection):
-            connection.request("GET", path)
-            return json.load(connection.getresponse())
-
-    try:
-        routes, state = ask("/routez")["routes"], ask("/jsz?accounts=true&streams=true")
-    except OSError as error:
-        return str(error)
-    accounts = state.get("account_details", ())
-    streams = [stream for account in accounts for stream in account.get("stream_detail", ())]
-    if len({route["remote_id"] for route in routes}) < 2 or not streams:
-        return "a route, or its streams"
-    for group in (state["meta_cluster"], *(stream["cluster"] for stream in streams)):
-        current = [replica["current"] for replica in group.get("replicas", ())]
-        if not group.get("leader") or (group["leader"] == name and current != [True, True]):
-            return group  # only its leader knows who has caught up
-    return None
-
-
-class ThreeHosts:
-    def __init__(self, folder, network, grace, device=None):
-        self.folder, self.nodes, self.devices = folder, {}, Devices(self)
-        self._network, self._parts, self._running = network, [], {}
-        self._hosts = {k: network.host(f"host{k}") for k in (1, 2, 3)}
-        self._site = network.host("site")
-        self._urls = [f"mqtt://{host.address}:1883" for host in self._hosts.values()]
-        self.total = 40
-        agents = [{"id": name, "group": "row" if name in "ab" else None} for name in "abcd"]
+class ThreeHosts(Machines):
+    def __init__(self, folder, network, device=None, by=APPORTION, **settings):
+        """`device` is that of the agent `d`, and `by` the command that writes the folders."""
+        super().__init__(folder / "out", folder)
+        self.folder, self.total, self.brokers, self.replicas = folder, 40, {}, {}
+        self.nodes = {}
+        site = SimpleNamespace(folder=folder, nodes=self.nodes, spawn=self._run_program)
+        self.devices = Devices(site)
+        names = (1, 2, 3, "site", "annex")
+        self.hosts = {name: network and network.host(f"host-{name}") for name in names}
+        if network:
+            self._addresses = [(self.hosts[k].address, 8883) for k in (1, 2, 3)]
+            place = ("--broker-host", ",".join(address for address, _ in self._addresses))
+        else:
+            place = ("--broker-port", port := reserved_port(3))
+            self._addresses = [("127.0.0.1", port + k) for k in range(3)]
+        agents = [agent(name, group="row" if name in "ab" else None) for name in "abcd"]
         agents[-1] |= {"device": device} if device else {}
-        scenario = {"total": self.total, "orchestrators": 3, "agents": agents}
-        scenario |= {"groups": [{"id": "row", "max": ROW}], **({"grace": grace} if grace else {})}
-        (folder / "site.json").write_text(json.dumps(scenario))
+        document = {"total": self.total, "orchestrators": 3, "agents": agents, **settings}
+        document["groups"] = [{"id": "row", "max": ROW}]
+        (folder / "site.json").write_text(json.dumps(document))
+        self.deploy(*place, by=by)
 
-    def spawn(self, label, *command, host=None):
-        log = self.folder / f"{len(self._parts)}-{label}.log"
-        self._parts.append(Part((host or self._site).command(*command), log, cwd=self.folder))
-        return self._parts[-1]
+    def deploy(self, *flags, by=APPORTION):
+        command = [*by, "deploy", self.folder / "site.json", "--out", self.out, *map(str, flags)]
+        done = subprocess.run(command, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
 
-    def run(self, *arguments, first=0):
-        command = self._site.command(*APPORTION, *arguments, "--broker", self._list(first))
-        done = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE_S)
-        assert "Traceback" not in done.stderr, done.stderr
-        return done
-
-    def start(self):
-        for number in self._hosts:
+    def begin(self):
+        for number in (1, 2, 3):
             self.boot(number)
-        for place, name in enumerate("abcd"):
-            self.devices.start(name, broker=self._list(place))
+        for name in "abcd":
+            self.devices.start(name, folder=str(self.out / "agents" / name))
         self.in_force()
         self.intact()
         self.since = time.monotonic()
 
     def boot(self, number):
-        host, config = self._hosts[number], self.folder / f"nats{number}.conf"
-        routes = [f"{each.address}:6222" for each in self._hosts.values()]
-        store = self.folder / f"nats{number}"
-        text = nats_config(f"n{number}", store, host.address, 6222, routes, 1883)
-        config.write_text(f'{text}http: "127.0.0.1:{MONITOR_PORT}"')
-        flags = ("--replica", number, "--broker", self._list(0), "--state", f"state{number}")
-        self._running[number] = [
-            self.spawn(f"nats{number}", find_nats(), "-c", config, host=host),
-            self.spawn(
-                f"replica{number}", *APPORTION, "orchestrate", "site.json", *flags, host=host
-            ),
-        ]
-
-    def mqtt_device(self, number, name):
-        """It knows one server, and keeps its record apart from those of the programs."""
-        server = SimpleNamespace(host=self._hosts[number].address, port=1883)
-        (folder := self.folder / "wired").mkdir()
-        return self._site.call(MqttDevice, server, folder, name, 0)
+        for parts, role in ((self.brokers, "broker"), (self.replicas, "orchestrator")):
+            if number not in parts or not parts[number].running:
+                parts[number] = self.start(f"{role}-{number}", self.hosts[number])
 
     def stop(self, number):
-        for part in reversed(self._running[number]):
-            part.stop()
+        for parts in (self.replicas, self.brokers):
+            parts[number].stop()
+
+    def wipe(self, number):
+        for role in ("broker", "orchestrator"):
+            shutil.rmtree(self.out / f"{role}-{number}" / "state")
+
+    def save_retained(self, number):
+        """Restart its broker so that it keeps its messages, which a deployed one does not."""
+        config = self.out / f"broker-{number}" / "mosquitto.conf"
+        config.write_text(config.read_text().replace("persistence false", "persistence true"))
+        self.brokers[number].stop()
+        self.boot(number)
+
+    def split(self, *pairs):
+        """Drop all packets between these pairs of hosts, and no others."""
+        for name, host in self.hosts.items():
+            host.shun(*(self.hosts[far] for near, far in pairs if near == name))
 
     @contextlib.contextmanager
-    def losing(self, number, fault):
-        """A partition leaves the server to its clients. A `route` is the one to the next host."""
-        host, parts = self._hosts[number], self._running[number]
-        others = [other for other in self._hosts.values() if other is not host]
+    def losing(self, number, fault, *, whole=True):
+        """Its broker, or the `whole` host. A broker alone is cut off at its port."""
+        parts, host = [self.brokers[number], self.replicas[number]][: 1 + whole], self.hosts[number]
+        if fault == "cut off" and whole:
+            self.split(*((number, other) for other in self.hosts if other != number))
+        elif fault == "cut off":
+            host.shun(port=8883)
         for part in parts:
             {"kill": part.kill, "freeze": part.freeze}.get(fault, lambda: None)()
-        host.shun(*{"partition": others, "route": [self._hosts[number % 3 + 1]]}.get(fault, ()))
         yield
-        host.shun()
+        if fault == "cut off":
+            self.split()
         for part in parts if fault == "freeze" else ():
             part.thaw()
-        if fault == "kill":
-            self.boot(number)
+        self.boot(number)
 
-    def set_total(self, total, first=0):
-        """Returns whether it was acknowledged. How long that takes is a benchmark's matter."""
-        done = self.run("set", "total", total, "--timeout", 1.5 * PATIENCE_S, first=first)
-        print(f"set total {total}: {done.stdout}{done.stderr}", end="")
-        self.total = total if done.returncode == 0 else self.total
-        return done.returncode == 0
+    @contextlib.contextmanager
+    def client(self, number, folder, listens=None):
+        """A program that knows one server, with the identity in this folder. See its `heard`."""
+        client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        client.heard = []
+        client.on_message = lambda _, __, message: client.heard.append(message)
+        secure(self.out / folder)(client)
+        self._at_site(client.connect, *self._addresses[number - 1])
+        client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._at_site(client.loop_start)
+        try:
+            wait_for(client.is_connected, f"server {number} to admit {folder}")
+            if listens:
+                client.subscribe(listens)
+            yield client
+        finally:
+            client.disconnect()
+            client.loop_stop()
+
+    def mqtt_device(self, number):
+        """It knows one server, and keeps its record apart from those of the programs."""
+        host, port = self._addresses[number - 1]
+        (folder := self.folder / "wired").mkdir()
+        server, identity = SimpleNamespace(host=host, port=port), secure(self.out / "devices/d")
+        return self._at_site(MqttDevice, server, folder, "d", 0, identity)
+
+    def set_total(self, total):
+        words = ("set", "total", total, "--timeout", PATIENCE_S)
+        done = self.ctl("orchestrator-1", *words, host=self.hosts["site"])
+        assert done.returncode == 0, done.stdout + done.stderr
+        self.total = total
 
     def in_force(self):
         each = (self.total - ROW) / 2
         self.devices.hold(a=ROW / 2, b=ROW / 2, c=each, d=each)
 
     def status(self, *flags):
-        return json.loads(self.run("status", "--json", *flags).stdout or "{}")
+        done = self.ctl("observer", "status", "--json", *flags, host=self.hosts["site"])
+        assert "Traceback" not in done.stderr, done.stderr
+        return json.loads(done.stdout or "{}")
 
-    def recovered(self):
-        """Wait for NATS too. Until it has caught up, a fault leaves its storage no majority."""
-
-        def ailments():
-            found = (host.call(ailment, f"n{k}") for k, host in self._hosts.items())
-            return list(filter(None, found))
-
-        wait_for(lambda: not ailments(), lambda: f"NATS to recover: {ailments()}", 2 * PATIENCE_S)
-        self.intact()
+    def is_healthy(self, *flags):
+        return self.ctl("observer", "health", *flags, host=self.hosts["site"]).returncode == 0
 
     def intact(self):
-        """Wait until the orchestrators say that any host may be lost again."""
+        """Wait until any host may be lost again. Returns the number of the one that acts."""
 
-        def is_intact():
+        def acting():
             redundancy = self.status().get("redundancy")
             return redundancy and redundancy["intact"] and redundancy["acting"]
 
-        wait_for(is_intact, "redundancy to be intact", 2 * PATIENCE_S)
+        return wait_for(acting, "redundancy to be intact", 2 * PATIENCE_S)
+
+    def rejoined(self, number):
+        """Wait until every node and orchestrator is heard through this server."""
+        beats = [(f"apportion/default/{kind}/+/beat", 0) for kind in ("agent", "replica")]
+        with self.client(number, "orchestrator-1", beats) as client:
+            wait_for(lambda: len({each.topic for each in client.heard}) == 7, "seven parts' beats")
 
     @property
     def fallbacks(self):
         """The devices that have taken theirs since the start."""
         return [name for name in "abcd" if 0 in self.devices.history(name, self.since)]
 
-    def _list(self, first):
-        return ",".join(self._urls[(first + k) % 3] for k in range(3))
+    def _run_program(self, name, *command):
+        host = self.hosts["site" if name in "ac" else "annex"]
+        command = host.command(*command) if host else command
+        self._parts.append(Part(command, self.folder / f"{name}.log", cwd=self.folder))
+        return self._parts[-1]
+
+    def _at_site(self, function, *arguments):
+        site = self.hosts["site"]
+        return site.call(function, *arguments) if site else function(*arguments)
 
 
 @contextlib.contextmanager
-def three_hosts(folder, grace=None, device=None):
-    """`device` is that of the agent `d`, which starts on the first server."""
-    need(find_nats(), "nats")
-    with Network() as network:
-        hosts = ThreeHosts(folder, network, grace, device)
-        try:
-            hosts.start()
-            yield hosts
-        finally:
-            for part in hosts._parts:
-                part.kill()
-                print(f"--- {part.log_path.name}\n{part.log[-3000:]}")
-    assert not [part.log_path.name for part in hosts._parts if "Traceback" in part.log]
+def three_hosts(folder, *, loopback=False, **settings):
+    with (
+        contextlib.nullcontext() if loopback else Network() as network,
+        ThreeHosts(folder, network, **settings) as hosts,
+    ):
+        hosts.begin()
+        yield hosts

@@ -43,7 +43,7 @@ def device_of(name, **more):
 class MqttDevice:
     """Lowers after `seconds`, rises at once, and retains a reading after each command."""
 
-    def __init__(self, broker, folder, name, seconds):
+    def __init__(self, broker, folder, name, seconds, prepare=lambda _: None):
         self.commands, self.deaf = [], False
         self._level, self._seconds = 0, seconds
         self._file, self._state = folder / f"{name}.device", f"charger/{name}/state"
@@ -52,6 +52,7 @@ class MqttDevice:
         client.on_connect = lambda *_: client.subscribe(f"charger/{name}/set")
         client.on_subscribe = lambda *_: subscribed.set()
         client.on_message = self._hear
+        prepare(client)
         client.connect(broker.host, broker.port)
         client.loop_start()
         assert subscribed.wait(PATIENCE_S)

@@ -125,16 +125,10 @@ def test_two_commands_lead_to_containers_that_are_not_root_and_a_dashboard(
 
 
 @pytest.mark.docker
-@pytest.mark.parametrize(
-    ("servers", "kill"),
-    [
-        ("mosquitto", False),
-        *(pytest.param(each, True, marks=pytest.mark.soak) for each in ("mosquitto", "nats")),
-    ],
-)
+@pytest.mark.parametrize("servers", ["mosquitto", pytest.param("nats", marks=pytest.mark.soak)])
 @TIME_TO_BUILD
 def test_three_hosts_in_containers_settle_and_outlast_the_acting_one(
-    tmp_path, fresh_images, servers, kill
+    tmp_path, fresh_images, servers
 ):
     """The walk-through of docs/redundancy.md, with a short grace."""
     out, file, ports = tmp_path / "site", tmp_path / "site.yaml", ports_for_three(servers)
@@ -177,11 +171,11 @@ def test_three_hosts_in_containers_settle_and_outlast_the_acting_one(
         }
         assert docker("port", killed[0]).split()[2:] == [f"127.0.0.1:{ports['port'] + lost - 1}"]
 
-        if kill:
-            kill_together(*killed)
-            wait_for(partial(ctl, other, "set", "total", 30), "a new total to be acknowledged")
-            assert acting(other, intact=False, a=15, b=15) != lost
-            compose("start", *host)
+        kill_together(*killed)
+        wait_for(partial(ctl, other, "set", "total", 30), "a new total to be acknowledged")
+        assert acting(other, intact=False, a=15, b=15) != lost
+        compose("start", *host)
+        acting(other, intact=True, a=15, b=15)
         for each in killed:
             check = docker("inspect", "-f", "{{json .Config.Healthcheck.Test}}", each)
             wait_for(partial(succeeds, "docker", "exec", each, *json.loads(check)[1:]), "health")

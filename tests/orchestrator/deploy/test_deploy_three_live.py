@@ -124,6 +124,7 @@ def test_a_denied_message_or_will_is_not_retained_and_no_replica_speaks_for_anot
     assert asyncio.run(asyncio.wait_for(exchange(), PATIENCE_S)) == b"orchestrator-3"
 
 
+@pytest.mark.soak
 def test_the_folders_run_a_cluster_that_only_the_orchestrators_steer(site):
     machines = site.machines
     parts = [f"orchestrator-{number}" for number in (1, 2, 3)] + [site.paths["A"], "agents/car"]

@@ -7,12 +7,14 @@ from types import SimpleNamespace
 
 import pytest
 
-from apportion_broker import find_mosquitto, find_nats
+from apportion.runtime.endpoint import Endpoint
+from apportion_broker import Broker, find_mosquitto, find_nats
 from tests.conftest import need
+from tests.deployments import admits
 from tests.devices import Devices
-from tests.live import LiveCluster, Part, Proxy, scenario, wait_for
+from tests.live import LiveCluster, Part, Proxy, equal_agents, scenario, wait_for
 from tests.ports import reserved_port
-from tests.three_hosts import admits
+from tests.releases import having
 
 pytestmark = pytest.mark.slow
 
@@ -79,7 +81,7 @@ def three_nats_servers(folder):
             stack.callback(servers[-1].kill)
         wait_for(lambda: any("new metadata leader" in s.log for s in servers), "a NATS leader")
         for port in mqtt:  # the first client of a server makes it set up its streams
-            wait_for(partial(admits, port), "NATS to admit a client")
+            wait_for(partial(admits, Endpoint("127.0.0.1", port)), "NATS to admit a client")
         yield mqtt, proxies
 
 
@@ -96,3 +98,42 @@ def test_one_of_three_nats_servers_is_cut_off(tmp_path):
             devices.hold(a=15, b=15, c=0)
             assert devices.peak() == pytest.approx(30)
             cluster.recorder.overshoots.clear()  # NATS does not keep two topics in order
+
+
+@contextlib.contextmanager
+def beside_a_released_node(ports, release, folder):
+    """Three orchestrators and the node `new` of today, and `old`. All are given every server."""
+    url = ",".join(f"mqtt://127.0.0.1:{port}" for port in ports)
+    with LiveCluster(SimpleNamespace(host="127.0.0.1", port=ports[0], url=url), folder) as cluster:
+        document = scenario(20, equal_agents("old", "new"), orchestrators=3, grace=20)
+        cluster.node("old", by=release.command)
+        cluster.node("new")
+        for number in (1, 2, 3):
+            cluster.orchestrate(document if number == 1 else None, "--replica", number)
+        yield cluster
+
+
+@pytest.mark.soak
+@having("replicas")
+def test_a_released_node_is_a_member_on_clustered_nats(release, tmp_path):
+    need(find_nats(), "nats")
+    with (
+        three_nats_servers(tmp_path) as (ports, _),
+        beside_a_released_node(ports, release, tmp_path) as cluster,
+    ):
+        cluster.settles(old=10, new=10)
+        assert cluster.run("set", "total", 30, "--timeout", 60).returncode == 0
+        cluster.settles(old=15, new=15)
+        cluster.recorder.overshoots.clear()  # NATS does not keep two topics in order
+
+
+@pytest.mark.soak
+@having("replicas")
+def test_and_is_kept_out_on_brokers_that_know_nothing_of_each_other(release, tmp_path):
+    need(find_mosquitto(), "mosquitto")
+    with contextlib.ExitStack() as stack:
+        ports = [stack.enter_context(Broker("mosquitto")).port for _ in range(3)]
+        cluster = stack.enter_context(beside_a_released_node(ports, release, tmp_path))
+        cluster.settles(missing=["old"], new=20)
+        assert "server" in cluster.status()["kept_out"]["old"]
+        assert set(cluster.recorder.history("old")) <= {0}
