@@ -46,15 +46,18 @@ def own(key, leaves):
     return {f"agent/{key}/{leaf}" for leaf in leaves.split()}
 
 
-@pytest.fixture(scope="module", params=["mosquitto", pytest.param("nats", marks=pytest.mark.slow)])
+@pytest.fixture(
+    scope="module", params=["one", "mosquitto", pytest.param("nats", marks=pytest.mark.slow)]
+)
 def traffic(request, tmp_path_factory):
     """Every identity sends on every topic, and listens to all. Who was heard, and who heard?"""
     folder, nats = tmp_path_factory.mktemp("access"), request.param == "nats"
-    options = ports_for_three() if nats else {"port": reserved_port()}
-    port, paths = options["port"], {"orchestrator": "orchestrator-2"} if nats else {}
+    three = request.param != "one"
+    options = ports_for_three(request.param) if three else {"port": reserved_port()}
+    port, paths = options["port"], {"orchestrator": "orchestrator-2"} if three else {}
     kinds = {"haul": {"max": 9, "cost": {"kind": "fair"}}}
     robots = [{"id": name, "max": 9, "kinds": kinds} for name in ("a", "orchestrator", "c")]
-    scenario = Scenario(totals={"haul": 9}, agents=robots, orchestrators=3 if nats else 1)
+    scenario = Scenario(totals={"haul": 9}, agents=robots, orchestrators=3 if three else 1)
     deploy(scenario, folder / "out", Options(**options))
     filters = ["#", "$SYS/#"]
     if nats:  # it refuses a filter that covers more than is allowed
@@ -82,7 +85,7 @@ def traffic(request, tmp_path_factory):
                     heard[name].add((message.payload.decode(), topic))
 
     with Machines(folder / "out", folder) as machines:
-        machines.start_servers(port) if nats else machines.start("broker")
+        machines.start_servers(port) if nats else machines.start("broker" + "-1" * three)
         asyncio.run(exchange())
     everything = set().union(*heard.values())
     return SimpleNamespace(
