@@ -36,7 +36,7 @@ DEFAULT_GRACE = 5.0
 EXACT_AFTER = 2.0
 REPLICAS = 3
 CANNOT_TRADE = "cannot go with `drives_shares`, since a trade knows only a min, a max and a cost"
-REDUNDANT_GRACE = 20.0  # outlasts a clustered broker's own recovery; see docs/redundancy.md
+REDUNDANT_GRACE = 10.0
 
 
 def _read_exponent(value: object) -> object:
