@@ -12,11 +12,10 @@ from pathlib import Path
 
 from paho.mqtt.client import Client
 
-from apportion.model.scenario import REDUNDANT_GRACE
+from apportion.model.scenario import LEAST_REDUNDANT_GRACE, REDUNDANT_GRACE
 from benchmarks.figures import Figure, duration
 from tests.three_hosts import FAULTS, ROW, TOTAL_SET, ThreeHosts, three_hosts
 
-LEAST_GRACE = 2.0
 TAKEOVER_SECONDS, ANSWER_SECONDS = 4.0, 5.0
 STREAM, PAUSE_SECONDS = 20, 0.1  # totals, over longer than it takes to give a server up
 
@@ -140,6 +139,6 @@ def measure() -> Iterator[Figure]:
     yield Figure("slowest `status`, `set`", measured, "", f"≤ {ANSWER_SECONDS:g} s", met)
 
 
-def measure_least(grace: float = LEAST_GRACE) -> Iterator[Figure]:
+def measure_least(grace: float = LEAST_REDUNDANT_GRACE) -> Iterator[Figure]:
     with _trial(grace=grace) as trial:
         yield lose_the_acting_host(trial, grace)

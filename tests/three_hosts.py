@@ -90,11 +90,14 @@ class ThreeHosts(Machines):
             host.shun(*(self.hosts[far] for near, far in pairs if near == name))
 
     @contextlib.contextmanager
-    def losing(self, number, fault, *, whole=True):
-        """Its broker, or the `whole` host. A broker alone is cut off at its port."""
+    def losing(self, number, fault, *, whole=True, apart_from=None):
+        """Its broker, or the `whole` host. A broker alone is cut off at its port.
+
+        A host is cut off from all others, or from those that it is `apart_from`.
+        """
         parts, host = [self.brokers[number], self.replicas[number]][: 1 + whole], self.hosts[number]
         if fault == "cut off" and whole:
-            self.split(*((number, other) for other in self.hosts if other != number))
+            self.split(*((number, other) for other in apart_from or self.hosts.keys() - {number}))
         elif fault == "cut off":
             host.shun(port=8883)
         for part in parts:

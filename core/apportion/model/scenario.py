@@ -36,7 +36,9 @@ DEFAULT_GRACE = 5.0
 EXACT_AFTER = 2.0
 REPLICAS = 3
 CANNOT_TRADE = "cannot go with `drives_shares`, since a trade knows only a min, a max and a cost"
-REDUNDANT_GRACE = 10.0
+# Four agents outlast a host's loss with the first, even on an overloaded machine. The default has
+# five times that, for larger sites and for clustered brokers, which pause while they recover.
+LEAST_REDUNDANT_GRACE, REDUNDANT_GRACE = 2.0, 10.0
 
 
 def _read_exponent(value: object) -> object:

@@ -157,18 +157,18 @@ def _load(args: argparse.Namespace, endpoint: "Endpoint", driver: "Driver") -> N
 
 
 def _check_redundancy(args: argparse.Namespace, scenario: "Scenario", endpoint: "Endpoint") -> None:
-    from apportion.model.scenario import REDUNDANT_GRACE
+    from apportion.model.scenario import LEAST_REDUNDANT_GRACE
 
     if args.replica and scenario.orchestrators == 1:
         raise InputError(f"--replica: {args.file} needs `orchestrators: 3` for that")
     if not args.replica and scenario.orchestrators > 1:
         raise InputError(f"{args.file}: orchestrators: start each with --replica 1, 2 or 3")
     check_servers(endpoint, scenario)
-    if args.replica and scenario.grace < REDUNDANT_GRACE:
+    if args.replica and scenario.grace < LEAST_REDUNDANT_GRACE:
         logging.getLogger("apportion").warning(
             "%s: grace: with less than %g s, agents may take their fallbacks when a host is lost",
             args.file,
-            REDUNDANT_GRACE,
+            LEAST_REDUNDANT_GRACE,
         )
 
 

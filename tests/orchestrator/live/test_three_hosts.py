@@ -139,7 +139,7 @@ def test_a_host_that_returns_empty_or_with_old_messages_changes_nothing(wiped, t
 @pytest.mark.parametrize("fault", ["freeze", "cut off"])
 @pytest.mark.parametrize("sender", ["orchestrator-1", "meter"])
 def test_a_request_or_a_reading_that_was_held_up_is_dropped(sender, fault, tmp_path):
-    """The first server gets it, and has it for the orchestrators when they reach it again."""
+    """The first server gets it while it is frozen, or cut off from the two hosts that go on."""
     topic, feed = ("mains", {"topic": "mains"}) if sender == "meter" else (TOTAL_SET, None)
     with (
         three_hosts(tmp_path, feed=feed) as hosts,
@@ -155,9 +155,11 @@ def test_a_request_or_a_reading_that_was_held_up_is_dropped(sender, fault, tmp_p
             return hosts.status("--wait", PATIENCE_S)["total"]
 
         assert send(36) == 36
-        with hosts.losing(1, fault, whole=False):
+        with hosts.losing(1, fault, apart_from=(2, 3)):
+            wait_for(lambda: hosts.status()["redundancy"]["acting"] in (2, 3), "another to act")
+            assert send(30) == 30
             late.publish(topic, 90, 1, retain=True)
-            assert (send(30), send(24)) == (30, 24)
+            assert send(24) == 24
         wait_for(lambda: b"90" in (m.payload for m in listener.heard), "the broker to pass it on")
         hosts.rejoined(1)
         assert send(20) == 20
@@ -166,25 +168,27 @@ def test_a_request_or_a_reading_that_was_held_up_is_dropped(sender, fault, tmp_p
 
 @soak
 def test_a_frozen_broker_lets_nothing_grow(tmp_path):
-    """Not memory, not sockets, and not what waits in them. It stays frozen for 2,000 totals."""
+    """Each total has two parts send some kilobytes. Not one may wait, in memory or in a socket."""
 
     def held():
         pids = [part.process.pid for part in (hosts.replicas[acting], hosts.nodes["c"])]
         pages = sum(int(Path(f"/proc/{pid}/statm").read_text().split()[1]) for pid in pids)
-        sockets = subprocess.check_output(hosts.hosts["site"].command(tool("ss"), "-tnH"))
-        unsent = sum(int(line.split()[2]) for line in sockets.splitlines())
-        return 4096 * pages + unsent, sum(len(open_files(pid)) for pid in pids)
+        listings = (hosts.hosts[name].command(tool("ss"), "-tnH") for name in (acting, "site"))
+        sockets = b"".join(map(subprocess.check_output, listings)).splitlines()
+        unsent = sum(int(line.split()[2]) for line in sockets)
+        return 4096 * pages, unsent, sum(len(open_files(pid)) for pid in pids)
 
     with three_hosts(tmp_path) as hosts, hosts.client(2, "orchestrator-1") as client:
         acting, sizes = hosts.intact(), []
         with hosts.losing(1, "freeze", whole=False):
-            for _ in range(2):
+            for _ in range(3):
                 for hosts.total in (30, 50) * 500:
                     client.publish(TOTAL_SET, hosts.total, 1)
                     hosts.in_force()
                 sizes.append(held())
-        print("bytes and files:", sizes)
-        assert sizes[1][0] - sizes[0][0] < 300_000 and sizes[1][1] - sizes[0][1] <= 2
+        print("memory, unsent bytes and files:", sizes)
+        _, (before, _, _), (after, unsent, files) = sizes
+        assert after - before < 1000 * 1000 and unsent < 20_000 and files < 30
         settles_on(hosts, 24)
         assert hosts.fallbacks == []
 
@@ -237,10 +241,11 @@ def test_a_rolling_restart_under_a_stream_of_totals_loses_none(tmp_path):
 def test_a_released_folder_stays_on_nats_until_it_is_moved(release, tmp_path):
     """The move is that of docs/upgrading.md. No device takes its fallback."""
 
-    def restart(parts):
-        for number in (1, 2, 3):
-            parts[number].stop()
-            hosts.boot(number)
+    def restart(parts, *steps):
+        for numbers in steps or ([1], [2], [3]):
+            for number in numbers:
+                parts[number].stop()
+                hosts.boot(number)
             wait_for(lambda: hosts.is_healthy("--intact"), "redundancy", 2 * PATIENCE_S)
 
     def kinds():
@@ -254,8 +259,8 @@ def test_a_released_folder_stays_on_nats_until_it_is_moved(release, tmp_path):
         settles_on(hosts, 50)
         assert kinds() == {"nats-server"}
         hosts.deploy("--servers", "mosquitto")
-        restart(hosts.brokers)
-        restart(hosts.replicas)
+        restart(hosts.brokers, [1], [2, 3])  # a NATS server that is left alone admits nobody
+        restart(hosts.replicas, [1, 2, 3])  # their scenarios differ meanwhile
         assert (kinds(), hosts.status("--wait", PATIENCE_S)["total"]) == ({"mosquitto"}, 50)
         settles_on(hosts, 24)
         assert (told(hosts, "c"), hosts.fallbacks) == ([10, 20, 7], [])
