@@ -63,9 +63,12 @@ def unmarked(payload: bytes) -> bytes:
     return payload[:_START] + b"}" if payload[_START:_SERIAL] == _KEY else payload
 
 
-def is_agents_number(topic: str) -> bool:
-    """Whether it is a share or a draw, which our parts give to all their servers."""
-    return topic.startswith("agent/") and topic.split("/")[2:3] in ([topics.SHARE], [topics.DRAW])
+def is_share(topic: str) -> bool:
+    return _leaf(topic) == [topics.SHARE]
+
+
+def _leaf(topic: str) -> list[str]:
+    return topic.split("/")[2:3] if topic.startswith("agent/") else []
 
 
 def latest_of(found: Sequence[tuple[int, Received]]) -> Iterator[tuple[int, Received]]:
@@ -128,7 +131,7 @@ class Copies:
         recent = known.recent = known.recent or deque(maxlen=_MOST_RECENT)
         while recent and recent[0][1] < now - 2 * COPY_SECONDS:
             recent.popleft()
-        to_all = is_agents_number(topic)
+        to_all = _leaf(topic) in ([topics.SHARE], [topics.DRAW])  # our parts give these to all
         named = to_all or b'"request"' in payload
         since = proven - (COPY_SECONDS if named else FOREIGN_COPY_SECONDS)
         lacking = min(known.count - known.reached.get(place, 0), len(recent))

@@ -11,6 +11,8 @@ does are the messages that carry no proof of their age: commands, readings, draw
   that is on its way to it or from it. That bounds its queue, and how late it can deliver.
 - A server that returns passes on what it had saved up. So it is not listened to until it has
   *settled*, and is only then told again what we have had retained.
+- A part that was itself frozen has given up nobody, and its connections hold what is old. So it
+  takes no reading, draw or request until they have been drained in the same way.
 - The machine is connected only once the servers have said what they have retained, and gets the
   latest of that. A retained request on a server that comes later is `behind`, and never counts.
 - A device cannot tell an old command from a new one. So a server gets a command only when it has
@@ -25,14 +27,15 @@ while it recovers from a loss, so nothing is stored then.
 import logging
 import math
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from apportion.protocol import machine as m
 from apportion.protocol.copies import (
     Copies,
     Mark,
-    is_agents_number,
     is_request,
+    is_share,
     latest_of,
     mark_of,
     marked,
@@ -66,6 +69,7 @@ class _Server:
     place: int
     settled: bool
     settles_at: float = math.inf
+    drained_at: float = -math.inf  # of what came while we were frozen
     proven: float = -math.inf  # when the latest ping that it has answered was sent
     pings: deque[float] = field(default_factory=deque)  # when the open ones were sent
     overdue_at: float = math.inf
@@ -85,7 +89,7 @@ class Fanout:
     def __init__(
         self,
         machine: m.Machine,
-        count: int,
+        names: Sequence[str],
         sender: str,
         epoch: float,
         now: float,
@@ -93,14 +97,14 @@ class Fanout:
         lag: float = LAG_SECONDS,
     ) -> None:
         """`sender` is 8 characters that no other process has. Unix time is `epoch` + `now`."""
-        self._machine, self._count, self._sender = machine, count, sender.encode()
-        self._epoch, self._lag = epoch, lag
+        self._machine, self._count, self._sender = machine, len(names), sender.encode()
+        self._names, self._epoch, self._lag = names, epoch, lag
         self._serial = self._first_serial = int((now + epoch) * 1e6)
         self._servers: dict[int, _Server] = {}
         self._relays = Relays()
         self._has_opened = False
-        self._due = machine.deadline
-        self._pinged_at = self._commanded_at = -math.inf
+        self._due = max(machine.deadline, now)
+        self._pinged_at = self._commanded_at = self._woke_at = -math.inf
         self._routed: list[Routed] = []
         self._events: deque[m.Event] = deque()  # for the machine
         self._forget()
@@ -138,6 +142,8 @@ class Fanout:
 
         After a `Reconnect`, nothing but `Disconnected` may come from that connection.
         """
+        if now > max(self._due, self._woke_at) + 2 * self._lag:
+            self._wake(now)
         if place is None:
             self._events.append(event)
             self._run(now)
@@ -157,12 +163,18 @@ class Fanout:
         routed, self._routed = self._routed, []
         return routed
 
+    def _wake(self, now: float) -> None:
+        self._woke_at = now
+        for server in self._servers.values():
+            server.drained_at = math.inf
+        self._ping(now)
+
     def _run(self, now: float) -> None:
         if self._events:
             while self._events:
                 for effect in self._machine.handle(self._events.popleft(), now):
                     self._carry_out(effect, now)
-            self._due = self._machine.deadline
+            self._due = max(self._machine.deadline, now)
 
     def _on_answer(self, event: m.Event, place: int, now: float) -> None:
         server = self._servers.get(place)
@@ -179,7 +191,7 @@ class Fanout:
         """Only a tick finds a server overdue, so that answers which wait to be read come first."""
         for server in list(self._servers.values()):
             if now >= server.overdue_at:
-                text = f"server {server.place + 1} lags behind the others: connecting to it anew"
+                text = f"{self._names[server.place]} lags behind the others: connecting to it anew"
                 self._routed += (None, m.Log(logging.WARNING, text)), (server.place, m.Reconnect())
                 self._lose(server, now)
             elif now >= server.settles_at:
@@ -276,6 +288,8 @@ class Fanout:
         if not server.settled and server.proven == -math.inf:
             server.settles_at = now + SETTLE_SECONDS
         server.proven = sent = server.pings.popleft()
+        if server.drained_at == math.inf and sent >= self._woke_at:
+            server.drained_at = now + SETTLE_SECONDS
         while server.held and server.held[0][0] <= sent:
             self._release(server)
         while self._unstored and self._unstored[0][0] <= sent and server in self._outlets:
@@ -304,7 +318,7 @@ class Fanout:
         if (opening := self._opening) is not None:
             if message.retained:
                 opening.found.append((server.place, message))
-            elif server.settled or mark_of(message.payload) or is_agents_number(message.topic):
+            elif server.settled or mark_of(message.payload) or is_share(message.topic):
                 opening.live.append((server, message))
         elif message.retained:
             late = not server.settled or server.proven == -math.inf
@@ -334,9 +348,10 @@ class Fanout:
         return self._copies.is_news(topic, mark, len(self._servers))
 
     def _is_unmarked_news(self, server: _Server, message: m.Received, now: float) -> bool:
-        if not server.settled and (self._informed or not is_agents_number(message.topic)):
+        if not server.settled and (self._informed or not is_share(message.topic)):
             return False
-        return self._copies.is_unmarked_news(message, server.place, server.proven, now)
+        is_news = self._copies.is_unmarked_news(message, server.place, server.proven, now)
+        return is_news and (now >= server.drained_at or is_share(message.topic))
 
     def _pass_on(self, message: m.Received) -> None:
         kept = self._retained.get(message.topic)

@@ -85,9 +85,9 @@ class Driver:
         endpoint.ssl_context()  # bad files are the user's to mend now, not a reason to wait
         self._machine, self._cluster = machine, cluster
         self._servers, self._fanout = endpoint.servers, None
-        if (count := len(self._servers)) > 1:
+        if len(names := list(map(str, self._servers))) > 1:
             sender, lag = secrets.token_hex(4), max(LAG_SECONDS, stall / 10)
-            self._fanout = Fanout(machine, count, sender, time.time() - now(), now(), lag=lag)
+            self._fanout = Fanout(machine, names, sender, time.time() - now(), now(), lag=lag)
         self._troubles: dict[int, str] = {}  # by place: why there is no connection
         self._repeat_at: dict[tuple[int, str], float] = {}  # when to log each of those again
         self._label, self._state_file, self._keep_trying = label, state_file, keep_trying

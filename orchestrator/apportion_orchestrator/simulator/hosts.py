@@ -85,7 +85,8 @@ class Host:
             watched, self._notes = _Watched(machine, partial(self._run, machine)), {}
             sender, epoch = f"{self._rng.getrandbits(32):08x}", self._clock.now - self.time
             epoch += 1e9 + self._rng.uniform(-CLOCK_SKEW_SECONDS, CLOCK_SKEW_SECONDS)
-            self._fanout = Fanout(watched, len(self.wires), sender, epoch, self.time)
+            names = [f"server {place}" for place in range(len(self.wires))]
+            self._fanout = Fanout(watched, names, sender, epoch, self.time)
         for place in range(len(self.wires) or 1):
             self._connect(machine, place)
         self.post(m.Tick())

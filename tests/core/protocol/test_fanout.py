@@ -29,7 +29,7 @@ class Part:
     def __init__(self, *places, **retained):
         self.now, self.frozen, self.events, self.dropped = 0.0, set(), [], []
         self.sent = {place: [] for place in ALL}
-        self._effects, self._fanout = [], Fanout(self, 3, "thispart", 1e9, 0.0)
+        self._effects, self._fanout = [], Fanout(self, "abc", "thispart", 1e9, 0.0)
         for place in places:
             self.connect(place, *retained.get(f"at{place}", ()))
 
@@ -155,6 +155,19 @@ def test_a_part_that_was_frozen_looks_at_its_lease_before_it_lets_a_command_go()
     part.now, part._effects = 9.0, [m.Reconnect()]
     part.post(m.Pong(), 0)
     assert part.given(outside("limit")) == [[], [], []]
+
+
+def test_nor_does_it_take_what_has_waited_in_its_connections():
+    part = Part(*ALL)
+    part.deadline = 1.0
+    part.do()
+    part.now, part.deadline = 9.0, math.inf
+    for topic in (METER, "agent/a/draw", "total/set", SHARE):
+        part.hear(0, topic, b"1")
+    part.wait(1)
+    for topic in (METER, "agent/a/draw", "total/set", SHARE):
+        part.hear(0, topic, b"2")
+        assert part.got(topic) == [b"1"] * (topic == SHARE) + [b"2"]
 
 
 def test_a_will_counts_once_every_server_has_brought_one():

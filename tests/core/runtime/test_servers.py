@@ -65,7 +65,7 @@ def test_parts_go_on_without_one_of_three_brokers_and_take_it_back(mosquitto, tm
         proxy.sever(reset=fault == "kill")
         assert cluster.run("set", "total", 12, "--broker", urls).returncode == 0
         devices.hold(a=6, b=6)
-        node.says("lost the connection" if fault == "kill" else "server 1 lags behind")
+        node.says("lost the connection" if fault == "kill" else f"{proxy.url} lags behind")
         proxy.mend()
 
         def retained_there():

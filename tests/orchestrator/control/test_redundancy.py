@@ -58,8 +58,9 @@ class Hosts(Observed, ReplicatedCluster):
         def replies():
             return [r for r in self.sent(topic.replace("set", "reply")) if r["request"] == request]
 
-        for _ in range(GRACE // 2):
-            self.send(topic, json.dumps({**fields, "request": request}))
+        for attempt in range(GRACE // 2):
+            again = {"again": True} if attempt else {}
+            self.send(topic, json.dumps({**fields, "request": request, **again}))
             self.clock.run(0.05)
             if replies():
                 assert replies()[0]["ok"], replies()
