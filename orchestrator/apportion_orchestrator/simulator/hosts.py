@@ -85,7 +85,8 @@ class Host:
             watched, self._notes = _Watched(machine, partial(self._run, machine)), {}
             sender, epoch = f"{self._rng.getrandbits(32):08x}", self._clock.now - self.time
             epoch += 1e9 + self._rng.uniform(-CLOCK_SKEW_SECONDS, CLOCK_SKEW_SECONDS)
-            self._fanout = Fanout(watched, len(self.wires), sender, epoch, self.time)
+            names = [f"server {place}" for place in range(len(self.wires))]
+            self._fanout = Fanout(watched, names, sender, epoch, self.time)
         for place in range(len(self.wires) or 1):
             self._connect(machine, place)
         self.post(m.Tick())
@@ -164,7 +165,7 @@ class Host:
     def _run(self, machine: m.Machine, event: m.Event, now: float) -> list[m.Effect]:
         """The fanout hands the machine an event. Returns the effects that must pass through it."""
         self._before(event, self._arriving)
-        effects = []
+        effects: list[m.Effect] = []
         for effect in machine.handle(event, now):
             if isinstance(effect, m.Actuate | m.Save | m.Load):
                 self._carry_out(machine, effect)

@@ -43,7 +43,7 @@ def site(tmp_path_factory):
     with Machines(out, folder) as machines:
         servers = machines.start_servers(ports["port"])
         yield SimpleNamespace(
-            out=out, old=old, paths=paths, machines=machines, servers=servers, **ports
+            out=out, old=old, paths=paths, machines=machines, **ports | {"servers": servers}
         )
 
 

@@ -15,6 +15,8 @@ from apportion.model.shares import Shares
 from apportion.model.steps import Steps
 from apportion.optimum.curves.ladder import Ladder
 from apportion.protocol import machine as m
+from apportion.protocol.copies import Copies
+from apportion.protocol.fanout import Fanout
 from apportion.protocol.inbox import Inbox
 from apportion.protocol.presence import News
 from apportion.protocol.state_store import StateStore
@@ -42,6 +44,7 @@ from apportion_orchestrator.control.live_changes import LiveChanges
 from apportion_orchestrator.control.meter import Meter
 from apportion_orchestrator.control.meters import Meters
 from apportion_orchestrator.control.monitor import Monitor
+from apportion_orchestrator.control.net_meter import NetMeter
 from apportion_orchestrator.control.planner import Planner
 from apportion_orchestrator.control.replication import replica
 from apportion_orchestrator.control.replication.election import Election
@@ -322,7 +325,24 @@ def break_the_last_promise(self, *args, init=Election.__init__):
     self.deadline = -math.inf
 
 
+def take_late_copies(self, topic, mark, servers, is_news=Copies.is_news):
+    """Only a copy of the very latest is still dropped."""
+    is_late = mark.serial < self._topic(topic).serials.get(mark.sender, b"")
+    return is_news(self, topic, mark, servers) or (is_late and not mark.is_will)
+
+
 REPLICA_MUTANTS = {
+    "believes what an old server has retained": (
+        (Copies, "is_retained_news"),
+        lambda *_, **__: True,
+        "old retained message",
+    ),
+    "drops no late copy": ((Copies, "is_news"), take_late_copies, "old late message"),
+    "takes each copy of a request": (
+        (Fanout, "_is_unmarked_news"),
+        lambda *_: True,
+        "twice",
+    ),
     "does not wait out its promise": (
         (Election, "__init__"),
         break_the_last_promise,
@@ -416,6 +436,19 @@ def keep_the_last_draw(self, name, now, of=Draws.of):
     return of(self, name, now)
 
 
+def take_the_share_for_a_missing_draw(self, record, agent, now, counted=Draws._counted):
+    return (record.share or 0.0) if agent.draw is None else counted(self, record, agent, now)
+
+
+def take_the_draws_off_twice(self, record, agent, now, counted=Draws._counted):
+    return 2 * counted(self, record, agent, now)
+
+
+def never_make_way(self, own, narrow=Turns.narrow):
+    own = narrow(self, own)
+    return own._replace(turn=own.turn._replace(rotate=0.0, left=0.0))
+
+
 def forget_the_draw(self, source, excess, set_excess=Actuator.set_excess):
     set_excess(self, source, None if source in ("uptake", "draw") else excess)
 
@@ -425,7 +458,7 @@ def stay_on(self, own, narrow=Turns.narrow):
     return own._replace(can_stop=False) if self._now < self._stay_end else own
 
 
-def give_up_the_unheard(self, record, is_gone=membership.Membership._is_gone):
+def wait_for_nobody(self, record, is_gone=membership.Membership._is_gone):
     return is_gone(self, record) or (record.beat is None and not self.scenario.guests)
 
 
@@ -436,11 +469,27 @@ def start_the_meters_anew(scenario, out, _):
 NEVER = property(lambda _: -math.inf)
 SITE_MUTANTS = {
     "frees room by a stale draw": ((Draws, "of"), keep_the_last_draw, "overload"),
+    "frees room by a missing draw": (
+        (Draws, "_counted"),
+        take_the_share_for_a_missing_draw,
+        "overload",
+    ),
+    "takes the draws off a reading twice": (
+        (Draws, "_counted"),
+        take_the_draws_off_twice,
+        "overload",
+    ),
+    "ignores includes_agents": (
+        (NetMeter, "_on_reading"),
+        Meter._on_reading,
+        "room for more|to rest",
+    ),
+    "ignores rotate": ((Turns, "narrow"), never_make_way, "no turn"),
     "does not wait for a draw": ((Actuator, "set_excess"), forget_the_draw, "overload"),
     "lets min_on beat a limit": ((Turns, "narrow"), stay_on, "overload|overshoot|too late"),
     "starts with a node unheard": (
         (membership.Membership, "_is_gone"),
-        give_up_the_unheard,
+        wait_for_nobody,
         "overload|overshoot",
     ),
     "ignores min_on": ((Turns, "_stay_end"), NEVER, "least time"),
@@ -506,11 +555,14 @@ SEEDS = {
     "takes a share for its fallback": 397,
     "does not trim for a group's cut": 2891,
     "lets a doubt hold up every raise": 101,
+    "believes what an old server has retained": 0,
+    "drops no late copy": 0,
+    "takes each copy of a request": 0,
     "does not wait out its promise": 54,
     "acts without a majority": 4,
-    "gives a share away early": 10,
-    "confirms what it has not kept": 3,
-    "minds no difference of scenarios": 35,
+    "gives a share away early": 25,
+    "confirms what it has not kept": 1,
+    "minds no difference of scenarios": 49,
     "counts a gift twice": 0,
     "gives before it has lowered": 0,
     "takes a gift of an old epoch": 43,
@@ -528,7 +580,7 @@ SEEDS = {
 def catch(name, seeds, monkeypatch):
     place, fault, finding = ALL[name]
     monkeypatch.setattr(*place, fault)
-    equipped = name in EQUIPMENT_MUTANTS or name == "does not wait out its promise"
+    equipped = name in EQUIPMENT_MUTANTS | SITE_MUTANTS or name == "does not wait out its promise"
     with pytest.raises(Violation, match=finding) as caught:
         for seed in seeds:
             run_storm(
@@ -583,6 +635,7 @@ def test_the_checker_imports_nothing_of_the_parts_that_it_judges():
         "calm",
         "checker",
         "deadlines",
+        "edits",
         "excuses",
         "ledger",
         "overlap_judge",
