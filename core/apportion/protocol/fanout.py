@@ -68,6 +68,7 @@ class _Server:
 
     place: int
     settled: bool
+    answered: int  # the number of a ping
     settles_at: float = math.inf
     drained_at: float = -math.inf  # of what came while we were frozen
     proven: float = -math.inf  # when the latest ping that it has answered was sent
@@ -103,6 +104,7 @@ class Fanout:
         self._servers: dict[int, _Server] = {}
         self._relays = Relays()
         self._has_opened = False
+        self._pings = 0
         self._due = max(machine.deadline, now)
         self._pinged_at = self._commanded_at = self._woke_at = -math.inf
         self._routed: list[Routed] = []
@@ -115,7 +117,7 @@ class Fanout:
         self._filters: dict[str, bool] = {}  # whether each was last subscribed to, or given up
         self._retained: dict[str, tuple[m.Publish, int | None]] = {}  # with the serial
         self._awaited: dict[int, set[int]] = {}  # by token: the places that may acknowledge it
-        self._unstored: deque[tuple[float, int]] = deque()  # tokens that await an outlet's pong
+        self._unstored: deque[tuple[int, int]] = deque()  # tokens, after the pings they await
         self._outlets: list[_Server] = []
         self._informed: list[_Server] = []  # the outlets that have settled
         self._stores: list[_Server] = []  # those that have what we retain
@@ -205,7 +207,7 @@ class Fanout:
             self._ping(now)
 
     def _gain(self, place: int, now: float) -> None:
-        server = _Server(place, settled=not self._has_opened)
+        server = _Server(place, settled=not self._has_opened, answered=self._pings)
         self._servers = dict(sorted({**self._servers, place: server}.items()))
         for topic, wanted in self._filters.items():
             self._routed.append((place, m.Subscribe(topic) if wanted else m.Unsubscribe(topic)))
@@ -231,8 +233,8 @@ class Fanout:
             self._confirm_by_ping(token, now)  # the outlets that are left have been told
 
     def _confirm_by_ping(self, token: int, now: float) -> None:
-        self._unstored.append((now, token))
         self._ping(now)
+        self._unstored.append((self._pings, token))
 
     def _confirm(self, token: int) -> None:
         if self._awaited.pop(token, None) is not None:
@@ -279,7 +281,7 @@ class Fanout:
             self._events.append(replace(news, gained=gained))
 
     def _ping(self, now: float) -> None:
-        self._pinged_at = now
+        self._pinged_at, self._pings = now, self._pings + 1
         for server in self._servers.values():
             server.pings.append(now)
             self._routed.append((server.place, m.Ping()))
@@ -288,11 +290,14 @@ class Fanout:
         if not server.settled and server.proven == -math.inf:
             server.settles_at = now + SETTLE_SECONDS
         server.proven = sent = server.pings.popleft()
+        server.answered += 1
         if server.drained_at == math.inf and sent >= self._woke_at:
             server.drained_at = now + SETTLE_SECONDS
         while server.held and server.held[0][0] <= sent:
             self._release(server)
-        while self._unstored and self._unstored[0][0] <= sent and server in self._outlets:
+        while (
+            self._unstored and self._unstored[0][0] <= server.answered and server in self._outlets
+        ):
             self._confirm(self._unstored.popleft()[1])
         self._time_answers(now, now - sent)
 
