@@ -2,6 +2,9 @@
 
 It suits NATS 2.9 and later. Paths are relative to the working directory, so the folder may lie
 anywhere.
+
+Routes have TLS, with a certificate at both ends. NATS reads no revocation list, so it admits only
+the subjects that are listed, and a replaced key's successor gets another.
 """
 
 import json

@@ -130,7 +130,7 @@ def test_two_commands_lead_to_containers_that_are_not_root_and_a_dashboard(
 def test_three_hosts_in_containers_settle_and_outlast_the_acting_one(
     tmp_path, fresh_images, servers
 ):
-    """The walk-through of docs/redundancy.md, with a short grace."""
+    """The walk-through of docs/tasks/failover.md, with a short grace."""
     out, file, ports = tmp_path / "site", tmp_path / "site.yaml", ports_for_three(servers)
     file.write_text(json.dumps(scenario(20, equal_agents("a", "b"), orchestrators=3, grace=10)))
     flags = ["--cluster", of_its_own()["cluster"], "--broker-port", str(ports["port"])]
