@@ -122,7 +122,7 @@ class Scenario(Model):
     """A lost agent takes its fallback, or with `hold` keeps its share. The others split the
     rest."""
     grace: Grace = DEFAULT_GRACE
-    """Seconds, 0.2 to 3600, after which a cut-off node is lost and a slow device is stuck. 20 with
+    """Seconds, 0.2 to 3600, after which a cut-off node is lost and a slow device is stuck. 10 with
     three orchestrators."""
     lease: Lease = "broker"
     """Who must answer a node's heartbeats: `broker` or `orchestrator`. Three orchestrators, or a
