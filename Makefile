@@ -24,7 +24,7 @@ help:
 	@echo "make test-browser  run the tests that drive Chromium"
 	@echo "make test-docker   run the tests in containers and network namespaces (as root)"
 	@echo "make test-all      run those four, one after the other, as CI does"
-	@echo "make soak          run what CI does not: $(STORMS) storms of each kind, $(MINUTES) minutes of a busy site, and NATS's recovery"
+	@echo "make soak          run what CI does not: $(STORMS) storms of each kind, $(MINUTES) minutes of a busy site, and faults of three hosts"
 	@echo "make lint          check style, formatting and types"
 	@echo "make bench         measure everything in docs/benchmarks.md (Linux, on an idle machine)"
 	@echo "make images        redraw the pictures in docs/images"

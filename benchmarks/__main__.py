@@ -74,8 +74,8 @@ def all_sections(case: Path | None, grace: float, days: int) -> dict[str, list[P
         "Floor": [Part("floor", floor.measure, 300)],
         "Scale": [Part("scale", partial(scale.measure, case), 600)],
         "Redundancy": [
-            Part("1,000 agents on three servers", spread.measure, 400),
-            Part("failover", failover.measure, 300),
+            Part("1,000 agents on three servers", spread.measure, 300),
+            Part("failover", failover.measure, 210),
             Part("least grace", failover.measure_least, 90),
         ],
         "Fleets that move": [

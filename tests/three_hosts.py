@@ -1,8 +1,7 @@
 """A deployed cluster on three Mosquittos with mutual TLS, judged at the devices.
 
 Each of three hosts runs a broker and an orchestrator. The commands and the agents `a` and `c` run
-at `site`, and `b` and `d` at `annex`. `a` and `b` are in a group whose limit binds. Without a
-network all of that is on loopback, where nothing can be cut off.
+at `site`, and `b` and `d` at `annex`. `a` and `b` are in a group whose limit binds.
 """
 
 import contextlib
@@ -19,11 +18,10 @@ from tests.deployments import Machines, secure
 from tests.devices import Devices
 from tests.live import APPORTION, PATIENCE_S, Part, agent, wait_for
 from tests.namespaces import Network
-from tests.ports import reserved_port
 from tests.wired import MqttDevice
 
 FAULTS = ("kill", "freeze", "cut off")
-ROW = 10.0
+ROW, PORT = 10.0, 8883
 TOTAL_SET = "apportion/default/total/set"
 
 
@@ -36,19 +34,13 @@ class ThreeHosts(Machines):
         site = SimpleNamespace(folder=folder, nodes=self.nodes, spawn=self._run_program)
         self.devices = Devices(site)
         names = (1, 2, 3, "site", "annex")
-        self.hosts = {name: network and network.host(f"host-{name}") for name in names}
-        if network:
-            self._addresses = [(self.hosts[k].address, 8883) for k in (1, 2, 3)]
-            place = ("--broker-host", ",".join(address for address, _ in self._addresses))
-        else:
-            place = ("--broker-port", port := reserved_port(3))
-            self._addresses = [("127.0.0.1", port + k) for k in range(3)]
+        self.hosts = {name: network.host(f"host-{name}") for name in names}
         agents = [agent(name, group="row" if name in "ab" else None) for name in "abcd"]
         agents[-1] |= {"device": device} if device else {}
         document = {"total": self.total, "orchestrators": 3, "agents": agents, **settings}
         document["groups"] = [{"id": "row", "max": ROW}]
         (folder / "site.json").write_text(json.dumps(document))
-        self.deploy(*place, by=by)
+        self.deploy("--broker-host", ",".join(self.hosts[k].address for k in (1, 2, 3)), by=by)
 
     def deploy(self, *flags, by=APPORTION):
         command = [*by, "deploy", self.folder / "site.json", "--out", self.out, *map(str, flags)]
@@ -99,7 +91,7 @@ class ThreeHosts(Machines):
         if fault == "cut off" and whole:
             self.split(*((number, other) for other in apart_from or self.hosts.keys() - {number}))
         elif fault == "cut off":
-            host.shun(port=8883)
+            host.shun(port=PORT)
         for part in parts:
             {"kill": part.kill, "freeze": part.freeze}.get(fault, lambda: None)()
         yield
@@ -116,9 +108,9 @@ class ThreeHosts(Machines):
         client.heard = []
         client.on_message = lambda _, __, message: client.heard.append(message)
         secure(self.out / folder)(client)
-        self._at_site(client.connect, *self._addresses[number - 1])
+        self.hosts["site"].call(client.connect, self.hosts[number].address, PORT)
         client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._at_site(client.loop_start)
+        self.hosts["site"].call(client.loop_start)
         try:
             wait_for(client.is_connected, f"server {number} to admit {folder}")
             if listens:
@@ -130,10 +122,10 @@ class ThreeHosts(Machines):
 
     def mqtt_device(self, number):
         """It knows one server, and keeps its record apart from those of the programs."""
-        host, port = self._addresses[number - 1]
         (folder := self.folder / "wired").mkdir()
-        server, identity = SimpleNamespace(host=host, port=port), secure(self.out / "devices/d")
-        return self._at_site(MqttDevice, server, folder, "d", 0, identity)
+        server = SimpleNamespace(host=self.hosts[number].address, port=PORT)
+        identity = secure(self.out / "devices/d")
+        return self.hosts["site"].call(MqttDevice, server, folder, "d", 0, identity)
 
     def set_total(self, total):
         words = ("set", "total", total, "--timeout", PATIENCE_S)
@@ -175,20 +167,14 @@ class ThreeHosts(Machines):
 
     def _run_program(self, name, *command):
         host = self.hosts["site" if name in "ac" else "annex"]
-        command = host.command(*command) if host else command
-        self._parts.append(Part(command, self.folder / f"{name}.log", cwd=self.folder))
+        self._parts.append(
+            Part(host.command(*command), self.folder / f"{name}.log", cwd=self.folder)
+        )
         return self._parts[-1]
-
-    def _at_site(self, function, *arguments):
-        site = self.hosts["site"]
-        return site.call(function, *arguments) if site else function(*arguments)
 
 
 @contextlib.contextmanager
-def three_hosts(folder, *, loopback=False, **settings):
-    with (
-        contextlib.nullcontext() if loopback else Network() as network,
-        ThreeHosts(folder, network, **settings) as hosts,
-    ):
+def three_hosts(folder, **settings):
+    with Network() as network, ThreeHosts(folder, network, **settings) as hosts:
         hosts.begin()
         yield hosts

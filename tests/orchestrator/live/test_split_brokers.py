@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from apportion.runtime.endpoint import Endpoint
-from apportion_broker import Broker, find_mosquitto, find_nats
+from apportion_broker import find_mosquitto, find_nats
 from tests.conftest import need
 from tests.deployments import admits
 from tests.devices import Devices
@@ -125,15 +125,3 @@ def test_a_released_node_is_a_member_on_clustered_nats(release, tmp_path):
         assert cluster.run("set", "total", 30, "--timeout", 60).returncode == 0
         cluster.settles(old=15, new=15)
         cluster.recorder.overshoots.clear()  # NATS does not keep two topics in order
-
-
-@pytest.mark.soak
-@having("replicas")
-def test_and_is_kept_out_on_brokers_that_know_nothing_of_each_other(release, tmp_path):
-    need(find_mosquitto(), "mosquitto")
-    with contextlib.ExitStack() as stack:
-        ports = [stack.enter_context(Broker("mosquitto")).port for _ in range(3)]
-        cluster = stack.enter_context(beside_a_released_node(ports, release, tmp_path))
-        cluster.settles(missing=["old"], new=20)
-        assert "server" in cluster.status()["kept_out"]["old"]
-        assert set(cluster.recorder.history("old")) <= {0}

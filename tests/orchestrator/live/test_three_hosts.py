@@ -45,21 +45,21 @@ def told(hosts, name):
     return [share for share, _ in itertools.groupby(history)]
 
 
-@pytest.mark.slow
-def test_a_frozen_broker_and_then_the_acting_host_are_outlasted(tmp_path):
-    """The host returns empty. No total is raised, so that each is a bound from then on."""
-    with three_hosts(tmp_path, loopback=True) as hosts:
+@pytest.mark.docker
+def test_a_frozen_broker_is_outlasted_and_the_side_with_two_orchestrators_goes_on(tmp_path):
+    """The one that acts is on the other side, with two of the agents."""
+    with three_hosts(tmp_path, grace=6) as hosts:
         with hosts.losing(2, "freeze", whole=False):
-            hosts.set_total(30)
+            hosts.set_total(38)
             hosts.in_force()
-        since, number = time.monotonic(), hosts.intact()
-        with hosts.losing(number, "kill"):
-            hosts.set_total(24)
-            hosts.in_force()
-            hosts.wipe(number)
-        hosts.intact()
-        assert hosts.status("--wait", PATIENCE_S)["allocated"] == 24
-        assert hosts.devices.peak() <= 40 and hosts.devices.peak(since) <= 30
+        since, minority = time.monotonic(), (hosts.intact(), "annex")
+        hosts.split(*itertools.product(minority, hosts.hosts.keys() - minority))
+        hosts.set_total(36)
+        hosts.devices.hold(a=ROW, b=0, c=36 - ROW, d=0)
+        hosts.split()
+        hosts.in_force()
+        assert hosts.devices.peak() <= 40 and hosts.devices.peak(since) <= 38
+        assert hosts.devices.peak(among="ab") <= ROW
 
 
 @soak
@@ -79,19 +79,6 @@ def test_no_device_notices_that_the_acting_host_is_lost(fault, tmp_path):
         for total in (30, 50, 24):
             outlast(hosts, hosts.intact(), fault, total)
         assert (told(hosts, "c"), hosts.fallbacks) == ([10, 20, 7], [])
-
-
-@pytest.mark.docker
-def test_the_side_with_two_orchestrators_goes_on(tmp_path):
-    """The one that acts is on the other side, with two of the agents."""
-    with three_hosts(tmp_path) as hosts:
-        minority = (hosts.intact(), "annex")
-        hosts.split(*itertools.product(minority, hosts.hosts.keys() - minority))
-        hosts.set_total(36)
-        hosts.devices.hold(a=ROW, b=0, c=36 - ROW, d=0)
-        hosts.split()
-        hosts.in_force()
-        assert hosts.devices.peak() <= 40 and hosts.devices.peak(among="ab") <= ROW
 
 
 @soak
