@@ -6,6 +6,7 @@ import pytest
 from pydantic import ValidationError
 
 from apportion import Group, Scenario
+from apportion.model.scenario import REDUNDANT_GRACE
 from apportion.protocol.machine import Leave, Publish
 from apportion.protocol.wire import abilities
 from apportion.protocol.wire.election import ReplicaBeat
@@ -27,7 +28,7 @@ class Hosts(Observed, ReplicatedCluster):
         self.log, self.messages = [], []
         agents = [agent("a1", group="row"), agent("a2", group="row"), agent("a3")]
         groups = [Group(id="row", max=32)]
-        settings = {"total": 30, "groups": groups, "agents": agents, **settings}
+        settings = {"total": 30, "grace": GRACE, "groups": groups, "agents": agents, **settings}
         ReplicatedCluster.__init__(
             self,
             Scenario(orchestrators=3, **settings),
@@ -51,7 +52,7 @@ class Hosts(Observed, ReplicatedCluster):
 
         assert self.clock.run(within, until=reached), (self.shares, self.log[-10:])
 
-    def ask(self, topic, **fields):
+    def ask(self, topic, pause=2, **fields):
         """Repeat a request, as `set` does, until it is acknowledged."""
         request = f"r{len(self.messages)}"
 
@@ -65,7 +66,7 @@ class Hosts(Observed, ReplicatedCluster):
             if replies():
                 assert replies()[0]["ok"], replies()
                 return
-            self.clock.run(2)
+            self.clock.run(pause)
         pytest.fail(f"no reply to {fields}")
 
     def lose(self, number, how):
@@ -132,6 +133,18 @@ def test_nor_a_route_that_is_severed(pair, independent):
     hosts.ask("total/set", total=36)
     hosts.comes_to(a1=12, a2=12, a3=12)
     hosts.clock.run(2 * GRACE)
+    assert [hosts.moves(name, since) for name in hosts.agents] == [[12]] * 3
+
+
+@pytest.mark.parametrize("how", ["kill", "freeze"])
+def test_a_new_total_is_in_force_within_4_s_of_losing_the_host_that_acts(how):
+    hosts = Hosts(grace=REDUNDANT_GRACE)
+    since = hosts.clock.now
+    hosts.lose(hosts.acting.number, how)
+    hosts.ask("total/set", pause=0.5, total=36)
+    hosts.comes_to(a1=12, a2=12, a3=12)
+    assert hosts.clock.now < since + 4
+    hosts.clock.run(GRACE)
     assert [hosts.moves(name, since) for name in hosts.agents] == [[12]] * 3
 
 
@@ -486,7 +499,7 @@ def test_a_node_with_several_servers_refuses_the_brokers_lease():
 
 def test_the_key_implies_the_lease_and_a_longer_grace():
     scenario = Scenario(total=1, agents=[agent("a")], orchestrators=3)
-    assert (scenario.lease, scenario.grace) == ("orchestrator", GRACE)
+    assert (scenario.lease, scenario.grace) == ("orchestrator", 10)
     assert equals(1, 1, orchestrators=3, grace=7).grace == 7
     assert "orchestrators" not in equals(1, 1).model_dump()  # which older releases would refuse
 
