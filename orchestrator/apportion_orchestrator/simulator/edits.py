@@ -70,8 +70,8 @@ class Edits:
                             setting.allow(value)
 
     def _on_message(self, message: m.Publish, origin: object) -> None:
-        seated = self._pending and message.payload and message.topic.endswith("/" + topics.SEAT)
-        if seated and isinstance(origin, Origin):
+        seated = self._pending and message.topic.endswith("/" + topics.SEAT)
+        if seated and b'"digest"' in message.payload and isinstance(origin, Origin):  # no grant
             digest = decode(Seat, message.payload).digest
             while self._pending and digest in self._pending[0][0]:
                 self._checker.outdate_statuses(origin.time)

@@ -20,7 +20,6 @@ from apportion.protocol.presence import News
 from apportion.protocol.state_store import StateStore
 from apportion.protocol.wire.control import Plan
 from apportion_node.device.actuator import Actuator
-from apportion_node.device.answers import Answers
 from apportion_node.device.fallback import FallbackPolicy, Upshot
 from apportion_node.device.mqtt import MqttDevice
 from apportion_node.device.ramp import Climb
@@ -35,7 +34,8 @@ from apportion_node.setpoint import Cause, Setpoint
 from apportion_node.trade.market import Market
 from apportion_node.trade.trader import Trader
 from apportion_orchestrator import simulator
-from apportion_orchestrator.control import assembly, epochs, membership, weights
+from apportion_orchestrator.control import epochs, membership, weights
+from apportion_orchestrator.control.assembly import Assembly
 from apportion_orchestrator.control.draws import Draws
 from apportion_orchestrator.control.links import layout
 from apportion_orchestrator.control.live_changes import LiveChanges
@@ -434,6 +434,10 @@ def forget_the_draw(self, source, excess, set_excess=Actuator.set_excess):
     set_excess(self, source, None if source in ("uptake", "draw") else excess)
 
 
+def overlook_silence(self, source, excess, set_excess=Actuator.set_excess):
+    set_excess(self, source, None if source == "silence" else excess)
+
+
 def stay_on(self, own, narrow=Turns.narrow):
     own = narrow(self, own)
     return own._replace(can_stop=False) if self._now < self._stay_end else own
@@ -441,10 +445,6 @@ def stay_on(self, own, narrow=Turns.narrow):
 
 def wait_for_nobody(self, record, is_gone=membership.Membership._is_gone):
     return is_gone(self, record) or (record.beat is None and not self.scenario.guests)
-
-
-def start_the_meters_anew(scenario, out, _):
-    return Meters(scenario, out)
 
 
 NEVER = property(lambda _: -math.inf)
@@ -477,8 +477,9 @@ SITE_MUTANTS = {
     "ignores min_off": ((Turns, "_rest_end"), NEVER, "least time"),
     "ignores its ramp": ((Climb, "after"), lambda *_: math.inf, "rose from"),
     "takes every car for plugged in": ((Wants, "read"), lambda *_: True, "it can use 0"),
-    "names no silent device": ((Answers, "watch"), nothing, "are silent"),
-    "drops its readings at a reload": ((assembly, "Meters"), start_the_meters_anew, "calm reload"),
+    "names no silent device": ((Actuator, "set_excess"), overlook_silence, "are silent"),
+    "drops its meter's bound at a restart": ((Meters, "inherit"), nothing, "restart has moved"),
+    "ignores a reload": ((Assembly, "_reassemble"), nothing, "the members are|overload"),
 }
 
 ALL = MUTANTS | EQUIPMENT_MUTANTS | REPLICA_MUTANTS | FLEET_MUTANTS | OVERLAP_MUTANTS | SITE_MUTANTS
@@ -545,13 +546,28 @@ SEEDS = {
     "gives before it has lowered": 0,
     "takes a gift of an old epoch": 43,
     "raises while an agent is suspect": 8,
-    "opens an epoch before all have lowered": 79,
+    "opens an epoch before all have lowered": 98,
     "calls no roll": 7,
     "sends against a link": 0,
     "forgets a phase": 1,
     "reserves without weights": 2,
     "raises a kind before it has lowered another": 0,
     "does not trim for a phase's cut": 39,
+    "frees room by a stale draw": 44,
+    "frees room by a missing draw": 44,
+    "takes the draws off a reading twice": 0,
+    "ignores includes_agents": 0,
+    "ignores rotate": 20,
+    "does not wait for a draw": 6,
+    "lets min_on beat a limit": 11,
+    "ignores min_off": 11,
+    "ignores min_on": 149,
+    "drops its meter's bound at a restart": 25,
+    "ignores a reload": 7,
+    "names no silent device": 3,
+    "starts with a node unheard": 6,
+    "ignores its ramp": 1,
+    "takes every car for plugged in": 6,
 }
 
 

@@ -56,7 +56,7 @@ def test_the_sites_of_ci_have_every_key():
             return set(value).union(*map(keys_of, value.values()))
         return set().union(*map(keys_of, value)) if isinstance(value, tuple | list) else set()
 
-    sites = [Storm(seed, None, print, site=True).cluster.scenario for seed in range(30)]
+    sites = [Storm(seed, None, lambda _: None, site=True).cluster.scenario for seed in range(30)]
     found = keys_of([site.model_dump(exclude_defaults=True) for site in sites])
     assert found >= {"meter", "feed", "includes_agents", "keys", "topics", "stale_max", "guests"}
     assert found >= {"draw", "wants", "values", "expires", "min_on", "min_off", "rotate", "ramp"}

@@ -71,6 +71,8 @@ class Site(Equipment):
         clock.run(REACT_SECONDS)
         for incident in rng.choices([*self._requests.kinds, self._rewire], k=rng.randint(3, 8)):
             clock.after(rng.uniform(0, span - REACT_SECONDS), incident)
+        if self._cluster.scenario.groups and rng.random() < 0.5:
+            self._dip()
         clock.run(span)
         self._noise, mqtt = 0.0, rng.choice(self._loads).subject.mqtt
         if mqtt and rng.random() < 0.2:
@@ -177,6 +179,14 @@ class Site(Equipment):
             self._requests.set_row(self._rng.choice(rows), float(self._rng.randint(5, 40)))
         else:
             self._requests.set_total(self._rng.uniform(0, 10 * len(self._loads)))
+
+    def _dip(self) -> None:
+        """All must stop, may start again within `min_off`, and are cut again within `min_on`."""
+        most = 6 * len(self._loads) + 4
+        cut = self._rng.choice((5, self._rng.randint(6, most)))
+        for seconds, fuse in ((0, 5), (4, 2 * most), (18, cut)):
+            request = partial(self._requests.request, topics.group("main", topics.SET))
+            self._cluster.clock.after(seconds, partial(request, max=float(fuse)))
 
     def _restart_beside_a_lost_node(self) -> None:
         """The new orchestrator does not hear a node that still holds its share."""
