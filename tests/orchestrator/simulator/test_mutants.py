@@ -557,7 +557,7 @@ SEEDS = {
     "frees room by a missing draw": 44,
     "takes the draws off a reading twice": 0,
     "ignores includes_agents": 0,
-    "ignores rotate": 20,
+    "ignores rotate": 65,
     "does not wait for a draw": 6,
     "lets min_on beat a limit": 11,
     "ignores min_off": 11,
