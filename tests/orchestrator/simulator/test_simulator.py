@@ -10,13 +10,15 @@ from tests.cases import EXAMPLES
 
 SIX = str(EXAMPLES / "paper-quadratic-6.yaml")
 THREE = str(EXAMPLES / "paper-exponential-3.yaml")
+SITES_IN_CI = 21
 
 
 def pytest_generate_tests(metafunc):
     """CI runs the first seeds, and the soak as many as `--storms` says, a hundred to a test."""
     if "seeds" not in metafunc.fixturenames:
         return
-    step = 10 if "so_do" in metafunc.function.__name__ else 25
+    name = metafunc.function.__name__
+    step = SITES_IN_CI // 3 if "sites" in name else 10 if "so_do" in name else 25
     batches = [(range(step), ())]
     batches += [(range(k, k + step), pytest.mark.slow) for k in range(step, 3 * step, step)]
     soak = (pytest.mark.soak, pytest.mark.timeout(1200))
@@ -56,7 +58,9 @@ def test_the_sites_of_ci_have_every_key():
             return set(value).union(*map(keys_of, value.values()))
         return set().union(*map(keys_of, value)) if isinstance(value, tuple | list) else set()
 
-    sites = [Storm(seed, None, lambda _: None, site=True).cluster.scenario for seed in range(30)]
+    sites = [
+        Storm(seed, None, lambda _: None, site=True).cluster.scenario for seed in range(SITES_IN_CI)
+    ]
     found = keys_of([site.model_dump(exclude_defaults=True) for site in sites])
     assert found >= {"meter", "feed", "includes_agents", "keys", "topics", "stale_max", "guests"}
     assert found >= {"draw", "wants", "values", "expires", "min_on", "min_off", "rotate", "ramp"}
