@@ -6,7 +6,7 @@ from apportion_orchestrator.simulator.cluster import Cluster
 from apportion_orchestrator.simulator.ledger import EVERYBODY
 from apportion_orchestrator.simulator.site.examples import TOLERANCE
 from apportion_orchestrator.simulator.site.judge import SiteJudge
-from apportion_orchestrator.simulator.site.loads import Building, SiteLoad
+from apportion_orchestrator.simulator.site.loads import NOISE, Building, SiteLoad
 
 _NOTCH = 1.0  # a step, and more than 2% of any max
 
@@ -36,7 +36,8 @@ def site_complaint(
         left[row] -= max(possible) - min(possible)
     for load in loads:
         told = result.agents.get(load.agent.id)
-        held = max(load.limit, load.draw, result.reserved.get(load.agent.id, -math.inf))
+        draw = load.draw + (TOLERANCE + NOISE) * (load.draw > load.limit)  # as it may be counted
+        held = max(load.limit, draw, result.reserved.get(load.agent.id, -math.inf))
         if load not in sound:  # its draw may count twice
             held = scenario.steps.up(max(held, told.share if told else held)) + max(load.draw, 0.0)
         for row, weight in rows_of(load.subject.key).items():
