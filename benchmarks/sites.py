@@ -149,8 +149,9 @@ def measure_turns() -> Iterator[Figure]:
             played.garage.park(key, 16)
         played.run(DAY)
         score = played.garage.tally()
-        spread = 1 - min(score.energy.values()) / max(score.energy.values())
-        measured = f"{spread:.1%} apart; {score.delivered:.1%} delivered"
+        on_l1 = [score.energy[key] for key in played.garage.rows["main/L1"].weights]
+        spread, rivals = (1 - min(had) / max(had) for had in (score.energy.values(), on_l1))
+        measured = f"{spread:.1%} apart, {rivals:.1%} on L1; {score.delivered:.1%} delivered"
         met = spread < 0.1 and not score.overload
         yield Figure(f"`rotate: 900`, {what}: a day's energy", measured, "", "< 10% apart", met)
 
