@@ -103,7 +103,7 @@ def all_sections(case: Path | None, grace: float, days: int) -> dict[str, list[P
             Part("CVXPY", coupled.against_cvxpy, 180),
         ],
         "Site": [
-            Part("days", partial(sites.measure_days, days), 60 + 150 * days, timed=False),
+            Part("days", partial(sites.measure_days, days), 30 + 75 * days, timed=False),
             Part("waits", sites.measure_waits, 120, timed=False),
             Part("turns", sites.measure_turns, 240, timed=False),
             Part("deadband", sites.measure_deadband, 30, timed=False),
