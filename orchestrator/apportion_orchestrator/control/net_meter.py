@@ -6,7 +6,8 @@ any recent reading, and otherwise moves to the nearest edge. A car that steps wi
 and moves nothing. A change of the other load moves them all.
 
 A reading is ripe once every draw of its moment must have come. Only then can it raise. Two readings
-cut sooner, by as much as is sure even if every agent draws its whole share.
+cut sooner, if that is sure even with every agent drawing its whole share. The cut then goes by the
+draws that were heard, since a share that is not drawn frees no room.
 
 The edge to which a cut moves is the most that there may be, and cars that fill it may pass the
 fuse. So if they keep stepping after a cut, the room falls to the most that a reading has proved.
@@ -14,6 +15,7 @@ fuse. So if they keep stepping after a cut, the room falls to the most that a re
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from apportion.optimum.decimals import tidy
 from apportion.protocol.wire.election import MeterReading
@@ -25,6 +27,13 @@ RIPE_SECONDS = 1 + LATE_SECONDS  # at the least
 PAST_SECONDS = 2.5  # by which the latest reading may be older than it seems
 EARLIER_PAST_SECONDS = 1.0  # for the others. Even if they are older, the latest must agree
 DOUBT_RIPENINGS = 2.5  # after a cut, for the readings to prove the room that it left
+SURE = 0.05  # of the room. A cut of more is no noise
+
+
+class _Bracket(NamedTuple):
+    floor: float | None  # the room that there surely is, if a reading is ripe
+    ceiling: float  # the most that there may be
+    heard: float  # the most, if no draw has risen unheard
 
 
 class NetMeter(Meter):
@@ -73,10 +82,13 @@ class NetMeter(Meter):
         self._judge_at = math.inf
         if self._draws is not None and self._readings:
             in_doubt = self._cut_at < math.inf  # the cut that ends a doubt begins none
-            floor, ceiling = self._bracket(self._readings, self._draws.of(self.key, now), now)
+            drawn = self._draws.of(self.key, now)
+            floor, ceiling, heard = self._bracket(self._readings, drawn, now)
             if room is None and (floor is not None or ceiling < self._fallback - self._base):
                 room = self._fallback - self._base
             if room is not None:
+                if heard < ceiling < room - SURE * max(drawn.most, abs(self._base + room)):
+                    ceiling, in_doubt = heard, False
                 if ceiling < room and not in_doubt:
                     self._cut_at, self._proved = now, -math.inf
                 room = min(room if floor is None else max(room, floor), ceiling)
@@ -93,8 +105,7 @@ class NetMeter(Meter):
         if now < self._expiry and room != self._latest:
             self._take(room, self._read_at, now)
 
-    def _bracket(self, readings: Recent, drawn: RowDraws, now: float) -> tuple[float | None, float]:
-        """The room that there surely is, if a reading is ripe, and the most that there may be."""
+    def _bracket(self, readings: Recent, drawn: RowDraws, now: float) -> _Bracket:
         ripe = max(drawn.lag + LATE_SECONDS, RIPE_SECONDS)
         while len(readings) > 1 and now >= readings[1].start + ripe:
             readings.popleft()
@@ -106,11 +117,12 @@ class NetMeter(Meter):
             self._judge_at = min(self._judge_at, readings[1].start + ripe)
         around = list(_with_draws(readings, drawn.sums))
         lasting = 1 if now >= readings[-1].start + RIPE_SECONDS else 2
-        ceiling = math.inf
+        ceiling = heard = math.inf
         if len(around) >= lasting:
+            heard = max(one.high + high for one, _, high in around[:lasting])
             ceiling = max(one.high + max(high, drawn.most) for one, _, high in around[:lasting])
         if now < readings[0].start + ripe:
-            return None, ceiling
+            return _Bracket(None, ceiling, heard)
         # Where the draws only jitter, a bracket's width is no reason to put off a cut.
         calm = drawn.stepped_at < readings[0].start - PAST_SECONDS
         most = max(one.high + (drawn.sums[-1].high if calm else high) for one, _, high in around)
@@ -120,7 +132,7 @@ class NetMeter(Meter):
                 self._cut_at = math.inf
             elif now >= self._cut_at + DOUBT_RIPENINGS * ripe:
                 most, self._cut_at = min(most, self._proved), math.inf
-        return min(one.low + low for one, low, _ in around), min(ceiling, most)
+        return _Bracket(min(one.low + low for one, low, _ in around), min(ceiling, most), heard)
 
 
 def _with_draws(readings: Recent, sums: Recent) -> Iterator[tuple[Spread, float, float]]:

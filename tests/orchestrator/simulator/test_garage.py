@@ -111,3 +111,11 @@ def test_it_stops_when_it_hears_a_meter_other_than_its_own(console):
     assert garage.handle(m.Received(own.topic, own.payload), 1) == []
     [stop] = garage.handle(m.Received(own.topic, b'{"l1": 3}'), 1)
     assert "another meter publishes on 'site/meter'" in stop.error
+
+
+def test_a_cut_leaves_no_room_for_what_a_car_was_offered_but_did_not_draw():
+    """The others would rise into that ampere, while their own steps hide it from the meter."""
+    played = busy(6, 4, 1500, period=10, noise=0.3, late=2)
+    played.run(1750)
+    score = played.garage.tally()
+    assert score.reaction > 0 == score.overload
