@@ -89,7 +89,6 @@ def all_sections(case: Path | None, grace: float, days: int) -> dict[str, list[P
         "Simulator": [Part("simulator", scale.measure_simulator, 720, timed=False)],
         "Week in a real garage": [Part("week", week.measure, 480, timed=False)],
         "Quality against SCIP": [Part("quality", quality.measure, 360, timed=False)],
-        "Chargers in groups": [Part("chargers", partial(chargers.measure, grace), 720)],
         "Overlap": [
             Part("convex problems", overlap.measure_convex, 360, timed=False),
             Part("sites against SCIP", overlap.measure_sites, 600, timed=False),
@@ -99,7 +98,7 @@ def all_sections(case: Path | None, grace: float, days: int) -> dict[str, list[P
                 Part(f"week, {wiring}", partial(week.measure_phases, wiring), 600, timed=False)
                 for wiring in week.WIRINGS
             ),
-            Part("chargers", partial(chargers.measure_lots, grace), 1200),
+            Part("chargers", partial(chargers.measure, grace), 1200),
             Part("robots", partial(coupled.measure_robots, grace), 300),
             Part("CVXPY", coupled.against_cvxpy, 180),
         ],
@@ -150,7 +149,7 @@ def main() -> int:
         "--grace",
         type=float,
         default=DEFAULT_GRACE,
-        help="for `chargers` and `overlap`, on a busy machine",
+        help="for `overlap`, on a busy machine",
     )
     parser.add_argument(
         "--days", type=int, default=2, help="how many garages `site` plays, each for a virtual day"

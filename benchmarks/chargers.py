@@ -15,7 +15,6 @@ from benchmarks.scale import PROCESSES
 from tests.sites import assert_within_limits, shares_of
 
 GROUP_SIZE = 20
-TARGET_RATIO = 5
 LOTS_RATIO = 3
 
 
@@ -92,42 +91,7 @@ def against(what: str, ours: Timing, base: Timing, ratio: float | None = None) -
     return Figure(what, measured, "", f"≤ {ratio}×" if ratio else "", met)
 
 
-def compare(site: Timing, plain: Timing) -> dict[str, str]:
-    last, ours, base = site.last, site.last.stats.messages, plain.last.stats.messages
-    off = sum(agent.limit == "off" for agent in last.agents.values())
-    full = sum(group.limit == "max" for group in last.groups.values())
-    return {
-        "time to settle": times(site.seconds, plain.seconds),
-        "CPU time of all parts": times(site.cpu_seconds, plain.cpu_seconds),
-        "link messages": f"{ours:,} against {base:,}: {ours / base:.1f}×",
-        "`gap`, as a part of the cost": f"{last.gap / last.cost:.3%}",
-        "chargers off, groups at their limit": f"{off}, {full}",
-        "unasked plans": "none" if site.undisturbed and plain.undisturbed else "some",
-    }
-
-
-def measure(grace: float, count: int = 1000) -> list[Figure]:
-    """On a busy machine, the beats that the default `grace` asks for can take all of the CPU."""
-    site = car_park(count).model_copy(update={"grace": grace})
-    plain = without_groups_or_stopping(site)
-    with broker_kind("mosquitto"):
-        pairs = [
-            (
-                time_changes(with_rounds(site, rounds), PROCESSES, 3, require_sound),
-                time_changes(with_rounds(plain, rounds), PROCESSES, 3),
-            )
-            for rounds in (10, 0)
-        ]
-    usual, bare = (compare(*pair) for pair in pairs)
-    ours, base = pairs[0]
-    targets = {
-        "time to settle": (f"≤ {TARGET_RATIO}×", ours.seconds <= TARGET_RATIO * base.seconds),
-        "unasked plans": ("none", ours.undisturbed and base.undisturbed),
-    }
-    return [Figure(what, usual[what], bare[what], *targets.get(what, ())) for what in usual]
-
-
-def measure_lots(grace: float, count: int = 1000, starts: int = 3) -> Iterator[Figure]:
+def measure(grace: float, count: int = 1000, starts: int = 3) -> Iterator[Figure]:
     """From cold nobody runs the replicator, which would only slow the plain agents down."""
     sites = {
         f"{count:,} chargers in {count // GROUP_SIZE} groups": car_park(count),

@@ -20,8 +20,8 @@ def duration(seconds: float) -> str:
 
 def table(figures: list[Figure]) -> str:
     """Columns that no figure fills are left out."""
-    verdicts = {None: "", True: "met", False: "**missed**"}
-    rows = [("", "measured", "with `rounds: 0`", "target", "")]
-    rows += [(f.what, f.measured, f.plain, f.target, verdicts[f.met]) for f in figures]
+    verdicts = {None: "", True: ": met", False: ": **missed**"}
+    rows = [("", "measured", "with `rounds: 0`", "target")]
+    rows += [(f.what, f.measured, f.plain, f.target + verdicts[f.met]) for f in figures]
     columns = [(head, "---", *cells) for head, *cells in zip(*rows, strict=True) if any(cells)]
     return "\n".join(f"| {' | '.join(row)} |" for row in zip(*columns, strict=True))
