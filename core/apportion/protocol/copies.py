@@ -30,7 +30,7 @@ _MOST_RECENT = 1000
 _MOST_TOPICS = 200_000  # guests come and go
 
 
-class Mark(NamedTuple):
+class CopyMark(NamedTuple):
     """As it is written. Serials sort as bytes."""
 
     serial: bytes
@@ -52,11 +52,13 @@ def marked(payload: bytes, serial: int, sender: bytes, place: int, *, will: bool
     return payload[:-1] + _MARK % (serial, sender, place, _WILL if will else _WORD)
 
 
-def mark_of(payload: bytes) -> Mark | None:
+def mark_of(payload: bytes) -> CopyMark | None:
     if payload[_START:_SERIAL] != _KEY:
         return None
     is_will = payload[_KIND:_END] == _WILL
-    return Mark(payload[_SERIAL:_SENDER], payload[_SENDER:_PLACE], payload[_PLACE:_KIND], is_will)
+    return CopyMark(
+        payload[_SERIAL:_SENDER], payload[_SENDER:_PLACE], payload[_PLACE:_KIND], is_will
+    )
 
 
 def unmarked(payload: bytes) -> bytes:
@@ -111,7 +113,7 @@ class Copies:
     def __init__(self) -> None:
         self._topics: dict[str, _Topic] = {}
 
-    def is_news(self, topic: str, mark: Mark, servers: int) -> bool:
+    def is_news(self, topic: str, mark: CopyMark, servers: int) -> bool:
         """Judge a live message with a mark. We are connected to so many `servers`."""
         known = self._topic(topic)
         if mark.is_will:
@@ -162,7 +164,7 @@ class Copies:
         known.found = True
         return True
 
-    def _has_died(self, known: _Topic, mark: Mark, servers: int) -> bool:
+    def _has_died(self, known: _Topic, mark: CopyMark, servers: int) -> bool:
         """A will tells of one connection. Its part lives on while it has another."""
         earlier = (will for will in known.wills if will[0] == mark.sender)
         known.wills = frozenset((*earlier, (mark.sender, mark.place)))
@@ -172,7 +174,7 @@ class Copies:
         known.serials.pop(mark.sender, None)  # if it lives after all, it says its presence again
         return True
 
-    def _note(self, known: _Topic, mark: Mark) -> None:
+    def _note(self, known: _Topic, mark: CopyMark) -> None:
         known.serials.pop(mark.sender, None)
         known.serial = known.serials[mark.sender] = mark.serial
         if len(known.serials) > _MOST_SENDERS:

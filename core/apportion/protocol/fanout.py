@@ -33,7 +33,7 @@ from dataclasses import dataclass, field, replace
 from apportion.protocol import machine as m
 from apportion.protocol.copies import (
     Copies,
-    Mark,
+    CopyMark,
     is_request,
     is_share,
     latest_of,
@@ -284,7 +284,7 @@ class Fanout:
         self._pinged_at, self._pings = now, self._pings + 1
         for server in self._servers.values():
             server.pings.append(now)
-            self._routed.append((server.place, m.Ping()))
+            self._routed.append((server.place, m.PingServer()))
 
     def _on_pong(self, server: _Server, now: float) -> None:
         if not server.settled and server.proven == -math.inf:
@@ -341,7 +341,7 @@ class Fanout:
         elif self._copies.is_retained_news(message, place, late=late):
             self._events.append(m.Received(message.topic, unmarked(message.payload), True))
 
-    def _is_news(self, server: _Server, topic: str, mark: Mark, now: float) -> bool:
+    def _is_news(self, server: _Server, topic: str, mark: CopyMark, now: float) -> bool:
         if mark.sender == self._sender:
             if mark.is_will:  # of a connection that we gave up: the machine must gainsay it
                 return True

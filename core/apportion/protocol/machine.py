@@ -38,7 +38,7 @@ class Servers:
 
 @dataclass(frozen=True, slots=True)
 class Pong:
-    """A server has answered its oldest open `Ping`. Only a `Fanout` gets this."""
+    """A server has answered its oldest open `PingServer`. Only a `Fanout` gets this."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -165,7 +165,7 @@ class Publish:
 
 
 @dataclass(frozen=True, slots=True)
-class Ping:
+class PingServer:
     """Answer with `Pong`, in order with all else on that connection. Only a `Fanout` asks."""
 
 
@@ -233,7 +233,7 @@ class Stop:
 
 Effect = (
     Publish
-    | Ping
+    | PingServer
     | Disown
     | Subscribe
     | Unsubscribe

@@ -181,7 +181,7 @@ class Driver:
                 connection.unsubscribe(topic)
             case m.Subscribe(topic) if connection is not None:
                 connection.subscribe(topic)
-            case m.Ping() if connection is not None:
+            case m.PingServer() if connection is not None:
                 connection.ping()
             case m.Actuate(share):
                 self._actuate(share)

@@ -218,7 +218,7 @@ class Host:
                 self._broker.subscribe(session, topic)
             case m.Unsubscribe(topic):
                 self._broker.unsubscribe(session, topic)
-            case m.Ping():
+            case m.PingServer():
                 self._broker.ping(session)
 
     def _save(self, machine: m.Machine, save: m.Save) -> None:

@@ -48,7 +48,7 @@ class Part:
             elif isinstance(effect, m.Reconnect):
                 self.dropped.append(to)
         for to, effect in routed:
-            if isinstance(effect, m.Ping) and to not in self.frozen:
+            if isinstance(effect, m.PingServer) and to not in self.frozen:
                 self.post(m.Pong(), to)
 
     def connect(self, place, *retained):
