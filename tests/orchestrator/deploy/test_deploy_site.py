@@ -29,7 +29,7 @@ def site(meters=METERS, wants="$id/plug"):
 
 
 def test_each_new_topic_joins_those_who_need_it():
-    everyone = parts.all_of(site(), {"c1": "c1"}, ExecCommands())
+    everyone = parts.all_of(site(), {"c1": "c1"}, ExecCommands(), nats=False)
     rules = {part.role: granted("x", part, replicated=False) for part in everyone}
 
     def who(*topics):

@@ -41,7 +41,7 @@ def test_it_knows_the_priorities(scenario, shares):
     ("place", "fault", "agents"),
     [
         ((Rungs, "of"), lambda priority, signed: Rungs(priority, priority), sites.batteries(1, 0)),
-        ((Bidder, "_knee"), property(lambda bidder: bidder.agent.max), sites.chargers(3)),
+        ((Bidder, "_knees"), property(lambda bidder: (bidder.agent.max,)), sites.chargers(3)),
     ],
 )
 def test_it_catches_a_fault_that_the_nodes_and_solve_share(place, fault, agents, monkeypatch):

@@ -27,7 +27,7 @@ class Kept:
     def __init__(self, path):
         unused = dict.fromkeys(("staleness", "result", "roster", "curves", "on_loss", "seen"))
         self.snapshot = SimpleNamespace(
-            **unused, cluster="c", news=[], members=["a1", "a2"], confirmed=2
+            **unused, cluster="c", news=[], members=["a1", "a2"], confirmed=2, traces=True
         )
         self.page, self.archive = PageState(self.snapshot, "1", "broker"), Archive(path)
         if past := self.archive.open():
