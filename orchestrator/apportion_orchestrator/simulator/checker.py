@@ -325,7 +325,14 @@ class SafetyChecker:
             for other in self.agents.values()
             if other is not agent and row in ledger.rows_of(other.key)
             if ledger.counted(other.key) != other.fallback
+            if not (other.failing_costs or self.is_in_doubt(other, self._clock.now))
         )
+
+    def is_in_doubt(self, agent: AgentSubject, since: float) -> bool:
+        """It has obeyed a lowering, and its topic still has a raise that may be pending."""
+        said = self.topics.held.get(agent.key, -math.inf)
+        recent = agent.most_since(since - self._grace) >= said - ROUNDING
+        return agent.mqtt is not None and recent and said > agent.load + ROUNDING
 
     def is_least(self, agent: AgentSubject, share: float) -> bool:
         return bool(agent.settings) and share <= self._steps.up(agent.highest_min) + ROUNDING

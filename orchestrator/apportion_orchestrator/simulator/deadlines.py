@@ -25,7 +25,6 @@ from apportion_orchestrator.simulator.checker import SafetyChecker
 from apportion_orchestrator.simulator.clock import Clock
 from apportion_orchestrator.simulator.ledger import EVERYBODY, Violation
 from apportion_orchestrator.simulator.limits import Limit
-from apportion_orchestrator.simulator.mqtt_device import ROUNDING
 from apportion_orchestrator.simulator.subjects import AgentSubject
 
 SPARE_SECONDS = 0.02
@@ -160,7 +159,9 @@ class Deadlines:
         checker, ledger = self._checker, self._checker.devices
         inside = [agent for key, agent in checker.agents.items() if row in ledger.rows_of(key)]
         running = [agent for agent in inside if agent.hosts[0].machine]
-        slow = [a for a in running if self._is_slow(a, since) or self._is_in_doubt(a, since)]
+        slow = [
+            a for a in running if self._is_slow(a, since) or self._checker.is_in_doubt(a, since)
+        ]
         held, limit = ledger.sum_of(row), limit + ledger.slack
         room = limit - held + self._spared(row, slow)
         least = all(checker.is_least(a, ledger.counted(a.key)) for a in running if a not in slow)
@@ -197,12 +198,6 @@ class Deadlines:
         if given >= min(total, most) - 1e-6:
             return None
         return f"the devices have been given no more than {given} of {total}"
-
-    def _is_in_doubt(self, agent: AgentSubject, since: float) -> bool:
-        """It has obeyed a lowering, and its topic still has a raise that may be pending."""
-        said = self._checker.topics.held.get(agent.key, -math.inf)
-        recent = agent.most_since(since - self._grace) >= said - ROUNDING
-        return agent.mqtt is not None and recent and said > agent.load + ROUNDING
 
     def _is_slow(self, agent: AgentSubject, since: float) -> bool:
         """One that was stuck takes no part until the negotiation after it has moved again."""

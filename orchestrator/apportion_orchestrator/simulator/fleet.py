@@ -205,6 +205,7 @@ class Fleet:
 
         def mend() -> None:
             broken[0], self._spoilt = False, self._spoilt - 1
+            host.subject.failing_costs -= 1
 
         def spoil() -> None:
             broken[0] = True
@@ -213,6 +214,7 @@ class Fleet:
         host.post(m.Change({"cost": Custom(cost=lambda w: 0.1 * w * w, derivative=derivative)}))
         self._cluster.clock.after(0.0, spoil)
         self._spoilt += 1
+        host.subject.failing_costs += 1
         self._for_a_while(mend, seconds)
 
     def _check_direction(self, message: m.Publish, _: object) -> None:

@@ -102,6 +102,7 @@ class AgentSubject(Subject):
     ailed_at: float = -math.inf  # when its device was last slow, broken, silent or overdrawing
     restored: float | None = None  # its latest raise, if that was to a share that the disk had kept
     drawn: float = -math.inf  # the most that it has lately reported, as a battery or in a surge
+    failing_costs: int = 0  # that it was given, and that still raise
     mute_at: float = -math.inf
     thawed_at: float = -math.inf
     loads: list[tuple[float, float]] = field(default_factory=list)  # each new one, and since when

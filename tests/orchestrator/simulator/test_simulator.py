@@ -133,6 +133,8 @@ def test_rare_storms(seed):
         pytest.param(51, {"overlap": True}, id="a cut lowers one kind of a fallback"),
         pytest.param(468, {"overlap": True}, id="a min rises while its kind is below fallback"),
         pytest.param(442, {"redundant": True}, id="a cut must pass a node that is stopping"),
+        pytest.param(30338, {"redundant": True}, id="a min rises while a lowering is in doubt"),
+        pytest.param(30092, {"fleet": True}, id="a min rises while another's cost fails"),
     ],
 )
 @pytest.mark.slow
