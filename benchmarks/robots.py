@@ -17,9 +17,9 @@ from apportion_node.api.drivers import node_driver, run_all
 
 async def serve(url: str, names: list[str]) -> None:
     def deafen(driver: Driver, dead: list[str]) -> None:
-        def post(event: Event) -> None:
+        def post(event: Event, place: int | None = None) -> None:
             if not (isinstance(event, Received) and event.topic in dead):
-                Driver.post(driver, event)
+                Driver.post(driver, event, place)
 
         driver.post = post
 
