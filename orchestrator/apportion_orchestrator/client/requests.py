@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 from apportion.model.errors import ClusterError
-from apportion.protocol.copies import mark_of
+from apportion.protocol.copies import Copies, mark_of
 from apportion.protocol.machine import Publish, Received
 from apportion.protocol.presence import new_incarnation
 from apportion.runtime.driver import now
@@ -48,7 +48,7 @@ class _RequestSender:
         self._untried: set[Endpoint] = set()
         self._admitted: list[Connection] = []
         self._sent_on: list[Connection] = []  # the first time
-        self._serials: dict[tuple[str, bytes], bytes] = {}  # the highest, by topic and sender
+        self._copies = Copies()
         self._repeat_at = 0.0
         # Servers differ in their order, so only one connection says which request came later.
         self._readback: Connection | None = None
@@ -146,10 +146,7 @@ class _RequestSender:
             return connection is self._readback
         if (mark := mark_of(message.payload)) is None or mark.is_will:
             return mark is None  # a will tells of one connection, and not of the part
-        if mark.serial <= self._serials.get((message.topic, mark.sender), b""):
-            return False
-        self._serials[message.topic, mark.sender] = mark.serial
-        return True
+        return self._copies.is_news(message.topic, mark, len(self._admitted))
 
     async def _check_denial(self, server: Endpoint) -> None:
         """Silence alone proves nothing: the rules may let us write a topic, and not read it."""
