@@ -364,3 +364,23 @@ def test_the_share_of_a_removed_agent_is_free_only_once_its_draw_has_fallen():
     site.send(RELOAD, "{}")
     assert site.run(12) == (0, 20)
     assert site.peak == 20
+
+
+def test_a_node_that_restarts_under_a_max_of_0_still_believes_its_draw():
+    site = Site(answering("a", low=0), answering("b", low=0))
+    site.begin()
+    site.send("agent/a/set", '{"max": 0}')
+    site.run(10)
+    site.restart(site.agents["a"])
+    site.run(60)
+    revision = site.result().revision
+    assert (site.run(30), site.result().revision) == ((0, 20), revision)
+    site.a.low = 4
+    assert site.run(10) == (0, 16)
+
+
+def test_a_device_with_no_range_at_all_starts_no_negotiations():
+    site = Site(answering("a", low=0, high=0), answering("b", low=0))
+    site.begin()
+    revision = site.result().revision
+    assert (site.run(30), site.result().revision) == ((0, 20), revision)

@@ -149,6 +149,20 @@ def test_a_restart_under_hold_keeps_each_kind_and_its_live_changes(disk):
         assert all(share == near(5, 3) for share in moves(cluster, "a", began))
 
 
+@pytest.mark.parametrize("on_loss", ["hold", "redistribute"])
+def test_a_robot_that_knows_its_kinds_before_it_connects_finds_what_it_held(on_loss):
+    cluster = Observed(fleet({"id": "a"}, robot("b"), on_loss=on_loss))
+    host = cluster.add("a", Agent(**robot("a")))
+    cluster.start()
+    cluster.after(5)
+    host.device_works = False
+    cluster.restart(host, disk=False)
+    cluster.send("total/haul/set", "10")
+    cluster.clock.run(15)
+    assert cluster.sent("agent/a/beat")[-1]["terms"]["stuck_at"] == near(8, 4)
+    assert (host.shares, cluster.agents["b"].shares) == (near(8, 4), near(2, 4))
+
+
 def test_voiding_a_file_strikes_out_every_kind_and_nothing_else(tmp_path):
     changes = {"kinds": {"held": {"max": 1}}}
     memory = NodeMemory(

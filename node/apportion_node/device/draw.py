@@ -160,6 +160,6 @@ class Appetite:
                 self.most = self._lift_at = math.inf
         elif level + margin <= allowed and now >= self._since + gauge.responds:
             most = gauge.steps.up(max(level + gauge.headroom, least))
-            if most <= self.most - gauge.notch / 2:
+            if most < gauge.high and most <= self.most - gauge.notch / 2:
                 self.most, self._lift = most, gauge.notch
                 self._lift_at = min(level + gauge.headroom, most - margin + gauge.notch)

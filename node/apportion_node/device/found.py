@@ -19,8 +19,9 @@ class FoundShare:
         """Returns whether all that is retained has come, if the node is live.
 
         Only an agent with kinds asks for their topics. A beat that follows comes back after them.
+        It asks once it is connected: a connection that is being made has its list already.
         """
-        if isinstance(form, Shares) and len(self.subscriptions) == 1:
+        if isinstance(form, Shares) and len(self.subscriptions) == 1 and self._presence.attached:
             self.subscriptions.append(f"{self.topic}/{topics.ANY}")
             self._out.add(Subscribe(self.subscriptions[-1]))
             self._barrier = self._presence.beat(now)

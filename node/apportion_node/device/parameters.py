@@ -137,6 +137,11 @@ class Parameters:
         return self._store.latest.group if self._unlisted else None
 
     @property
+    def written_limits(self) -> tuple[float, ...]:
+        """Its min and max without the live changes."""
+        return () if self._base is None else (self._base.min, self._base.max)
+
+    @property
     def phases(self) -> tuple[Phase, ...] | None:
         """One that was removed from the scenario still holds its fallback on the same phases."""
         return self.agent.phases if self.agent else self._store.latest.phases

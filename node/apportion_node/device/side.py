@@ -228,7 +228,8 @@ class DeviceSide:
             return
         self._is_plain &= not (agent.device or agent.can_stop or agent.ramp)
         # The range never shrinks, or after a cut the draw from before it would seem absurd.
-        shares = (gauge.low, gauge.high, agent.min, agent.max, agent.fallback, agent.hard_max or 0)
+        shares = [gauge.low, gauge.high, agent.min, agent.max, agent.fallback, agent.hard_max or 0]
+        shares += self.parameters.written_limits  # the cut may be from before a restart
         responds = (device and device.responds) or RESPONDS_SECONDS
         tolerance = draw.tolerance if draw else 0.0
         self._gauge = Gauge(responds, tolerance, gauge.steps, min(shares), max(shares))

@@ -12,7 +12,7 @@ from apportion.model.shares import Share
 from apportion.protocol.wire import topics
 from apportion.protocol.wire.codec import Stamp
 from apportion_orchestrator.simulator.hosts import Host
-from apportion_orchestrator.simulator.mqtt_device import SimulatedMqttDevice
+from apportion_orchestrator.simulator.mqtt_device import ROUNDING, SimulatedMqttDevice
 from apportion_orchestrator.simulator.settings import Setting
 
 UNABLE = Kind(max=0, cost=Polynomial())  # stands for a kind that a robot cannot do
@@ -166,6 +166,11 @@ class AgentSubject(Subject):
     def most_since(self, time: float) -> float:
         before = [load for at, load in self.loads if at < time]
         return max([*before[-1:], *(load for at, load in self.loads if at >= time)])
+
+    def moved_since(self, time: float) -> bool:
+        """By more than rounding: another tree adds the same numbers in another order."""
+        held = [load for at, load in self.loads if at <= time][-1]
+        return any(abs(load - held) > ROUNDING for at, load in self.loads if at > time)
 
     @property
     def lowest(self) -> float:

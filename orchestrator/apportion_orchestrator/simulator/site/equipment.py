@@ -106,7 +106,7 @@ class Site(Equipment):
         else:
             self._reload(edit=False)
         cluster.clock.run(2 * GRACE)
-        if late := [a.agent.id for a in self._loads if a.subject.loads[-1][0] > moved]:
+        if late := [a.agent.id for a in self._loads if a.subject.moved_since(moved)]:
             raise Violation(f"a calm reload or restart has moved {late}")
 
     def _await_turns(self) -> None:

@@ -38,6 +38,7 @@ class SiteJudge:
         self._cluster, self._checker, self._clock = cluster, cluster.checker, cluster.clock
         self._calm, self._loads, self._building = calm, loads, building
         self._rooms: dict[str, deque[tuple[float, float]]] = defaultdict(deque)  # falling, by time
+        self._fuses: dict[str, deque[tuple[float, float, float]]] = defaultdict(deque)
         self._excused_at: dict[SiteLoad, float] = defaultdict(lambda: -math.inf)
         self._commands: dict[tuple[AgentHost, int], list[tuple[float, float]]] = defaultdict(list)
         self._surges: dict[SiteLoad, float] = {}  # what is left out of each one's count
@@ -59,11 +60,23 @@ class SiteJudge:
         """With the `error` of a false reading, which counts unless true ones surely follow."""
         for row in (EVERYBODY, *self._checker.rows.bounds):
             rooms, room = self._rooms[row], max(self.room(row) - error, self.room(row, stale=True))
+            if row and row in self._building.other:
+                room = max(room, self._room_of_a_new_fuse(row, error))
             while rooms and rooms[-1][1] <= room:
                 rooms.pop()
             rooms.append((self._clock.now, room))
             while rooms[0][0] < self.horizon - RAMP_SECONDS:
                 rooms.popleft()
+
+    def _room_of_a_new_fuse(self, row: str, error: float) -> float:
+        """A fuse rises at once, and the other load that comes off it may be an earlier one."""
+        past, other = self._fuses[row], self._building.other[row]
+        fuse = self.room(row) + other
+        while past and past[0][0] < self.horizon:
+            past.popleft()
+        has_risen = bool(past) and fuse > past[-1][1] + 1e-9
+        past.append((self._clock.now, fuse, other + error))
+        return fuse - min(load for _, _, load in past) if has_risen else -math.inf
 
     def doubt_reading(self, error: float) -> None:
         def count() -> None:
