@@ -68,6 +68,7 @@ def all_sections(case: Path | None, grace: float, days: int) -> dict[str, list[P
             Part("100 agents", partial(changes.compare, 100, 5), 200),
             Part("300 agents", partial(changes.compare, 300, 3), 360),
             Part("1,000 agents", partial(changes.compare, 1000, 1), 600),
+            Part("release before", changes.against_the_last_release, 480),
             Part("a stream of totals", changes.measure_stream, 180),
             Part("5,000 agents", changes.crowd, 540),
         ],

@@ -155,6 +155,22 @@ def compare(count: int, released_repeats: int) -> list[Figure]:
     ]
 
 
+def against_the_last_release(count: int = 300, trials: int = 5) -> list[Figure]:
+    """In turns, since a machine's speed drifts. Trials of one version differ by up to 5%."""
+    scenario = random_scenario(count)
+
+    async def settled(cluster: Launched) -> float:
+        return statistics.median(course.settled for course in await new_totals(cluster, 24, 0.05))
+
+    with tempfile.TemporaryDirectory() as folder:
+        commands = (OURS, installed(list(RELEASES)[-1], Path(folder)).command)
+        pairs = [[on_a_cluster(c, scenario, settled) for c in commands] for _ in range(trials)]
+    ours, theirs = map(statistics.median, zip(*pairs, strict=True))
+    what = f"{count} agents: a new total to `settled`, beside the last release"
+    measured = f"{duration(ours)} against {duration(theirs)}: {ours / theirs:.2f}× its time"
+    return [Figure(what, measured, "", "no slower, within that spread", ours <= 1.05 * theirs)]
+
+
 async def stream(cluster: Launched) -> Figure:
     """Ten totals a second for a minute. A backlog would show as a late answer to the last."""
     base, began = cluster.scenario.total, time.perf_counter()

@@ -120,7 +120,7 @@ class Sharing:
         message = decode_link(payload)
         if message.route:
             self.neighbourhood.relay(message, self._plans.seat)
-        elif isinstance(message, ConsensusMessage) and isinstance(message.body, Ping):
+        elif isinstance(message, ConsensusMessage) and type(message.body) is Ping:
             self.neighbourhood.on_ping(sender, message.plan, now)
         elif not isinstance(message, ConsensusMessage) and message.trade is not None:
             self.trader.receive(sender, message, message.trade, now)

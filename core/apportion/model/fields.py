@@ -1,5 +1,6 @@
 """What all models of users' input are made of: their base class, numbers and names."""
 
+import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, cast
 
@@ -79,9 +80,8 @@ def is_unset(value: object) -> bool:
     return value is None or value is False
 
 
-def is_empty(value: object) -> bool:
-    """For `exclude_if`, so that a message grows only where it has something to say."""
-    return not value
+is_empty = operator.not_
+"""For `exclude_if`, so that a message grows only where it has something to say."""
 
 
 def check_hard_max(high: float, hard_max: float | None) -> None:

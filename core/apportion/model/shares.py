@@ -54,7 +54,7 @@ def used(share: Share) -> float:
 
 def by_kind(share: Share | None) -> dict[str, float] | None:
     """As messages and users' programs have it."""
-    return dict(share) if isinstance(share, Shares) else None
+    return dict(share) if type(share) is Shares else None
 
 
 def uses_of(share: Share) -> Mapping[str, float] | None:
@@ -75,11 +75,15 @@ def within(share: Share, bound: Share) -> bool:
 
 def lower(a: Share, b: Share) -> Share:
     """The lower of the two, in each kind."""
-    return min(a, b) if isinstance(a, float) and isinstance(b, float) else _pick(min, a, b)
+    if type(a) is float and type(b) is float:
+        return b if b < a else a
+    return _pick(min, a, b)
 
 
 def higher(a: Share, b: Share) -> Share:
-    return max(a, b) if isinstance(a, float) and isinstance(b, float) else _pick(max, a, b)
+    if type(a) is float and type(b) is float:
+        return b if b > a else a
+    return _pick(max, a, b)
 
 
 def step_to(goal: Share, least: Share | None, most: Share) -> Share:
@@ -96,7 +100,7 @@ def step_to(goal: Share, least: Share | None, most: Share) -> Share:
 def fitted(share: Share, most: float, kinds: Mapping[str, Kind] | None) -> Share:
     """Lowered to an agent's max. With kinds, each is first brought to its own max, and then what
     they have above their minimums is scaled down to the capacity."""
-    if not isinstance(share, Shares) or kinds is None:
+    if kinds is None or not isinstance(share, Shares):
         return share if used(share) <= most else most
     top = Shares.of(kinds, {k: min(share.get(k, 0.0), kind.max) for k, kind in kinds.items()})
     base = Shares.of(kinds, {k: min(top[k], kind.min) for k, kind in kinds.items()})

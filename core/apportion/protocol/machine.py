@@ -3,6 +3,8 @@
 A machine does no I/O and reads no clock. It is handed one event and the time, and returns what
 to do. The MQTT driver and the simulator both speak this language, so both run the same logic.
 Topics are relative to the cluster's prefix, but for those that `topics.outside` names.
+
+Nobody changes an event or an effect. The commonest are not frozen only because that slows them.
 """
 
 import logging
@@ -53,7 +55,7 @@ class Disconnected:
     """The connection is gone, with whatever was on its way."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Received:
     """One that is `behind` came through one of several servers, and may be out of date."""
 
@@ -63,7 +65,7 @@ class Received:
     behind: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Delivered:
     """The broker has acknowledged the publication that carried this token."""
 
@@ -146,7 +148,7 @@ Event = (
 )
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Publish:
     """Lost if there is no connection. With a token, `Delivered` follows the acknowledgement.
 
@@ -206,7 +208,7 @@ class Save:
     void: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Actuate:
     """Give the device a share, and answer with `Actuated`."""
 

@@ -213,7 +213,8 @@ class Pump:
             self.on_read()
         self._reading = False
         self._write()
-        self._wake()
+        if self._waiting:
+            self._wake()
 
     def _take(self, data: bytes) -> None:
         if not data:

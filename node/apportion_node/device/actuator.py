@@ -323,6 +323,8 @@ class Actuator:
 
 def _announcements(topic: str, old: Share | None, new: Share) -> list[tuple[str, float]]:
     """Kinds that fall, the capacity used, kinds that rise: so they never add up to more than it."""
+    if isinstance(new, float) and (old is None or isinstance(old, float)):
+        return [(topic, new)]
     before, after = (
         share if isinstance(share, Shares) else dict[str, float]() for share in (old, new)
     )

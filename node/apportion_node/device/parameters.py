@@ -163,7 +163,8 @@ class Parameters:
 
         This waits for a verdict, since a seat may be an old one that the broker has kept.
         """
-        if remembered := flat(self._store.latest.changes.given()):
+        changes = self._store.latest.changes
+        if changes.model_fields_set and (remembered := flat(changes.given())):
             if dropped := " and ".join(sorted(remembered.keys() - self._from_broker.keys())):
                 source = "the agent's own file" if self.own else "the scenario"
                 self._out.warn(

@@ -60,12 +60,11 @@ class DeviceSide:
 
     @property
     def deadline(self) -> float:
-        due = min(
-            self.actuator.deadline, self.mqtt.deadline, self.policy.deadline, self.turns.deadline
-        )
-        if not self._has_answers:
+        due = min(self.actuator.deadline, self.policy.deadline)
+        if self._is_plain:
             return due
-        return min(due, self._answers.deadline, self._uptake.deadline if self._uptake else due)
+        uptake = self._uptake.deadline if self._uptake else due
+        return min(due, self.mqtt.deadline, self.turns.deadline, self._answers.deadline, uptake)
 
     @property
     def defiance(self) -> Share | None:
@@ -127,7 +126,7 @@ class DeviceSide:
         return Upshot(outdated=self._offered != was[0], untold=was[1] and not self._ramping)
 
     def narrow(self, own: Envelope) -> Envelope:
-        return self.turns.narrow(self._of_use(own))
+        return own if self._is_plain else self.turns.narrow(self._of_use(own))
 
     def _of_use(self, own: Envelope) -> Envelope:
         """The agent's limits, as far as its device has a use for them."""

@@ -6,7 +6,7 @@ healthy link carries nothing but the protocol's own messages.
 
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 from apportion.protocol.machine import Outbox, Publish
 from apportion.protocol.wire import topics
@@ -26,6 +26,7 @@ from apportion_node.round.replicator import HalfExchange
 from apportion_node.round.setup import RoundKind, RoundSetup
 
 WINDOW = 8
+_UNNUMBERED = {Ask, Hello, *get_args(AnyTrim)}
 
 
 class Channel:
@@ -95,9 +96,9 @@ class Links:
     def send_step(self, peer: str, step: Step) -> None:
         channel = self.channels[peer]
         payload = ConsensusMessage(**self._envelope(channel), body=step).encode()
-        if not isinstance(step, Ask | Hello | AnyTrim):
+        if type(step) not in _UNNUMBERED:
             channel.record(payload)
-        self._publish(channel, payload, unhurried=self._passing and isinstance(step, Tally))
+        self._publish(channel, payload, unhurried=self._passing and type(step) is Tally)
 
     def resend(self, channel: Channel) -> None:
         for payload in channel.unacknowledged:

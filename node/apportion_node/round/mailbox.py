@@ -2,12 +2,13 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import TypeVar
 
 from apportion.model.errors import ProtocolError
 from apportion.optimum.curves.ladder import Ladder, Mark
 from apportion.optimum.curves.supply import Clearing
-from apportion.optimum.messages import Bid, Bids, Marks, Waits
+from apportion.optimum.messages import Bid, Bids, Direction, Marks, Waits
 from apportion.protocol.wire.link import CutDown, Step, TableUp
 
 _MOST_QUEUED = 4
@@ -65,22 +66,30 @@ def expect(step: object, kind: type[_T], peer: str) -> _T:
 
 
 def _in_plain_form(step: Step) -> Step:
-    match step:
-        case Bids([Bid(ladder)], stoppers=0) if ladder.rungs.keys() <= {0}:
+    if type(step) is Bids and len(step.levels) == 1 and not step.stoppers:
+        if (ladder := step.levels[0].ladder).rungs.keys() <= {0}:
             rows = ladder.rungs.get(0, [])
             return TableUp(rows=rows, base=ladder.base, size=ladder.size, exact=ladder.exact)
-        case Marks([Mark(0, at, None, _)], True, direction):
-            return CutDown(
-                low=at.low, high=at.high, fraction=at.fraction, direction=direction, price=at.price
-            )
+    elif type(step) is Marks and len(step.levels) == 1 and step.final:
+        priority, at, by, _ = step.levels[0]
+        if priority == 0 and by is None:
+            return _cut_down(at, step.direction)
     return step
 
 
+@lru_cache(maxsize=2)
+def _cut_down(at: Clearing, direction: Direction | None) -> CutDown:
+    """It is the same for all children, and for all nodes of a process."""
+    return CutDown(
+        low=at.low, high=at.high, fraction=at.fraction, direction=direction, price=at.price
+    )
+
+
 def _in_general_form(step: Step) -> Step:
-    if isinstance(step, TableUp):
+    if type(step) is TableUp:
         rungs = {0: step.rows} if step.rows else {}
         return Bids([Bid(Ladder(step.base, step.size, step.exact, rungs))])
-    if isinstance(step, CutDown):
+    if type(step) is CutDown:
         clearing = Clearing(step.low, step.high, step.fraction, step.price)
         return Marks([Mark(0, clearing)], True, step.direction)
     return step

@@ -10,10 +10,8 @@ A revision starts from the tables of the last one only at a node where that one 
 that cannot, or that finds its neighbour going another way, begins the next revision in full.
 """
 
-import contextlib
 import math
 from collections import deque
-from collections.abc import Iterator
 from enum import Enum, auto
 
 from pydantic import ValidationError
@@ -37,6 +35,10 @@ from apportion_node.setpoint import Output
 RETRY_SECONDS = 1.0
 LATE_SECONDS = 0.25  # the clocks that a verdict starts are behind the root's by its way there
 MAX_EARLY_BYTES = 2 * MAX_MESSAGE_BYTES
+
+# A user's cost and a neighbour's fault. Any other error is ours, and ends the node.
+# A ValidationError says that neighbours' numbers add up to more than a message may hold.
+_FAILURES = (CostError, ProtocolError, ValidationError)
 
 _Mail = tuple[str, LinkMessage, int]
 
@@ -99,25 +101,29 @@ class RoundManager:
         self._lowest = news or self._lowest
         if news is not None and not news.traces:
             self._tracer.cancel()
-        with self._restart_on_failure(now):
+        self._now = now
+        try:
             self._follow_device(now)
             if news is not None and news.lowered is not None:
                 self._trim(held_up=True)
             self._begin_plan(now)
             self._advance(now)
+        except _FAILURES as error:
+            self._start_anew(error, now)
 
     def receive(self, sender: str, message: LinkMessage, size: int, now: float) -> None:
-        mail = (sender, message, size)
-        with self._restart_on_failure(now):
-            self._follow_device(now)
-            self._deliver(mail, now)
-            self._advance(now)
+        self.on_device(now, (sender, message, size))
 
-    def on_device(self, now: float) -> None:
-        """The device or its topic has moved, or has stuck."""
-        with self._restart_on_failure(now):
+    def on_device(self, now: float, mail: _Mail | None = None) -> None:
+        """The device or its topic may have moved, or have stuck. That comes before any mail."""
+        self._now = now
+        try:
             self._follow_device(now)
+            if mail is not None:
+                self._deliver(mail, now)
             self._advance(now)
+        except _FAILURES as error:
+            self._start_anew(error, now)
 
     def tick(self, now: float) -> None:
         held_up = self.current is not None and now >= self.current.deadline
@@ -130,8 +136,11 @@ class RoundManager:
             self.outdate()
         self._tracer.tick(now, self.current)
         if held_up:  # a trim may have been lost, or tables be held up
-            with self._restart_on_failure(now):
+            self._now = now
+            try:
                 self._trim(held_up=True)
+            except _FAILURES as error:
+                self._start_anew(error, now)
 
     def abandon(self) -> None:
         self.current = self._trimmable = None
@@ -151,23 +160,15 @@ class RoundManager:
             self.current.recover(now)
         self._report(done=False, now=now)
 
-    @contextlib.contextmanager
-    def _restart_on_failure(self, now: float) -> Iterator[None]:
-        """For a user's cost and a neighbour's fault. Any other error is ours, and ends the node.
-
-        A ValidationError says that neighbours' numbers add up to more than a message may hold.
-        """
-        self._now = now
-        try:
-            yield
-        except CostError as error:  # the next round does without the cost, and so need not wait
+    def _start_anew(self, error: Exception, now: float) -> None:
+        if isinstance(error, CostError):  # the next round does without the cost, and need not wait
             self._node.on_cost_error(error, now)
-            self._report(done=False, now=now)
-            self.current, self._trimmable, self._retry_at = None, None, now
-        except (ProtocolError, ValidationError) as error:
+            self._trimmable, self._retry_at = None, now
+        else:
             self._out.warn_rarely("failed", f"the negotiation failed, and restarts: {error}", now)
-            self._report(done=False, now=now)
-            self.current, self._retry_at = None, now + RETRY_SECONDS
+            self._retry_at = now + RETRY_SECONDS
+        self._report(done=False, now=now)
+        self.current = None
 
     def _follow_device(self, now: float) -> None:
         """Begin again when the device is pinned, when its pin moves, and when it is free again.

@@ -68,7 +68,7 @@ class Round:
         self.tree, self.pin = seat.tree, output.pin
         self.envelope, self.decided_at = envelope, now
         self.outgrown = False  # its tables rest on a pin that is gone
-        fair, agent = isinstance(agent.cost, Fair), envelope.confine(agent)
+        fair, agent = type(agent.cost) is Fair, envelope.confine(agent)
         self._links = links = Links(key, incarnation, self.id, setup, seat, is_heard_by, out)
         self.channels = links.channels
         self._incarnation, self._out, self._began = incarnation, out, now
@@ -137,7 +137,8 @@ class Round:
         return self.outgrown
 
     def advance(self) -> None:
-        self._replicator.advance()
+        if not self._replicator.done:
+            self._replicator.advance()
         next(self._steps, None)
 
     def greet(self) -> None:
@@ -169,8 +170,8 @@ class Round:
         channel = self.channels[peer]
         channel.acknowledge(message.ack)
         channel.peer = message.sender
-        if isinstance(message, ConsensusMessage) and isinstance(message.body, Ask | Hello):
-            if isinstance(message.body, Ask):
+        if isinstance(message, ConsensusMessage) and type(message.body) in (Ask, Hello):
+            if type(message.body) is Ask:
                 self._links.resend(channel)
             return
         for ready in channel.accept(message):
