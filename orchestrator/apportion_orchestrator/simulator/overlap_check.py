@@ -62,7 +62,7 @@ def overlap_complaint(
             weights = ledger.rows_of(host.key)
             choices.append([Holding(name, allocation.share, a, weights) for a in readings[name]])
         elif name not in pinned:
-            rows[capacity_row(host.key)] = Bounds(-math.inf, allocation.max)
+            rows[capacity_row(host.key)] = Bounds(-math.inf, allocation.max, own=True)
     found = f"no limits and costs that the agents may have give the cost {result.cost}"
     for holdings in islice(product(*choices), _MOST_READINGS):
         costs = [each.cost(each.share) for each in holdings]
@@ -76,9 +76,17 @@ def overlap_complaint(
             found = f"the state is {result.state}, wrongly"
         elif judge.is_short and result.totals and not (result.unmet or result.blocking):
             found = "the state is short, and nothing says why"
+        elif judge.is_short and (fault := judge.wrong_reason(_blocking(result))):
+            found = fault
         else:
             return None
     return found
+
+
+def _blocking(result: Result) -> set[str]:
+    """By the checker's keys. An id may name a group's phase, or have a slash of its own."""
+    keys = {"/".join(map(key_of, name.split("/"))) for name in result.blocking}
+    return keys | set(map(key_of, result.blocking))
 
 
 def _reserved(cluster: Cluster, result: Result) -> Mapping[str, float]:

@@ -7,7 +7,7 @@ shares are whole steps, it also tries every choice, if there are few.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import permutations
 from typing import NamedTuple
 
@@ -53,11 +53,15 @@ class Holding(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """What is left of a row for the members. A `total` is to be filled, even without a `low`."""
+    """What is left of a row for the members. A `total` is to be filled, even without a `low`.
+
+    One that is an agent's `own` is never named as the reason for a shortfall.
+    """
 
     low: float
     high: float
     total: bool = False
+    own: bool = False
 
 
 class OverlapJudge:
@@ -68,7 +72,8 @@ class OverlapJudge:
         self._shares = shares = np.array([each.share for each in holdings])
         self._matrix = np.array([[each.weights.get(r, 0.0) for each in holdings] for r in rows])
         self._loads, self._noise = self._matrix @ shares, 1e-9 * max(np.abs(shares).sum(), 1.0)
-        self._lows, self._highs, self._totals = map(np.array, zip(*rows.values(), strict=True))
+        bounds = map(np.array, zip(*rows.values(), strict=True))
+        self._lows, self._highs, self._totals, self._own = bounds
         self._wanted = np.where(self._totals, self._highs, self._lows)
         self._mins = np.array([-self._down(-each.terms.min) for each in holdings])
         self._maxs = np.array([self._down(each.terms.max) for each in holdings])
@@ -91,6 +96,29 @@ class OverlapJudge:
         if gap is not None and (self._step or self._stoppers.any()):
             faults.append(self._better_choices(gap))
         return next((fault for some in faults for fault in some), None)
+
+    def wrong_reason(self, blocking: Collection[str]) -> str | None:
+        """Rows that are named as why something is not met must be full, and be reason enough.
+
+        So without the max of every other group and limit, no more could be met.
+        """
+        above, below = self._highs - self._loads, self._loads - self._wanted
+        named = np.array([row in blocking for row in self._keys])
+        unmet, whole = below < -self._noise, self._step or self._stoppers.any()
+        starts = np.where(self._off, self._mins, self._step or 0.0)
+        if (idle := named & (above > (self._matrix * starts).max(1) + 100 * self._noise)).any():
+            return f"{self._keys[idle.argmax()]} is named as blocking, and has room"
+        if whole or (above < -self._noise).any():
+            return None
+        matrix = np.hstack([self._matrix, -self._matrix])
+        widths = np.concatenate([self._maxs - self._shares, self._shares - self._mins])
+        room = np.concatenate([np.where(named | self._totals | self._own, above, math.inf), below])
+        if (
+            _most(matrix[unmet].sum(0), np.vstack([matrix, -matrix]), room, widths)
+            > 1e3 * self._noise
+        ):
+            return f"{sorted(blocking)} are named as blocking, and leave room for more"
+        return None
 
     def _down(self, value: float) -> float:
         if self._step is None or math.isinf(value):

@@ -69,3 +69,16 @@ def garage(shares):
 def test_it_judges_who_runs_and_the_gap(shares, gap, finding):
     fault = garage(shares).fault(gap, {})
     assert fault is None if finding is None else finding in fault
+
+
+@pytest.mark.parametrize(
+    ("blocking", "finding"),
+    [({"aisle"}, None), (set(), "leave room for more"), ({"aisle", "dock"}, "dock is named")],
+)
+def test_it_judges_which_limits_are_named_for_a_shortfall(blocking, finding):
+    weights = [{EVERYBODY: 1, "aisle": 1}, {EVERYBODY: 1, "dock": 1}]
+    holdings = map(Holding, "ab", (8, 16), map(agent, "ab"), weights)
+    limits = {"aisle": Bounds(-math.inf, 8), "dock": Bounds(-math.inf, 20)}
+    judge = OverlapJudge(list(holdings), {EVERYBODY: Bounds(30, 30, total=True), **limits}, None)
+    fault = judge.wrong_reason(blocking)
+    assert fault is None if finding is None else finding in fault
