@@ -55,6 +55,7 @@ class Origin(NamedTuple):
 class SafetyChecker:
     def __init__(self, scenario: Scenario, clock: Clock, broker: VirtualBroker) -> None:
         self.trading = scenario.replicator.drives_shares
+        self.links_have_failed = False
         self.total = Setting(scenario.numeric_total)
         self.on_plan: Callable[[Plan], None] | None = None  # judges a meter's totals
         self.orchestrator = Subject({"total": self.total})
@@ -326,7 +327,12 @@ class SafetyChecker:
             if other is not agent and row in ledger.rows_of(other.key)
             if ledger.counted(other.key) != other.fallback
             if not (other.failing_costs or self.is_in_doubt(other, self._clock.now))
+            if not self._is_unreachable(other)
         )
+
+    def _is_unreachable(self, agent: AgentSubject) -> bool:
+        left_out = any(agent.node not in members for members in self.rosters.values())
+        return self.links_have_failed and left_out
 
     def is_in_doubt(self, agent: AgentSubject, since: float) -> bool:
         """It has obeyed a lowering, and its topic still has a raise that may be pending."""

@@ -71,7 +71,6 @@ class Fleet:
         declared = set(self._graph.edges or ()) if self._graph.directed else set()
         self._against = {(b, a) for a, b in declared} - declared
         self._dead: Counter[_Arc] = Counter()
-        self._spoilt = 0
         self._heard_at: dict[_Arc, float] = {}  # infinite while it still does
         self._roaming = self._graph.reported
         self._only_lowering: set[object] = set()
@@ -144,6 +143,7 @@ class Fleet:
     def _move(self, arcs: set[_Arc]) -> None:
         now = self._cluster.clock.now
         self._say(f"the links are now {sorted(arcs)}")
+        self._cluster.checker.links_have_failed = True
         self._heard_at = {arc: min(at, now) for arc, at in self._heard_at.items()}
         self._heard_at |= dict.fromkeys(sorted(arcs), math.inf)
         self._calm.disturb(self._is_disturbed)
@@ -161,7 +161,8 @@ class Fleet:
 
     @property
     def _is_disturbed(self) -> bool:
-        return self._roaming or self._spoilt > 0 or self._dead.total() > 0
+        spoilt = any(agent.failing_costs for agent in self._cluster.checker.agents.values())
+        return self._roaming or spoilt or self._dead.total() > 0
 
     def _for_a_while(self, ending: Callable[[], None], seconds: float | None) -> None:
         def end() -> None:
@@ -178,6 +179,7 @@ class Fleet:
     def _kill(self, arcs: list[_Arc], seconds: float | None) -> None:
         self._say(f"the links {arcs} are dead")
         self._dead.update(arcs)
+        self._cluster.checker.links_have_failed = True
         self._for_a_while(partial(self._dead.subtract, arcs), seconds)
 
     def _kill_a_link(self, *hosts: AgentHost, seconds: float | None = None) -> None:
@@ -204,7 +206,7 @@ class Fleet:
             return 0.2 * share
 
         def mend() -> None:
-            broken[0], self._spoilt = False, self._spoilt - 1
+            broken[0] = False
             host.subject.failing_costs -= 1
 
         def spoil() -> None:
@@ -213,7 +215,6 @@ class Fleet:
         self._say(f"{host.label} takes a cost that is about to raise")
         host.post(m.Change({"cost": Custom(cost=lambda w: 0.1 * w * w, derivative=derivative)}))
         self._cluster.clock.after(0.0, spoil)
-        self._spoilt += 1
         host.subject.failing_costs += 1
         self._for_a_while(mend, seconds)
 

@@ -136,6 +136,9 @@ def test_rare_storms(seed):
         pytest.param(30338, {"redundant": True}, id="a min rises while a lowering is in doubt"),
         pytest.param(30092, {"fleet": True}, id="a min rises while another's cost fails"),
         pytest.param(31071, {"overlap": True}, id="a robot restarts beside a broken device"),
+        pytest.param(
+            41129, {"overlap": True, "fleet": True}, id="a min is met beside unreachable robots"
+        ),
         pytest.param(31030, {"site": True}, id="a reload moves shares by rounding"),
         pytest.param(31034, {"site": True}, id="a node restarts with a max of 0"),
         pytest.param(
