@@ -384,3 +384,17 @@ def test_a_device_with_no_range_at_all_starts_no_negotiations():
     site.begin()
     revision = site.result().revision
     assert (site.run(30), site.result().revision) == ((0, 20), revision)
+
+
+def test_a_car_that_will_not_go_lower_is_asked_again_only_now_and_then():
+    """Both could run at 6. With the one at 8 only that can, and its share then hides the excess."""
+    cars = (answering(name, high=9, can_stop=True) for name in "ab")
+    site = Site(*cars, total=12, total_is="ceiling", resolution=1)
+    assert site.begin() == (6, 6)
+    site.a.low = 8
+    assert site.run(60) == (9, 0)
+    began = site.clock.now
+    assert site.run(180) == (9, 0)
+    assert 0 < site.a.told(began).count(6) <= 2
+    site.a.low = 0
+    assert site.run(100) == (6, 6)

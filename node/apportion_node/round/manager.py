@@ -33,6 +33,7 @@ from apportion_node.round.tracer import Tracer
 from apportion_node.setpoint import Output
 
 RETRY_SECONDS = 1.0
+UNPIN_SECONDS = 90.0
 LATE_SECONDS = 0.25  # the clocks that a verdict starts are behind the root's by its way there
 MAX_EARLY_BYTES = 2 * MAX_MESSAGE_BYTES
 
@@ -74,6 +75,7 @@ class RoundManager:
         self._early_bytes = 0
         self._reported = False  # whether the current round's verdict has been told
         self._retry_at, self._rejoined_at = math.inf, -math.inf
+        self._unpinned_at = -math.inf  # when a round last tried, or will, to do without a pin
         self._now, self._again_at = 0.0, math.inf  # when a least time or a turn ends that matters
         self._tracer = Tracer(key, out)
         self._candidate: tuple[int, float] | None = None  # the replicator's last, and its revision
@@ -185,7 +187,7 @@ class RoundManager:
         if was is not None:
             inside = within(self._output.bound, was.share)
             if pin is None:
-                if current.outgrow_pin():
+                if self._keeps_shares(current, now):
                     self._reopen()
                     return
                 if current.decided or (inside and now < self._rejoined_at + current.plan.grace):
@@ -197,6 +199,24 @@ class RoundManager:
                 return
         self.abandon()
         self._begin_plan(now)
+
+    def _keeps_shares(self, current: Round, now: float) -> bool:
+        """Whether a round stands though its pin is gone, because its verdict has passed that.
+
+        Another round might lower the agent under what its device takes, and so pin it again, for
+        ever. With convex costs none is needed, since the pin did not bind. Where agents can stop,
+        a better choice may have been ruled out, so it is tried now and then.
+        """
+        if not current.has_passed_pin:
+            return False
+        if not current.is_convex:
+            if now >= self._unpinned_at + UNPIN_SECONDS:
+                self._unpinned_at = now
+                return False
+            self._unpinned_at = now + UNPIN_SECONDS
+            self._again_at = min(self._again_at, self._unpinned_at)
+        current.drop_pin()
+        return True
 
     def _tell_of_pin(self, was: Pin | None, pin: Pin | None, now: float) -> None:
         if pin is not None and pin.reason is Reason.STUCK:

@@ -123,18 +123,16 @@ class Round:
     def deadline(self) -> float:
         return math.inf if self.decided else self._ask_at
 
-    def outgrow_pin(self) -> bool:
-        """Drop a pin that the verdict has passed: it did not bind, so the shares are optimal.
+    @property
+    def is_convex(self) -> bool:
+        return self.allocator.convex and not self.agent.can_stop
 
-        Where costs are tied, another round might lower the agent under what its device takes, and
-        so pin it again, for ever.
-        """
-        convex = self.allocator.convex and not self.agent.can_stop
-        if self.pin is None or not self.decided or not convex:
-            return False
-        if self._target.outgrows_pin:
-            self.pin, self.outgrown = None, True
-        return self.outgrown
+    @property
+    def has_passed_pin(self) -> bool:
+        return self.pin is not None and self.decided and self._target.outgrows_pin
+
+    def drop_pin(self) -> None:
+        self.pin, self.outgrown = None, True
 
     def advance(self) -> None:
         if not self._replicator.done:

@@ -80,7 +80,7 @@ class Assembly:
         if meters is None or not leadership.redundant:  # a replica goes on using its own
             meters = Meters(scenario, out, meters)
         self.meters = meters
-        self._draws = Draws(scenario, membership.records, monitor.reports)
+        self._draws = Draws(scenario, membership.records, monitor)
         self._live_changes = live_changes = LiveChanges(
             scenario,
             digest,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from apportion.model.constraints import TOTAL_ROW, columns_of, constraints_of
 from apportion.model.phases import PHASES
 from apportion.model.scenario import Scenario
-from apportion.protocol.wire.control import Report
+from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import AgentRecord, MemberState
 
 FRESH_SECONDS = 30.0  # for a device without `expires`
@@ -50,13 +50,16 @@ class RowDraws(NamedTuple):
     """A row's `sums` of draws, and the `most` that it may draw now without our having heard.
 
     Within `lag` seconds, every agent that matters is heard again. No draw has changed by more than
-    noise since `stepped_at`.
+    noise since `stepped_at`, but while the cluster `is_moving`, one may have that we have not
+    heard. With the `least` room, no agent that runs has to stop.
     """
 
     sums: Recent
     most: float
     lag: float
     stepped_at: float
+    is_moving: bool
+    least: float
 
 
 @dataclass
@@ -78,9 +81,9 @@ class _RowSum:
 
 class Draws:
     def __init__(
-        self, scenario: Scenario, records: Mapping[str, AgentRecord], reports: Mapping[str, Report]
+        self, scenario: Scenario, records: Mapping[str, AgentRecord], monitor: Monitor
     ) -> None:
-        self._records, self._reports = records, reports
+        self._records, self._monitor, self._reports = records, monitor, monitor.reports
         self._agents: dict[str, _AgentDraw] = {}
         self._rows: dict[str, _RowSum] = {}
         self._columns: dict[str, dict[str, float]] = {}
@@ -135,7 +138,7 @@ class Draws:
             row.sums.note(row.total, now)
 
     def of(self, name: str, now: float) -> RowDraws:
-        row, most, lag = self._rows[name], 0.0, 0.0
+        row, most, least, lag = self._rows[name], 0.0, 0.0, 0.0
         row.terms = {}
         for record, weight in self._members(name):
             agent = self._agents[record.key]
@@ -145,7 +148,10 @@ class Draws:
                 agent.draw = None
             counted = self._counted(record, agent, now)
             row.terms[record.key] = weight * counted
-            most += weight * max(counted, _share_of(record))
+            share, report = _share_of(record), self._reports.get(record.key)
+            most += weight * max(counted, share)
+            is_free = report is not None and record.state is MemberState.IN
+            least += weight * (min(share, report.min) if report and is_free else share)
             if record.share == counted == 0:
                 continue
             if agent.draw is not None:
@@ -154,7 +160,7 @@ class Draws:
                 lag = math.inf if device is None or device.draw else lag
         row.total = math.fsum(row.terms.values())
         row.sums.note(row.total, now)
-        return RowDraws(row.sums, most, lag, row.stepped_at)
+        return RowDraws(row.sums, most, lag, row.stepped_at, self._monitor.unfinished, least)
 
     def held(self, name: str) -> float:
         """The sum of the row's shares."""

@@ -11,6 +11,8 @@ draws that were heard, since a share that is not drawn frees no room.
 
 The edge to which a cut moves is the most that there may be, and cars that fill it may pass the
 fuse. So if they keep stepping after a cut, the room falls to the most that a reading has proved.
+A large cut that found them stepping already is *blind*: that edge may be far off. The room then
+falls to what is proved as soon as a reading is ripe, as far as that stops nobody.
 """
 
 import math
@@ -41,6 +43,7 @@ class NetMeter(Meter):
     _readings: Recent | None = None  # from the latest that is ripe
     _heard_at, _judge_at = -math.inf, math.inf
     _cut_at, _proved = math.inf, -math.inf  # of a cut whose room is in doubt
+    _is_blind = False
 
     def listen(self, draws: Draws | None) -> None:
         """On standby there are no draws. Readings then only show that the meter lives."""
@@ -87,10 +90,10 @@ class NetMeter(Meter):
             if room is None and (floor is not None or ceiling < self._fallback - self._base):
                 room = self._fallback - self._base
             if room is not None:
-                if heard < ceiling < room - SURE * max(drawn.most, abs(self._base + room)):
-                    ceiling, in_doubt = heard, False
-                if ceiling < room and not in_doubt:
-                    self._cut_at, self._proved = now, -math.inf
+                is_sure = heard <= ceiling < room - SURE * max(drawn.most, abs(self._base + room))
+                if is_sure or (ceiling < room and not in_doubt):
+                    self._begin_doubt(self._readings[-1].start, drawn, now, is_sure=is_sure)
+                ceiling = heard if is_sure else ceiling
                 room = min(room if floor is None else max(room, floor), ceiling)
                 room = tidy(room, abs(self._readings[-1].low) + abs(self._base))
                 self.other = self.other if floor is None else 0.0 - room
@@ -100,6 +103,11 @@ class NetMeter(Meter):
             self._take(room, self._heard_at, now)
         else:
             self._revise(room, now)
+
+    def _begin_doubt(self, read_at: float, drawn: RowDraws, now: float, *, is_sure: bool) -> None:
+        stepping = drawn.is_moving or drawn.stepped_at >= read_at - PAST_SECONDS
+        self._is_blind = is_sure and stepping
+        self._cut_at, self._proved = read_at if self._is_blind else now, -math.inf
 
     def _revise(self, room: float, now: float) -> None:
         if now < self._expiry and room != self._latest:
@@ -132,6 +140,8 @@ class NetMeter(Meter):
                 self._cut_at = math.inf
             elif now >= self._cut_at + DOUBT_RIPENINGS * ripe:
                 most, self._cut_at = min(most, self._proved), math.inf
+            elif self._is_blind:
+                most = min(most, max(self._proved, drawn.least - self._base))
         return _Bracket(min(one.low + low for one, low, _ in around), min(ceiling, most), heard)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from apportion.model.agent import Agent
-from apportion.model.device import Device
+from apportion.model.device import RESPONDS_SECONDS, Device
 from apportion.model.errors import InputError
 from apportion.model.scenario import Scenario
 from apportion.model.shares import Share
@@ -193,7 +193,8 @@ class AgentHost(PartHost):
             mqtt = SimulatedMqttDevice(device, agent.fallback, self._clock, broker, self.server)
             agent.mqtt, mqtt.field = mqtt, USED if agent.kinds else agent.kind
             lag = broker.network.delay + broker.network.jitter
-            mqtt.patience, mqtt.watchdog = self._world.scenario.grace - lag, watchdog
+            responds = device.responds or (RESPONDS_SECONDS if device.draw else None)
+            mqtt.patience, mqtt.watchdog = (responds or self._world.scenario.grace) - lag, watchdog
             mqtt.works, mqtt.on_change = lambda: self._first.device_works, partial(on_change, agent)
             self._checker.devices.rounding += ROUNDING
         broker.copy_taps.append(tap)

@@ -10,6 +10,7 @@ from apportion.protocol.machine import Outbox, Received
 from apportion.protocol.wire import topics
 from apportion_orchestrator.control.draws import Draws
 from apportion_orchestrator.control.meters import Meters
+from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import AgentRecord, MemberState
 from tests.simulated import agent, objects_in
 
@@ -41,7 +42,7 @@ class Site:
         }
         self.meters = Meters(self.scenario, Outbox())
         (self.meter,) = self.meters.all.values()
-        self.draws = Draws(self.scenario, self.records, {})
+        self.draws = Draws(self.scenario, self.records, Monitor(tidy=False))
         self.draws.restart(0)
         self.meters.listen(self.draws)
         self.building, self.true, self.says = 20.5, dict.fromkeys(self.records, share), {}
@@ -118,6 +119,15 @@ def test_cars_that_keep_stepping_do_not_hide_a_part_of_a_rise(seed):
         bounds.append(site.run(1)[-1])
     assert max(bounds[10:]) <= 24
     assert site.run(8)[-1] == 24
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_rise_while_cars_step_down_is_cut_for_in_full_once_its_reading_is_ripe(seed):
+    site = Site(seed, periods=(10, 10), expires=40)
+    site.building += 18
+    for name in ("a0", "a1"):
+        site.step(name, 6)
+    assert max(site.run(22)[-1], *site.run(30)) <= 24
 
 
 @pytest.mark.parametrize("said", [None, 1000, 12, -50, "nothing"])

@@ -139,6 +139,7 @@ def test_rare_storms(seed):
         pytest.param(
             41129, {"overlap": True, "fleet": True}, id="a min is met beside unreachable robots"
         ),
+        pytest.param(42196, {"site": True}, id="a raise takes longer than responds"),
         pytest.param(31030, {"site": True}, id="a reload moves shares by rounding"),
         pytest.param(31034, {"site": True}, id="a node restarts with a max of 0"),
         pytest.param(
