@@ -142,6 +142,8 @@ class Sharing:
         if upshot.outdated:
             self.rounds.outdate()
             self.trader.outdate(now)
+        if upshot.urgent:
+            self.rounds.hurry(now)
         if upshot.untold:
             self.rounds.repeat()
 

@@ -136,7 +136,7 @@ def test_a_cutback_that_overtakes_lost_awards_still_holds_after_them():
     cluster.clock.run(0.1)
     tamper(cluster, "cutback", lambda _: None)  # the root repeats it
     cluster.after(5)
-    assert [cluster.moves(name, since) for name in ("c1", "c2")] == [[7], [7]]
+    assert [cluster.moves(name, since) for name in ("c1", "c2")] == [[16, 7], [7]]
 
 
 def test_a_stuck_charger_counts_on_all_its_phases_and_the_others_make_room():

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import pytest
 
-from apportion import Scenario
+from apportion import Fair, Scenario
 from apportion.model.device import Wants
 from apportion.protocol.machine import Leave, Publish, Sensed
 from apportion.protocol.wire import abilities
@@ -398,3 +398,20 @@ def test_a_car_that_will_not_go_lower_is_asked_again_only_now_and_then():
     assert 0 < site.a.told(began).count(6) <= 2
     site.a.low = 0
     assert site.run(100) == (6, 6)
+
+
+@pytest.mark.parametrize(("phase", "told"), [("L2", 20), ("L1", 0)])
+def test_a_car_waits_for_others_to_come_down_only_where_they_are_in_its_way(phase, told):
+    fair = {"cost": Fair(), "can_stop": True, "group": "main"}
+    cars = [
+        answering(name).model_copy(update={**fair, "phases": (on,)})
+        for name, on in (("a", "L1"), ("b", phase))
+    ]
+    site = Site(*cars, total=None, total_is="ceiling", groups=[{"id": "main", "max": 20}])
+    site.a.lag, site.b.plugged = 8, False
+    assert site.begin() == (20, 0)
+    site.send("agent/a/set", '{"max": 10}')
+    site.run(1)
+    site.b.plugged = True
+    assert site.run(1.1) == (10, told)
+    assert site.run(10) == (10, told or 10)

@@ -6,7 +6,8 @@ tree with each node's share, the *tally* comes up once all have lowered, and the
 and lets them raise. An agent's *bound* is the most that its device may hold. These always hold:
 
 1. A device rises only on a verdict, to its share in that negotiation, or towards its fallback.
-   Trades add gifts, which the giver has lowered for.
+   Trades add gifts, which the giver has lowered for. A negotiation may also let it rise sooner,
+   where the share fits beside the bounds that the members had as they took it up, and their shares.
 2. A verdict exists only once every member's bound is within its share, and these shares and the
    reserves keep the total. Every weight is above 0, so all that is said of the total holds for each
    group, phase, weighted limit and kind, and for a robot's capacity.

@@ -35,6 +35,7 @@ class Upshot(NamedTuple):
     void: bool = False  # the device was moved behind its back
     outdated: bool = False  # it may end, but rests on limits or a cost that have changed
     untold: bool = False  # it stands, but its report is no longer true
+    urgent: bool = False  # it is outdated, and the device has come to want a share
 
 
 def _admits(agent: Agent, share: Share) -> bool:

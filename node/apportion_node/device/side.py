@@ -123,7 +123,8 @@ class DeviceSide:
             return _NO_NEWS
         was = self._offered, self._ramping
         self._offered, self._ramping = self._basis, self.actuator.ramping
-        return Upshot(outdated=self._offered != was[0], untold=was[1] and not self._ramping)
+        outdated, urgent = self._offered != was[0], bool(self._offered[0] and not was[0][0])
+        return Upshot(outdated=outdated, untold=was[1] and not self._ramping, urgent=urgent)
 
     def narrow(self, own: Envelope) -> Envelope:
         return own if self._is_plain else self.turns.narrow(self._of_use(own))
@@ -171,7 +172,7 @@ class DeviceSide:
             self._out.add(m.Actuate(actuator.step_to(fallback)))  # the driver goes on
 
     @property
-    def _basis(self) -> object:
+    def _basis(self) -> tuple[bool | None, float, int]:
         """All that `narrow` rests on, beside the agent."""
         return self._answers.wants, self._appetite.most, self.turns.news
 

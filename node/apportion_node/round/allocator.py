@@ -20,6 +20,7 @@ class Task(NamedTuple):
 
     `on_trim` lowers the device at once, and keeps the verdict from raising it further. The answer
     ends the trims before it. On a path, this may be the agent that has `changed`.
+    What is `held` is `sure` if a tally could vouch for it now.
     """
 
     agent: Agent
@@ -32,6 +33,7 @@ class Task(NamedTuple):
     changed: bool
     turn: Turn
     clock: Callable[[], float]
+    sure: bool
 
 
 class Answer(NamedTuple):
@@ -39,6 +41,7 @@ class Answer(NamedTuple):
 
     With a `direction`, all shares move that way from the last ones. A share that is not `sure`
     keeps every limit, but another round may better it. So may one in `again` seconds.
+    One that is `free` fits beside all that the others hold or are given, and needs no verdict.
     """
 
     share: Share
@@ -50,6 +53,7 @@ class Answer(NamedTuple):
     notice: Notice | None = None
     again: float = math.inf
     forgone: float = 0.0  # its part of the most that a deadband may cost
+    free: bool = False
 
 
 class Allocator(ABC):

@@ -9,6 +9,7 @@ has to wait for a neighbour or for the device, and its round resumes it when eit
 
 Where all shares move the same way, nobody need wait for another, and there is no verdict. The root
 takes that way only once its last revision has ended, so all are within their shares of that one.
+Nor does an agent wait whose share the allocator has found to be free.
 
 A limit that falls meanwhile does not wait for any of this, and does not end it. The allocator sends
 a *trim* down the tree. That only ever lowers shares, so it is safe at any moment. The verdict then
@@ -76,8 +77,8 @@ class HandOver:
         self.answer = answer = yield from allocator.solve()
         target.set(answer.share)
         allocator.catch_up()
-        if answer.direction == "up":
-            target.rise()  # all are within the last shares, and so within these
+        if answer.direction == "up" or answer.free:
+            target.rise()
         yield from target.lower()
 
         while not self._replicator.done:

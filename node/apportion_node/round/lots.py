@@ -1,11 +1,15 @@
 """The allocator of a fair site: lots go up the tree, and the root sends an award down for each.
 
 That is one wave, whoever starts or stops. The root keeps the lots, and answers a cut from them.
+
+From sending its lot until a later round, an agent stays within the higher of what it held and its
+award. Where those fit all of an agent's rows, it rises at once, however slowly others lower.
 """
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
+from typing import TypeVar
 
 from apportion.model.agent import Agent
 from apportion.model.constraints import TOTAL_ROW
@@ -14,6 +18,7 @@ from apportion.model.errors import ProtocolError
 from apportion.model.shares import used
 from apportion.model.steps import Steps
 from apportion.optimum.fair.allot import allot, lower
+from apportion.optimum.fair.cuts import free_to_rise
 from apportion.optimum.fair.lots import NO_TURN, Lot, Turn
 from apportion.optimum.fair.turns import allot_in_turn
 from apportion.optimum.messages import Decision, Limits, Waits
@@ -21,6 +26,8 @@ from apportion.protocol.wire.link import AnyTrim
 from apportion.protocol.wire.lots import Awards, BareLot, Cutback, Lots, RowClass
 from apportion_node.round.allocator import Allocator, Answer, Task
 from apportion_node.round.mailbox import expect
+
+_T = TypeVar("_T")
 
 
 class LotAllocator(Allocator):
@@ -40,9 +47,9 @@ class LotAllocator(Allocator):
         self._just_stopped: set[int] = last._stopped if isinstance(last, LotAllocator) else set()
 
     def solve(self) -> Waits[Answer]:
-        seat, mailbox = self._task.seat, self._task.mailbox
+        seat, mailbox, sure = self._task.seat, self._task.mailbox, self._task.sure
         rows = seat.rows or dict.fromkeys((TOTAL_ROW, *seat.groups), 1.0)
-        own = Lots(list(rows), [tuple(enumerate(rows.values()))], [0], [self._lot])
+        own = Lots(list(rows), [tuple(enumerate(rows.values()))], [0], [self._lot], not sure)
         parts = [own, *(yield from mailbox.gather(seat.children, Lots))]
         lots, decision, again = _merged(parts), None, math.inf
         self._counts = [len(part.lots) for part in parts]
@@ -50,20 +57,22 @@ class LotAllocator(Allocator):
             mailbox.send(seat.parent, lots)
             [awards] = yield from mailbox.gather([seat.parent], Awards)
         else:
-            awards, decision, again = self._award(self._unpacked(lots))
+            awards, decision, again = self._award(self._unpacked(lots), sure=not lots.unsure)
         self._check(awards.shares)
-        if {len(awards.bound_by), len(awards.notices or awards.shares)} != {len(awards.shares)}:
+        columns = (awards.bound_by, awards.notices or awards.shares, awards.free or awards.shares)
+        if any(len(column) != len(awards.shares) for column in columns):
             raise ProtocolError("the parent does not say what binds each award")
         for child, its in self._subtrees():
-            told = awards.notices[its] if any(awards.notices[its]) else []
+            told, free = _if_any(awards.notices[its]), _if_any(awards.free[its])
             mailbox.send(
-                child, Awards(awards.shares[its], awards.bound_by[its], awards.price, told)
+                child, Awards(awards.shares[its], awards.bound_by[its], awards.price, told, free)
             )
         self._awards = awards
         # A cutback follows the awards at the root, so it holds even if it has overtaken them.
         share, by = min(awards.shares[0], self._trimmed), awards.bound_by[0]
         notice = awards.notices[0] if awards.notices else None
-        return Answer(share, by, decision, price=self._price(awards), notice=notice, again=again)
+        answer = Answer(share, by, decision, price=self._price(awards), notice=notice, again=again)
+        return answer._replace(free=any(awards.free[:1]))
 
     @property
     def trim_basis(self) -> Hashable | None:
@@ -93,8 +102,8 @@ class LotAllocator(Allocator):
             self._trimmed = min(self._trimmed, shares[0])  # an earlier one may come later
             self._task.on_trim(self._trimmed)
 
-    def _award(self, lots: list[Lot]) -> tuple[Awards, Decision, float]:
-        plan, rests = self._task.plan, []
+    def _award(self, lots: list[Lot], *, sure: bool) -> tuple[Awards, Decision, float]:
+        plan, rests, sent = self._task.plan, [], list(lots)
         for k, lot in enumerate(lots):
             if lot.place in self._just_stopped and lot.held > 0 and lot.turn is not NO_TURN:
                 lots[k] = lot._replace(held=0.0)
@@ -108,7 +117,9 @@ class LotAllocator(Allocator):
             list(map(Lot.awarded, lots, found.shares)),
             self._task.clock(),
         )
-        awards = Awards(list(found.shares), list(found.bound_by), found.decision.price, notices)
+        shares, price = list(found.shares), found.decision.price
+        free = _if_any(free_to_rise(sent, self._limits, shares)) if sure else []
+        awards = Awards(shares, list(found.bound_by), price, notices, free)
         return awards, found.decision, min([again, *rests])
 
     def _subtrees(self) -> Iterator[tuple[str, slice]]:
@@ -174,4 +185,9 @@ def _merged(parts: Sequence[Lots]) -> Lots:
             of += [renamed[k] for k in part.of]
         except IndexError:
             raise ProtocolError("a child refers to a row or a class that it has not sent") from None
-    return Lots(list(rows), list(classes), of, [lot for part in parts for lot in part.lots])
+    lots = [lot for part in parts for lot in part.lots]
+    return Lots(list(rows), list(classes), of, lots, any(part.unsure for part in parts))
+
+
+def _if_any(column: list[_T]) -> list[_T]:
+    return column if any(column) else []

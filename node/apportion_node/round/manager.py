@@ -4,7 +4,8 @@ A negotiation is named by (plan stamp, revision). A new plan starts one at all m
 starts one by itself, with the next revision number, when its agent changes or a neighbour has
 restarted; the number then spreads along the tree. A node's own change waits for the running
 negotiation to end, so that a stream of changes cannot starve the agents of shares. A device that
-sticks does not wait, because the running negotiation may be waiting for it.
+sticks does not wait, because the running negotiation may be waiting for it. Nor does a
+car that is plugged in at a fair site.
 
 A revision starts from the tables of the last one only at a node where that one has ended. Any node
 that cannot, or that finds its neighbour going another way, begins the next revision in full.
@@ -75,6 +76,8 @@ class RoundManager:
         self._early_bytes = 0
         self._reported = False  # whether the current round's verdict has been told
         self._retry_at, self._rejoined_at = math.inf, -math.inf
+        self._hurried: RevisionId | None = None
+        self._hurried_at = -math.inf
         self._unpinned_at = -math.inf  # when a round last tried, or will, to do without a pin
         self._now, self._again_at = 0.0, math.inf  # when a least time or a turn ends that matters
         self._tracer = Tracer(key, out)
@@ -149,6 +152,17 @@ class RoundManager:
 
     def outdate(self) -> None:
         self._progress = Progress.OUTDATED
+
+    def hurry(self, now: float) -> None:
+        """End a round that waits for devices, where the next may find room for us without them.
+
+        Only once in a `grace`, so that a plug that flaps starves nobody.
+        """
+        current = self.current
+        if current is None or current.decided or current.plan.method != "lots":
+            return
+        if now >= self._hurried_at + current.plan.grace:
+            self._hurried, self._hurried_at = current.id, now
 
     def repeat(self) -> None:
         """Nothing has changed, so our beats go on saying that we are done."""
@@ -343,6 +357,8 @@ class RoundManager:
         current.greet()
         if current.decided:
             self._conclude(current, now)
+        elif current.id == self._hurried and current.handover.answer and self._node.may_negotiate:
+            self._restart(current, now)
 
     def _conclude(self, current: Round, now: float) -> None:
         """After the verdict: begin the next revision if one is due, or report the held share."""

@@ -89,8 +89,10 @@ class Round:
             out.warn_rarely("rotate", "`rotate` waits until all members are fair and upgraded", now)
         if turn.min_on and abilities.ROWS not in plan.uses:
             out.warn_rarely("min_on", "`min_on` waits until all members are upgraded", now)
+        held = output.bound
+        sure = plan.method == "lots" and output.is_within(held)
         task = Task(
-            agent, output.bound, plan, seat, mailbox, target.trim, self.kind, first, turn, clock
+            agent, held, plan, seat, mailbox, target.trim, self.kind, first, turn, clock, sure
         )
         alike = last is not None and last.plan.method == plan.method
         self.allocator: Allocator = _ALLOCATORS[plan.method](

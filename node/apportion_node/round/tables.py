@@ -27,7 +27,7 @@ from apportion_node.round.setup import RoundKind
 
 class TableAllocator(Allocator):
     def __init__(self, task: Task, last: Allocator | None) -> None:
-        agent, held, plan, seat, mailbox, on_trim, kind, changed, turn, _ = task
+        agent, held, plan, seat, mailbox, on_trim, kind, changed, turn, *_ = task
         self._agent = agent
         self._deadband = 0.0 if type(agent.cost) is Fair else plan.deadband
         self._is_banded = plan.deadband > 0

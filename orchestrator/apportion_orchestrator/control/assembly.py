@@ -78,7 +78,7 @@ class Assembly:
         if one_off:
             membership.phase = MembershipPhase.GATHERING
         if meters is None or not leadership.redundant:  # a replica goes on using its own
-            meters = Meters(scenario, out, meters)
+            meters = Meters(scenario, out, meters, disk=disk)
         self.meters = meters
         self._draws = Draws(scenario, membership.records, monitor)
         self._live_changes = live_changes = LiveChanges(
@@ -150,7 +150,7 @@ class Assembly:
         self._leases.grace = scenario.grace
         self.presence.set_grace(scenario.grace, now)
         self.membership.follow(scenario, digest, tracker, planned=planner.plan is not None)
-        self.meters = Meters(scenario, self.out, meters)
+        self.meters = Meters(scenario, self.out, meters, disk=self._live_changes.store.disk)
         self._live_changes.follow(scenario, digest, self.meters)
         self._draws.follow(scenario)
         self.meters.listen(self._draws)

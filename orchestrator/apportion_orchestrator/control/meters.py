@@ -21,8 +21,18 @@ from apportion_orchestrator.control.net_meter import NetMeter
 
 
 class Meters:
-    def __init__(self, scenario: Scenario, out: Outbox, earlier: "Meters | None" = None) -> None:
-        """Those of the `earlier` whose settings are the same go on as they were."""
+    def __init__(
+        self,
+        scenario: Scenario,
+        out: Outbox,
+        earlier: "Meters | None" = None,
+        *,
+        disk: bool = False,
+    ) -> None:
+        """Those of the `earlier` whose settings are the same go on as they were.
+
+        A plain feed inherits only where a `disk` or the list of agents spares the wait for leases.
+        """
         self.deadline = math.inf
         self.all: dict[str, Meter] = {}  # by the row's key
         steps, groups = scenario.steps, scenario.nesting.groups
@@ -47,8 +57,8 @@ class Meters:
         self.topics: dict[str, list[Meter]] = {}
         for each in self.all.values():
             self.topics.setdefault(each.topic, []).append(each)
-        plain_feed = feed is not None and scenario.guests and not feed.includes_agents
-        self._heirs = self.rows if plain_feed else self.all
+        inherits = feed is None or feed.includes_agents or disk or not scenario.guests
+        self._heirs = self.all if inherits else self.rows
         self._draws: Draws | None = None
         self._due = True
 

@@ -11,8 +11,8 @@ draws that were heard, since a share that is not drawn frees no room.
 
 The edge to which a cut moves is the most that there may be, and cars that fill it may pass the
 fuse. So if they keep stepping after a cut, the room falls to the most that a reading has proved.
-A large cut that found them stepping already is *blind*: that edge may be far off. The room then
-falls to what is proved as soon as a reading is ripe, as far as that stops nobody.
+A large cut that found them stepping already is *blind*: that edge may be far off. So once its
+reading is ripe, the room falls to what that leaves with the latest draws, if that stops nobody.
 """
 
 import math
@@ -141,7 +141,8 @@ class NetMeter(Meter):
             elif now >= self._cut_at + DOUBT_RIPENINGS * ripe:
                 most, self._cut_at = min(most, self._proved), math.inf
             elif self._is_blind:
-                most = min(most, max(self._proved, drawn.least - self._base))
+                likely = readings[0].low + drawn.sums[-1].low
+                most = min(most, max(self._proved, likely, drawn.least - self._base))
         return _Bracket(min(one.low + low for one, low, _ in around), min(ceiling, most), heard)
 
 

@@ -83,11 +83,25 @@ def test_no_old_reading_comes_back_after_a_restart(expires):
     read(cluster, 33, wait=1, retain=True)
     assert held(cluster) == 33
     cluster.send("agent/a/set", '{"max": 15}')
-    cluster.restart(cluster.orchestrator_host)
+    cluster.orchestrator_host.stateless = True
+    cluster.restart(cluster.orchestrator_host, disk=False)
     assert cluster.after(20).total == held(cluster) == 18
     assert "retained" in status(cluster)["feed"]["trouble"]
     read(cluster, 33, wait=1, retain=True)
     assert held(cluster) == 33
+
+
+@pytest.mark.parametrize("reads_on", [True, False])
+def test_with_a_state_folder_a_restart_keeps_the_total_for_half_of_expires(reads_on):
+    cluster = settled(site(total=18, expires=30, raise_after=5))
+    for _ in range(8):
+        read(cluster, 33, wait=1)
+    since = cluster.clock.now
+    cluster.restart(cluster.orchestrator_host)
+    for _ in range(14):
+        read(cluster, 33, wait=1) if reads_on else cluster.clock.run(1)
+    assert not [share for name in CHARGERS for share in cluster.moves(name, since)]
+    assert cluster.after(3).total == held(cluster) == (33 if reads_on else 18)
 
 
 def test_a_reading_goes_on_ageing_while_the_broker_is_away():

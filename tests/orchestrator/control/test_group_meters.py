@@ -177,7 +177,7 @@ def test_a_takeover_moves_no_device(counting):
                 hosts.send(f"agent/{name}/draw", str(hosts.shares[name]))
             read(hosts, 14 + counting * (hosts.shares["a1"] + hosts.shares["a2"]))
 
-    run(10)
+    run(15)
     assert hosts.shares == {"a1": 8, "a2": 8, "a3": 14}
     since, first = hosts.clock.now, hosts.acting
     first.crash()

@@ -1,6 +1,7 @@
 """Meters that count the agents, without a cluster. `test_group_meters.py` has them in one."""
 
 import random
+from types import SimpleNamespace
 
 import pytest
 
@@ -42,7 +43,8 @@ class Site:
         }
         self.meters = Meters(self.scenario, Outbox())
         (self.meter,) = self.meters.all.values()
-        self.draws = Draws(self.scenario, self.records, Monitor(tidy=False))
+        self.monitor = Monitor(tidy=False)
+        self.draws = Draws(self.scenario, self.records, self.monitor)
         self.draws.restart(0)
         self.meters.listen(self.draws)
         self.building, self.true, self.says = 20.5, dict.fromkeys(self.records, share), {}
@@ -125,9 +127,14 @@ def test_cars_that_keep_stepping_do_not_hide_a_part_of_a_rise(seed):
 def test_a_rise_while_cars_step_down_is_cut_for_in_full_once_its_reading_is_ripe(seed):
     site = Site(seed, periods=(10, 10), expires=40)
     site.building += 18
+    site.monitor.members = dict.fromkeys(site.records, "")  # none of which has confirmed
+    report = SimpleNamespace(min=6, max=16, overdrawn=False, wants=True)
+    site.monitor.reports.update(dict.fromkeys(site.records, report))
     for name in ("a0", "a1"):
-        site.step(name, 6)
-    assert max(site.run(22)[-1], *site.run(30)) <= 24
+        site.true[name] = 6  # their shares stay until the draws have proved that
+    bounds = site.run(45)
+    cut = next(k for k, bound in enumerate(bounds) if bound < 42)
+    assert max(bounds[cut + round(10 / TICK) :]) == 24
 
 
 @pytest.mark.parametrize("said", [None, 1000, 12, -50, "nothing"])

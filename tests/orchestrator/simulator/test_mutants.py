@@ -30,6 +30,7 @@ from apportion_node.device.turns import Turns
 from apportion_node.envelope import Pin, Reason
 from apportion_node.lease import NodeLease
 from apportion_node.node import Node
+from apportion_node.round import lots
 from apportion_node.round.manager import RoundManager
 from apportion_node.round.round import Round
 from apportion_node.setpoint import Cause, Setpoint
@@ -468,6 +469,13 @@ def wait_for_nobody(self, record, is_gone=membership.Membership._is_gone):
 
 NEVER = property(lambda _: -math.inf)
 SITE_MUTANTS = {
+    "rises before those in its way have lowered": (
+        (lots, "free_to_rise"),
+        lambda lots, limits, shares: [
+            share > a.held for a, share in zip(lots, shares, strict=True)
+        ],
+        "overshoot|overload",
+    ),
     "frees room by a stale draw": ((Draws, "of"), keep_the_last_draw, "overload"),
     "frees room by a missing draw": (
         (Draws, "_counted"),
@@ -523,6 +531,7 @@ SCENARIOS = {
 
 # A storm that catches each. When storms change their course, the search below finds new ones.
 SEEDS = {
+    "rises before those in its way have lowered": 0,
     "raises early": 0,
     "raises early, as if forced": 0,
     "does not wait for its device": 3,

@@ -140,6 +140,7 @@ def test_rare_storms(seed):
             41129, {"overlap": True, "fleet": True}, id="a min is met beside unreachable robots"
         ),
         pytest.param(42196, {"site": True}, id="a raise takes longer than responds"),
+        pytest.param(42231, {"site": True}, id="a reload raises a total that was just cut"),
         pytest.param(31030, {"site": True}, id="a reload moves shares by rounding"),
         pytest.param(31034, {"site": True}, id="a node restarts with a max of 0"),
         pytest.param(

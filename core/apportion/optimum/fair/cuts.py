@@ -51,6 +51,14 @@ def lower(lots: Sequence[Lot], limits: Limits, steps: Steps) -> list[float]:
     return shares
 
 
+def free_to_rise(lots: Sequence[Lot], limits: Limits, shares: Sequence[float]) -> list[bool]:
+    """Who can rise to its share while none of the others has lowered yet."""
+    most = [max(lot.held, share) for lot, share in zip(lots, shares, strict=True)]
+    rows = rows_of(lots, limits).values()
+    waiting = {k for high, row in rows if load_of(row, most) > high for k in row}
+    return [most[k] > lot.held and k not in waiting for k, lot in enumerate(lots)]
+
+
 def _stop(lots: Sequence[Lot], rows: Sequence[_Row], floors: list[float]) -> list[int]:
     """Set floors to 0 until all fit, and return whose.
 

@@ -31,18 +31,25 @@ BareLot = Annotated[
 
 @dataclass(frozen=True)
 class Lots:
-    """Goes up. Lots in the same rows share one of the `classes`, whose number is in `of`."""
+    """Goes up. Lots in the same rows share one of the `classes`, whose number is in `of`.
+
+    They are `unsure` if some agent may hold more than its lot says.
+    """
 
     rows: Annotated[list[RowKey], Field(max_length=MAX_MEMBERS)]
     classes: Annotated[list[RowClass], Field(max_length=MAX_MEMBERS)]
     of: list[Size]
     lots: Annotated[list[BareLot], Field(min_length=1, max_length=MAX_MEMBERS)]
+    unsure: Annotated[bool, Field(exclude_if=is_empty)] = False
     step: Literal["lots"] = "lots"
 
 
 @dataclass(frozen=True)
 class Awards:
-    """Goes down: a share for each lot, the row that holds it there, and the total's price."""
+    """Goes down: a share for each lot, the row that holds it there, and the total's price.
+
+    A share that is `free` may be taken at once, since nobody must make room for it.
+    """
 
     shares: list[Real]
     bound_by: list[RowKey | None]
@@ -50,6 +57,7 @@ class Awards:
     notices: Annotated[list[Notice | None], Field(exclude_if=is_empty)] = field(
         default_factory=list
     )
+    free: Annotated[list[bool], Field(exclude_if=is_empty)] = field(default_factory=list)
     step: Literal["awards"] = "awards"
 
 

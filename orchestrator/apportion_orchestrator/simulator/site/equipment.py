@@ -3,15 +3,18 @@
 import math
 import random
 from functools import partial
+from itertools import product
 
 from apportion.model.agent import Agent
 from apportion.model.errors import InputError
+from apportion.model.phases import PHASES
 from apportion.protocol.wire import topics
 from apportion_orchestrator.simulator.cluster import Cluster
 from apportion_orchestrator.simulator.equipment import Equipment
 from apportion_orchestrator.simulator.faults import Faults
-from apportion_orchestrator.simulator.ledger import Violation
+from apportion_orchestrator.simulator.ledger import EVERYBODY, Violation
 from apportion_orchestrator.simulator.requests import Requests
+from apportion_orchestrator.simulator.rows import on_phase
 from apportion_orchestrator.simulator.site.examples import GRACE, MIN_ON, ROTATE
 from apportion_orchestrator.simulator.site.final_check import (
     site_complaint,
@@ -97,8 +100,6 @@ class Site(Equipment):
             return
         host = getattr(cluster, "acting", cluster.orchestrator_host)
         known = len(cluster.broker.stores) == 1 and not (host.stateless and cluster.scenario.guests)
-        if (feed := cluster.scenario.feed) and cluster.scenario.guests and not feed.includes_agents:
-            known = False  # a restart takes no total from such a feed's earlier readings
         if (known or cluster.scenario.orchestrators > 1) and self._rng.random() < 0.6:
             self._say(f"{host.label} restarts calmly")
             host.crash()
@@ -217,6 +218,10 @@ class Site(Equipment):
             agents[k] = agents[k].model_copy(update={"group": other})
             edit = {"agents": tuple(agents)}
         cluster.reload(scenario := scenario.model_copy(update=edit))
+        if scenario.total is not None:
+            self.deadlines.allow(EVERYBODY, scenario.total)
+        for group, phase in product(groups, (None, *PHASES)):
+            self.deadlines.allow(on_phase(group.id, phase), group.max_on(phase))
         fuses, homes = [g.max for g in groups], {a.id: a.group for a in agents}
         self._say(f"a reload finds the total {scenario.total}, the fuses {fuses} and {homes}")
 
