@@ -77,9 +77,11 @@ class HandOver:
         self.answer = answer = yield from allocator.solve()
         target.set(answer.share)
         allocator.catch_up()
-        if answer.direction == "up" or answer.free:
-            target.rise()
+        if answer.direction == "up":
+            target.rise()  # all are within the last shares, and so within these
         yield from target.lower()
+        if answer.free:
+            target.rise()
 
         while not self._replicator.done:
             yield

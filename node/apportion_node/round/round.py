@@ -90,7 +90,7 @@ class Round:
         if turn.min_on and abilities.ROWS not in plan.uses:
             out.warn_rarely("min_on", "`min_on` waits until all members are upgraded", now)
         held = output.bound
-        sure = plan.method == "lots" and output.is_within(held)
+        sure = plan.method == "lots" and output.applied is not None and output.is_within(held)
         task = Task(
             agent, held, plan, seat, mailbox, target.trim, self.kind, first, turn, clock, sure
         )
