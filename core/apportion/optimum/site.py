@@ -1,7 +1,9 @@
-"""Solves a site in one place, by the method and the code that its nodes would use."""
+"""Solves a site in one place, by the code that its nodes would use, or by a short cut."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from operator import mul
 from typing import NamedTuple
 
 from apportion.model.agent import Agent
@@ -16,22 +18,54 @@ from apportion.model.costs import Fair
 from apportion.model.names import key_of
 from apportion.model.result import Allocation, Result, binding_limit, row_results
 from apportion.model.scenario import Scenario
-from apportion.model.shares import Share, amount_of, by_kind, used
+from apportion.model.shares import Share, Shares, amount_of, by_kind, used
 from apportion.model.steps import Steps
 from apportion.optimum.commitment.bidder import Bidder
 from apportion.optimum.coupled.agents import decision_of, owner_of, rows_of, share_of
 from apportion.optimum.coupled.central import solve_rows
+from apportion.optimum.coupled.quadratic import Answer, solve_quadratic
 from apportion.optimum.decimals import add_shares, tidy
 from apportion.optimum.fair.allot import allot
-from apportion.optimum.fair.lots import Lot
+from apportion.optimum.fair.lots import Lot, lot_of
 from apportion.optimum.messages import Decision, Limits
 from apportion.optimum.tree.local import negotiate
 
+_MANY = 32  # agents, from which on arrays are the quicker
+
 
 class _Found(NamedTuple):
-    shares: Sequence[Share]
+    """What each agent `used`, and by kind what all have `placed`."""
+
+    share_of: Callable[[int], Share]
+    used: Sequence[float]
     bound_by: Sequence[str | None]
     decision: Decision
+    cost: float
+    placed: dict[str, float]
+    lazy: bool = False  # no user's function has a part in it, which might fail later
+
+
+class Allocations(Mapping[str, Allocation]):
+    """Builds each agent's entry when it is asked for; building all takes longer than solving."""
+
+    def __init__(self, agents: Sequence[Agent], build: Callable[[int], Allocation]) -> None:
+        self._agents, self._build = agents, build
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {agent.id: position for position, agent in enumerate(self._agents)}
+
+    def __getitem__(self, name: str) -> Allocation:
+        return self._build(self._positions[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._positions)
+
+    def __len__(self) -> int:
+        return len(self._agents)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
 
 
 def solve_site(
@@ -47,9 +81,36 @@ def solve_site(
     bounds = {key: (row.min, row.max) for key, row in rows.items()}
     for kind, amount in (scenario.totals or {}).items():
         bounds[kind_row(kind)] = (amount if scenario.total_is == "exact" else None, amount)
-    holds = [(held or {}).get(agent.id, 0.0) for agent in agents]
-    found = _find(scenario, agents, rows, Limits(total, bounds), holds)
+    limits, kinds = Limits(total, bounds), list(scenario.totals or ())
+    found = None
+    if len(agents) >= _MANY and scenario.overlaps:
+        found = _find_on_arrays(agents, kinds, rows, limits)
+    if found is None:
+        holds = [(held or {}).get(agent.id, 0.0) for agent in agents]
+        shares, bound_by, decision = _find(scenario, agents, rows, limits, holds)
+        cost = math.fsum(map(_cost, agents, shares))
+        placed = {kind: add_shares([amount_of(share, kind) for share in shares]) for kind in kinds}
+        found = _Found(
+            shares.__getitem__, list(map(used, shares)), bound_by, decision, cost, placed
+        )
     return _result(scenario, agents, total, rows, found)
+
+
+def _find_on_arrays(
+    agents: Sequence[Agent], kinds: Sequence[str], rows: Mapping[str, Constraint], limits: Limits
+) -> _Found | None:
+    if (answer := solve_quadratic(agents, kinds, rows, rows_of(limits))) is None:
+        return None
+
+    placed = dict(zip(kinds, map(add_shares, answer.values.T.tolist()), strict=False))
+    decision = decision_of(answer.outcome, limits)
+    share = partial(_share_in, answer, agents, kinds)
+    return _Found(share, answer.used, answer.bound_by, decision, answer.cost, placed, lazy=True)
+
+
+def _share_in(answer: Answer, agents: Sequence[Agent], kinds: Sequence[str], k: int) -> Share:
+    own, values = agents[k].kinds, answer.values[k].tolist()
+    return Shares.of(own, dict(zip(kinds, values, strict=True))) if own else answer.used[k]
 
 
 def _find(
@@ -58,31 +119,24 @@ def _find(
     rows: Mapping[str, Constraint],
     limits: Limits,
     holds: Sequence[float],
-) -> _Found:
+) -> tuple[Sequence[Share], Sequence[str | None], Decision]:
     steps, fair = scenario.steps, all(isinstance(agent.cost, Fair) for agent in agents)
     by_lots = fair and any(a.can_stop for a in agents) and not any(a.is_consumer for a in agents)
     if not scenario.overlaps and not by_lots:
         bidders = [Bidder(agent, k, holds[k], steps) for k, agent in enumerate(agents)]
         homes = [scenario.nesting.chain(agent.group) for agent in agents]
         decision = negotiate(bidders, homes, limits, steps)
-        return _Found([b.best for b in bidders], [b.by for b in bidders], decision)
+        return [b.best for b in bidders], [b.by for b in bidders], decision
     weights = columns_of(rows)
     columns = [
         ({} if a.kinds else {TOTAL_ROW: _phases(a)}) | weights.get(key_of(a.id), {}) for a in agents
     ]
     if fair and not scenario.totals:
-        lots = [_lot(a, k, holds[k], steps, columns[k]) for k, a in enumerate(agents)]
-        return _Found(*allot(lots, limits, steps, overlap=scenario.overlaps))
+        lots = [Lot(*lot_of(a, k, holds[k], steps), columns[k]) for k, a in enumerate(agents)]
+        return allot(lots, limits, steps, overlap=scenario.overlaps)
     solution = solve_rows(list(map(owner_of, agents, columns, holds)), rows_of(limits))
     shares = list(map(share_of, agents, solution.values))
-    return _Found(shares, solution.bound_by, decision_of(solution.outcome, limits))
-
-
-def _lot(agent: Agent, place: int, held: float, steps: Steps, rows: Mapping[str, float]) -> Lot:
-    assert isinstance(agent.cost, Fair)
-    ends = (0.0, 0.0) if agent.is_kept_off else steps.within(agent.min, agent.max)
-    can_stop = agent.can_stop and ends[0] > 0
-    return Lot(place, *ends, can_stop, agent.cost.weight, agent.priority, held, rows)
+    return shares, solution.bound_by, decision_of(solution.outcome, limits)
 
 
 def _result(
@@ -92,8 +146,8 @@ def _result(
     rows: Mapping[str, Constraint],
     found: _Found,
 ) -> Result:
-    shares, decision, totals = found.shares, found.decision, scenario.totals or {}
-    scalars = {key_of(agent.id): used(share) for agent, share in zip(agents, shares, strict=True)}
+    decision, totals = found.decision, scenario.totals or {}
+    scalars = {key_of(agent.id): share for agent, share in zip(agents, found.used, strict=True)}
     prices, steps = decision.prices or {}, scenario.steps
     sums = ((row, add_shares(row.terms(scalars)), prices.get(key)) for key, row in rows.items())
     groups, limits = row_results(sums, steps)
@@ -101,24 +155,22 @@ def _result(
     short = short or any(row.over or row.under for row in (*groups.values(), *limits.values()))
     short = short or bool(decision.unmet) or not decision.converged
     ids = {key: row.id for key, row in rows.items()} | {kind_row(kind): kind for kind in totals}
+    allocations = Allocations(agents, partial(_allocation, agents, found, ids, steps))
     return Result(
         state="short" if short else "settled",
         total=None if scenario.total is None and total == scenario.numeric_total else total,
-        allocated=add_shares([_phases(a) * used(s) for a, s in zip(agents, shares, strict=True)]),
-        cost=tidy(math.fsum(map(_cost, agents, shares))),
+        allocated=add_shares(list(map(mul, map(_phases, agents), found.used))),
+        cost=tidy(found.cost),
         price=decision.price,
         unit=scenario.unit,
-        agents={
-            agent.id: _allocation(agent, share, ids.get(by or ""), steps)
-            for agent, share, by in zip(agents, shares, found.bound_by, strict=True)
-        },
+        agents=allocations if found.lazy else dict(allocations),
         groups=groups,
         gap=decision.gap,
         site=scenario.is_site,
         ceiling=scenario.total_is == "ceiling",
         limits=limits,
         totals=totals,
-        placed={kind: add_shares([amount_of(share, kind) for share in shares]) for kind in totals},
+        placed=found.placed,
         prices={kind: prices.get(kind_row(kind)) for kind in totals},
         unmet=[ids[key] for key in decision.unmet],
         blocking=[ids[key] for key in decision.blocking if short and key in ids],
@@ -126,14 +178,18 @@ def _result(
     )
 
 
-def _allocation(agent: Agent, share: Share, bound_by: str | None, steps: Steps) -> Allocation:
+def _allocation(
+    agents: Sequence[Agent], found: _Found, ids: Mapping[str, str], steps: Steps, k: int
+) -> Allocation:
     """The capacity that kinds use is a sum, which rounding may keep just off its limit."""
-    scalar = used(share)
+    agent, share, scalar = agents[k], found.share_of(k), found.used[k]
     seen = tidy(scalar) if agent.kinds else scalar
     limit = binding_limit(seen, *steps.within(agent.min, agent.max), can_stop=agent.can_stop)
     marginal = None if limit == "off" or agent.kinds else agent.marginal(scalar)
     allocation = Allocation(scalar, limit, agent.min, agent.max, marginal)
-    return allocation.placed(agent.group, bound_by, agent.phases, by_kind(share))
+    return allocation.placed(
+        agent.group, ids.get(found.bound_by[k] or ""), agent.phases, by_kind(share)
+    )
 
 
 def _phases(agent: Agent) -> float:

@@ -6,8 +6,8 @@ fills in every m_j, which takes O(n²). A binary search needs only O(log n) of t
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from apportion.model.result import Allocation, Result, binding_limit
 from apportion.model.scenario import Scenario, require_described, require_feasible, require_plain
 from apportion.optimum.curves.arrays import CostArrays, Floats, SupplyArrays, tidy_shares
 from apportion.optimum.decimals import tidy
-from apportion.optimum.site import solve_site
+from apportion.optimum.site import Allocations, solve_site
 
 _SOURCE = "scenario"
 _MAX_NEWTON_STEPS = 30
@@ -73,7 +73,7 @@ def solve(scenario: Scenario, *, total: float | None = None) -> Result:
         cost=tidy(cost),
         price=None if price is None else _tidy_price(price, shares, costs),
         unit=scenario.unit,
-        agents=_Allocations(agents, shares),
+        agents=Allocations(agents, partial(_allocation, agents, shares)),
     )
     return with_reasons(result)
 
@@ -196,27 +196,7 @@ def _spread(shares: Floats, below: Floats, above: Floats, total: float) -> Float
     return shares
 
 
-class _Allocations(Mapping[str, Allocation]):
-    """Builds each agent's entry when it is asked for; building all takes longer than solving."""
-
-    def __init__(self, agents: Sequence[Agent], shares: Floats) -> None:
-        self._agents, self._shares = agents, shares
-
-    @cached_property
-    def _positions(self) -> dict[str, int]:
-        return {agent.id: position for position, agent in enumerate(self._agents)}
-
-    def __getitem__(self, name: str) -> Allocation:
-        position = self._positions[name]
-        agent, share = self._agents[position], float(self._shares[position])
-        limit = binding_limit(share, agent.min, agent.max)
-        return Allocation(share, limit, agent.min, agent.max, agent.marginal(share))
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._positions)
-
-    def __len__(self) -> int:
-        return len(self._agents)
-
-    def __repr__(self) -> str:
-        return repr(dict(self))
+def _allocation(agents: Sequence[Agent], shares: Floats, position: int) -> Allocation:
+    agent, share = agents[position], float(shares[position])
+    limit = binding_limit(share, agent.min, agent.max)
+    return Allocation(share, limit, agent.min, agent.max, agent.marginal(share))

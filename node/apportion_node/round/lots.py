@@ -11,15 +11,12 @@ from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
 from typing import TypeVar
 
-from apportion.model.agent import Agent
 from apportion.model.constraints import TOTAL_ROW
-from apportion.model.costs import Fair
 from apportion.model.errors import ProtocolError
 from apportion.model.shares import used
-from apportion.model.steps import Steps
 from apportion.optimum.fair.allot import allot, lower
 from apportion.optimum.fair.cuts import free_to_rise
-from apportion.optimum.fair.lots import NO_TURN, Lot, Turn
+from apportion.optimum.fair.lots import NO_TURN, Lot, lot_of
 from apportion.optimum.fair.turns import allot_in_turn
 from apportion.optimum.messages import Decision, Limits, Waits
 from apportion.protocol.wire.link import AnyTrim
@@ -33,9 +30,8 @@ _T = TypeVar("_T")
 class LotAllocator(Allocator):
     def __init__(self, task: Task, last: Allocator | None) -> None:
         self._task = task
-        self._lot = _lot_of(
-            task.agent, task.seat.place, used(task.held), task.plan.steps, task.turn
-        )
+        lot = lot_of(task.agent, task.seat.place, used(task.held), task.plan.steps)
+        self._lot: BareLot = lot if task.turn is NO_TURN else (*lot, task.turn)
         self._counts: list[int] = []  # of lots: our own, then each child's
         self._awards: Awards | None = None
         self._trimmed = math.inf
@@ -154,20 +150,6 @@ class LotAllocator(Allocator):
         if awards.bound_by[0] is None:
             return awards.price
         return self._task.agent.marginal(share) if low < share < high else None
-
-
-def _lot_of(agent: Agent, place: int, held: float, steps: Steps, turn: Turn) -> BareLot:
-    """A cost that is not fair is a fixed agent's, or so new that another plan is on its way.
-
-    So is a consumer that can stop, which runs until then.
-    """
-    low, high = steps.within(agent.min, agent.max)
-    can_stop = agent.can_stop and 0 < low <= high
-    if low > high:  # no multiple is within its limits
-        low = high = agent.highest(steps)
-    weight = agent.cost.weight if isinstance(agent.cost, Fair) else 1.0
-    lot = place, low, high, can_stop, weight, agent.priority, held
-    return lot if turn is NO_TURN else (*lot, turn)
 
 
 def _merged(parts: Sequence[Lots]) -> Lots:

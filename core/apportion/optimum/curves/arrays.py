@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from apportion.model.agent import Agent
 from apportion.model.costs import MAX_PRICE, Exponential, Piecewise, Polynomial, Quadratic
+from apportion.model.kinds import Kind
 from apportion.optimum.decimals import OWN_PLACES, SIZES, SPREAD, TOLERANCE, WIDE_PLACES
 
 Floats = NDArray[np.float64]
@@ -25,8 +26,8 @@ class CostArrays:
     The agents in `others`, with piecewise or custom costs, have zeros there and are asked in turn.
     """
 
-    def __init__(self, agents: Sequence[Agent]) -> None:
-        self.others: dict[int, Agent] = {}
+    def __init__(self, agents: Sequence[Agent | Kind]) -> None:
+        self.others: dict[int, Agent | Kind] = {}
         # Gathering the numbers takes longer than solving, so it is done by columns.
         fields = [agent.__dict__ for agent in agents]
         self.min, self.max = _column(fields, "min"), _column(fields, "max")
@@ -59,7 +60,7 @@ class CostArrays:
                 self.others.update(compress(enumerate(agents), chosen))
         self.range = self.max - self.min
         # Whether the solver can search these columns, and needs nothing else of the agents.
-        self.suffice = not any(map(itemgetter("can_stop"), fields)) and all(
+        self.suffice = not any(map(dict.get, fields, repeat("can_stop"))) and all(
             isinstance(agent.cost, Piecewise) for agent in self.others.values()
         )
 
@@ -104,7 +105,7 @@ def _column(rows: Sequence[Mapping[str, Any]], name: str) -> Floats:
     return np.frombuffer(struct.pack(f"{len(rows)}d", *map(itemgetter(name), rows)))
 
 
-def _values_of(agent: Agent, shares: Floats) -> Floats:
+def _values_of(agent: Agent | Kind, shares: Floats) -> Floats:
     if isinstance(agent.cost, Piecewise) and shares.size > 1:
         x, y = np.array(agent.cost.points).T
         piece = np.searchsorted(x[1:-1], shares, side="right")
@@ -183,7 +184,7 @@ def _simple_segments(costs: CostArrays, chosen: NDArray[np.bool_]) -> list[NDArr
     return [owner, low, high, start, end, origin, anchor, curvature, logarithmic]
 
 
-def _segments(agent: Agent) -> list[list[float]]:
+def _segments(agent: Agent | Kind) -> list[list[float]]:
     """Rows as in `_simple_segments`, less the owner. Jumps at one price are joined."""
     segments = agent.cost.segments(agent.min, agent.max)
     if isinstance(agent.cost, Piecewise):

@@ -5,7 +5,10 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
+from apportion.model.agent import Agent
+from apportion.model.costs import Fair
 from apportion.model.fields import Real
+from apportion.model.steps import Steps
 from apportion.optimum.messages import Decision
 
 _Time = Annotated[Real, Field(ge=0)]
@@ -79,6 +82,22 @@ class Allotment(NamedTuple):
     shares: Sequence[float]
     bound_by: Sequence[str | None]
     decision: Decision
+
+
+def lot_of(
+    agent: Agent, place: int, held: float, steps: Steps
+) -> tuple[int, float, float, bool, float, int, float]:
+    """A lot's fields up to its rows.
+
+    A cost that is not fair is a fixed agent's, or so new that another plan is on its way.
+    So is a consumer that can stop, which runs until then.
+    """
+    low, high = steps.within(agent.min, agent.max)
+    can_stop = agent.can_stop and 0 < low <= high
+    if low > high:  # no multiple is within its limits
+        low = high = agent.highest(steps)
+    weight = agent.cost.weight if isinstance(agent.cost, Fair) else 1.0
+    return place, low, high, can_stop, weight, agent.priority, held
 
 
 def rungs_of(lots: Sequence[Lot]) -> list[tuple[int, int]]:
