@@ -45,7 +45,7 @@ class LotAllocator(Allocator):
     def solve(self) -> Waits[Answer]:
         seat, mailbox, sure = self._task.seat, self._task.mailbox, self._task.sure
         rows = seat.rows or dict.fromkeys((TOTAL_ROW, *seat.groups), 1.0)
-        own = Lots(list(rows), [tuple(enumerate(rows.values()))], [0], [self._lot], not sure)
+        own = Lots(list(rows), [tuple(enumerate(rows.values()))], [0], [self._lot], sure)
         parts = [own, *(yield from mailbox.gather(seat.children, Lots))]
         lots, decision, again = _merged(parts), None, math.inf
         self._counts = [len(part.lots) for part in parts]
@@ -53,7 +53,7 @@ class LotAllocator(Allocator):
             mailbox.send(seat.parent, lots)
             [awards] = yield from mailbox.gather([seat.parent], Awards)
         else:
-            awards, decision, again = self._award(self._unpacked(lots), sure=not lots.unsure)
+            awards, decision, again = self._award(self._unpacked(lots), sure=lots.sure)
         self._check(awards.shares)
         columns = (awards.bound_by, awards.notices or awards.shares, awards.free or awards.shares)
         if any(len(column) != len(awards.shares) for column in columns):
@@ -168,7 +168,7 @@ def _merged(parts: Sequence[Lots]) -> Lots:
         except IndexError:
             raise ProtocolError("a child refers to a row or a class that it has not sent") from None
     lots = [lot for part in parts for lot in part.lots]
-    return Lots(list(rows), list(classes), of, lots, any(part.unsure for part in parts))
+    return Lots(list(rows), list(classes), of, lots, all(part.sure for part in parts))
 
 
 def _if_any(column: list[_T]) -> list[_T]:

@@ -10,7 +10,7 @@ from apportion.model.scenario import Scenario
 from apportion.protocol.machine import Outbox, Publish
 from apportion.protocol.wire import abilities, topics
 from apportion.protocol.wire.codec import Dropped
-from apportion.protocol.wire.control import Beat, Grant, Terms
+from apportion.protocol.wire.control import Beat, Grant
 from apportion_orchestrator.control.leadership import Leadership
 from apportion_orchestrator.control.monitor import Monitor
 from apportion_orchestrator.control.record import AgentRecord
@@ -37,10 +37,6 @@ class LeaseMode(ABC):
     def admit(self, record: AgentRecord, beat: Beat, *, leased: bool) -> None:
         """Raise Dropped if a beat must not count. `leased`: the last one's lease may still run."""
         return
-
-    def obstacle(self, terms: Terms) -> str | None:
-        """Why a node cannot hold such a lease."""
-        return None
 
     def grant(self, record: AgentRecord, *, report: bool = False) -> None:
         """Answer an agent's latest beat, and perhaps ask for its `report` again."""
@@ -83,14 +79,6 @@ class GrantedLeases(LeaseMode):
         """A twin beyond a split may still be running, so one lease ends before the next."""
         if leased and record.incarnation not in (None, beat.incarnation) and not record.left:
             raise Dropped("stale")
-
-    def obstacle(self, terms: Terms) -> str | None:
-        if abilities.LEASE not in terms.can:
-            return "its node is too old for `lease: orchestrator`; upgrade it"
-        if self.independent and abilities.FANOUT not in terms.can:
-            # It is on one server at a time, where its device and its neighbours may not be.
-            return "its node is too old for brokers that are not clustered; upgrade it"
-        return None
 
     def grant(self, record: AgentRecord, *, report: bool = False) -> None:
         beat, seat, plan = record.beat, record.seat, self._monitor.plan

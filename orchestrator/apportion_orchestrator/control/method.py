@@ -15,7 +15,6 @@ class MethodChoice:
         self.overlap, self.phased = scenario.overlaps, scenario.has_phases
         self.kinds = tuple(scenario.totals or ())
         self._stepped = scenario.resolution is not None
-        self._banded = scenario.deadband > 0
         self._fair_only = self._stepped
         self._surplus: set[str] = set()
 
@@ -37,7 +36,8 @@ class MethodChoice:
 
         The larger side takes part, and of equal ones that which does already.
         """
-        able = [record for record in heard if self._misfit(record) is None]
+        new = (r for r in heard if r.terms is None or abilities.ROWS in r.terms.can)
+        able = [record for record in new if self._misfit(record) is None]
 
         def strength(side: list[AgentRecord]) -> tuple[int, int]:
             return len(side), sum(record.state is MemberState.IN for record in side)
@@ -63,10 +63,6 @@ class MethodChoice:
 
     def _misfit(self, record: AgentRecord) -> str | None:
         """What keeps it out, whoever else is there."""
-        if self.overlap and record.terms and abilities.ROWS not in record.terms.can:
-            return "its node is too old for phases, `limits` or `totals`; upgrade it"
-        if self._banded and record.terms and abilities.ROWS not in record.terms.can:
-            return "its node is too old for `deadband`; upgrade it"
         if self.phased and not record.phases:
             return "this site has phases, and it names none; give it `phases`, such as [L1]"
         if record.phases and not self.phased:

@@ -17,7 +17,7 @@ class Obstacles:
     ) -> None:
         self.old_members = False  # some node lacks the ability `site`, and may take part
         self._scenario, self._leases, self._choice = scenario, leases, choice
-        self._nesting, self._is_site, self._one_way = scenario.nesting, scenario.is_site, one_way
+        self._nesting, self._needs = scenario.nesting, _needs_of(scenario, one_way=one_way)
 
     def of(self, record: AgentRecord, terms: Terms) -> str | None:
         scenario = self._scenario
@@ -25,29 +25,25 @@ class Obstacles:
             return self._unlisted(record)
         if not record.described:
             return "the scenario gives this id no limits or cost; its node needs --agent FILE"
-        if why := self._leases.obstacle(terms):
+        if why := self._too_old(terms):
             return why
-        if scenario.orchestrators > 1 and abilities.FAILOVER not in terms.can:
-            return "its node is too old for several orchestrators; upgrade it"
-        if not scenario.traces and abilities.QUIET not in terms.can:
-            return "its node is too old for `traces: false`, and would publish them; upgrade it"
-        if self._is_site and abilities.SITE not in terms.can:
-            return (
-                "its node is too old for groups, a ceiling, a resolution, fair costs or agents "
-                "that can stop; upgrade it"
-            )
         if why := self._choice.obstacle(record):
             return why
-        trading = scenario.replicator.drives_shares
-        if (trading or self._one_way) and abilities.FLEET not in terms.can:
-            return "its node is too old for one-way or reported links, or for trading; upgrade it"
-        if trading and not terms.plain:
+        if scenario.replicator.drives_shares and not terms.plain:
             return f"a group, a priority or can_stop {CANNOT_TRADE}"
         if record.entry and (why := abilities.too_old_for(record.entry, terms.can)):
             return why
         if record.group is not None and record.group not in self._nesting:
             return self._nesting.unknown(record.group)[:500]
         return abilities.SITE_NEEDED if self.old_members and not terms.plain else None
+
+    def _too_old(self, terms: Terms) -> str | None:
+        needs = self._needs
+        if self._leases.independent and not self._leases.trusts_broker:
+            # It is on one server at a time, where its device and its neighbours may not be.
+            needs = [*needs[:1], (abilities.FANOUT, "brokers that are not clustered"), *needs[1:]]
+        lacking = (what for ability, what in needs if ability not in terms.can)
+        return next((f"its node is too old for {what}; upgrade it" for what in lacking), None)
 
     def _unlisted(self, record: AgentRecord) -> str:
         if record.seat is not None and record.seat.why is not None:
@@ -57,3 +53,19 @@ class Obstacles:
         if self._scenario.guests:
             return f"{start} To join as a guest, its node needs --agent FILE"
         return f"{start} It says `guests: false`, so add the agent there"
+
+
+def _needs_of(scenario: Scenario, *, one_way: bool) -> list[tuple[str, str]]:
+    """Each ability that the scenario asks of every node, and what asks for it."""
+    site = "groups, a ceiling, a resolution, fair costs or agents that can stop"
+    fleet = one_way or scenario.replicator.drives_shares
+    needs = [
+        (scenario.lease != "broker", abilities.LEASE, "`lease: orchestrator`"),
+        (scenario.orchestrators > 1, abilities.FAILOVER, "several orchestrators"),
+        (not scenario.traces, abilities.QUIET, "`traces: false`, and would publish them"),
+        (scenario.is_site, abilities.SITE, site),
+        (scenario.overlaps, abilities.ROWS, "phases, `limits` or `totals`"),
+        (scenario.deadband > 0, abilities.ROWS, "`deadband`"),
+        (fleet, abilities.FLEET, "one-way or reported links, or for trading"),
+    ]
+    return [(ability, what) for is_needed, ability, what in needs if is_needed]

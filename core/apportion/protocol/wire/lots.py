@@ -33,14 +33,14 @@ BareLot = Annotated[
 class Lots:
     """Goes up. Lots in the same rows share one of the `classes`, whose number is in `of`.
 
-    They are `unsure` if some agent may hold more than its lot says.
+    They are `sure` if no agent can hold more than its lot says.
     """
 
     rows: Annotated[list[RowKey], Field(max_length=MAX_MEMBERS)]
     classes: Annotated[list[RowClass], Field(max_length=MAX_MEMBERS)]
     of: list[Size]
     lots: Annotated[list[BareLot], Field(min_length=1, max_length=MAX_MEMBERS)]
-    unsure: Annotated[bool, Field(exclude_if=is_empty)] = False
+    sure: Annotated[bool, Field(exclude_if=is_empty)] = False
     step: Literal["lots"] = "lots"
 
 
