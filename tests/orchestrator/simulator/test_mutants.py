@@ -490,7 +490,7 @@ SITE_MUTANTS = {
     "ignores includes_agents": (
         (NetMeter, "_on_reading"),
         Meter._on_reading,
-        "room for more|to rest",
+        "room for more|to rest|negotiating",
     ),
     "ignores rotate": ((Turns, "narrow"), never_make_way, "no turn"),
     "does not wait for a draw": ((Actuator, "set_excess"), forget_the_draw, "overload"),

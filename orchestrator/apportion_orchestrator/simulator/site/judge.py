@@ -98,10 +98,10 @@ class SiteJudge:
             self.horizon = now - REACT_SECONDS
         elif meter and meter.expires:
             self.horizon = max(self.horizon, now - TROUBLE_SECONDS)
-        self.note_rooms()
         self.check_rows()
 
     def check_rows(self) -> None:
+        self.note_rooms()
         self._surges.clear()
         ledger, counts = self._checker.devices, {load: self._count(load) for load in self._loads}
         other, meter = self._building.other, self._building.meter
