@@ -224,6 +224,8 @@ class RoundManager:
         if not current.has_passed_pin:
             return False
         if not current.is_convex:
+            if current.pin is None or current.pin.reason is not Reason.OVERDRAWN:
+                return False  # it does not come back with a lowering
             if now >= self._unpinned_at + UNPIN_SECONDS:
                 self._unpinned_at = now
                 return False
