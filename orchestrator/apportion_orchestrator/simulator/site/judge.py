@@ -174,6 +174,8 @@ class SiteJudge:
             return
         if load.plugged_at > since - _LAG or not self.is_sound(now - since + GRACE):
             return
+        if not (load.subject.listed or (load.subject.own and self._cluster.scenario.guests)):
+            return  # an edit has taken its place away
         early = now - since < (agent.min_off if share else agent.min_on) - 0.1
         if early and (share or self._all_fit(load)):
             raise Violation(
