@@ -16,6 +16,7 @@ from apportion_orchestrator.client.watcher import Watcher
 from apportion_orchestrator.control.orchestrator import Orchestrator
 from apportion_orchestrator.simulator.broker import Copied, Network, VirtualBroker
 from apportion_orchestrator.simulator.clock import Clock
+from apportion_orchestrator.simulator.deliveries import note_request
 from apportion_orchestrator.simulator.edits import Edits
 from apportion_orchestrator.simulator.hosts import Host
 from apportion_orchestrator.simulator.ledger import Violation
@@ -86,6 +87,7 @@ class Cluster(World):
             if not self.broker.independent:
                 self.broker.publish(message, server=self.operators_server)
                 return
+            note_request(self.sendings, message, self.clock.now)
             note = Copied(None)
             for server in range(len(self.broker.stores)):
                 self.broker.publish(message, note, server)

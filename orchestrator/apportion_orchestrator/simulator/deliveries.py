@@ -19,6 +19,10 @@ Sendings = dict[tuple[str, bytes], _Sending]
 """Of all parts, by topic and payload."""
 
 
+def note_request(sendings: Sendings, message: m.Publish, now: float) -> None:
+    sendings.setdefault((message.topic, message.payload), _Sending(None, now, now))
+
+
 class Deliveries:
     def __init__(self, label: str, sendings: Sendings) -> None:
         self._label, self._sendings = label, sendings
@@ -37,7 +41,11 @@ class Deliveries:
             self._latest.clear()
             self._requests.clear()
         elif isinstance(event, m.Received) and event.topic.endswith("/" + topics.SET):
-            if not event.retained and event.payload in self._requests:
+            had = self._latest.get(event.topic)
+            self._latest[event.topic] = new = self._sendings.get((event.topic, event.payload))
+            # A server that was joined late may bring the newer of two first. It must end as last.
+            restores = had is not None and new is not None and had.first < new.first
+            if not event.retained and event.payload in self._requests and not restores:
                 raise Violation(f"{self._label} took a request on {event.topic} twice")
             if b'"request"' in event.payload and b'"again"' not in event.payload:
                 self._requests.add(event.payload)
