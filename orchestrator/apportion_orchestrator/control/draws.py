@@ -3,6 +3,8 @@
 A draw that is taken off a reading frees room. So it counts only while it is fresh, and only as far
 as the agent's recent shares make it credible. Otherwise the agent counts at the least that it may
 draw: nothing, or for one that may feed in, its lowest recent share.
+
+Draws that end an unusual pause may be as old as its start. No reading ripens by them.
 """
 
 import math
@@ -21,6 +23,8 @@ FRESH_SECONDS = 30.0  # for a device without `expires`
 MOST_FRESH_SECONDS = 120.0
 HELD_SECONDS = 30.0  # for which a device may still draw a share that it has lost
 FIRST_SECONDS = 10.0  # for each agent's first draw on a connection
+PAUSE_SECONDS = 2.5  # beyond twice the last gap, it is more than jitter
+BURST_SECONDS = 0.5  # in which a connection that had stalled brings all that it held up
 EXCESS = 0.1  # of a share. A draw further above it is absurd, and a nearer one counts as the share
 NOISE = 0.025  # of an agent's max. A draw that changes by no more has not stepped
 
@@ -67,6 +71,8 @@ class _AgentDraw:
     draw: float | None = None
     heard: float = -math.inf
     gap: float = 0.0  # between its last two draws
+    known_at: float = -math.inf  # as `heard`, but for draws that may have been held up
+    resumed_at: float = -math.inf  # when they last came again after an unusual pause
     held: dict[float, float] = field(default_factory=dict)  # each share, and when it last had it
 
 
@@ -124,8 +130,12 @@ class Draws:
             return
         first = agent.heard < self._since and now < self._since + FIRST_SECONDS
         noise = max(NOISE * max(map(abs, record.seed[:2])), 2 * _tolerance_of(record))
-        agent.gap = 0.0 if agent.draw is None else now - agent.heard
-        agent.draw, agent.heard = draw, now
+        gap = 0.0 if agent.draw is None else now - agent.heard
+        if agent.gap and gap > 2 * agent.gap + PAUSE_SECONDS and agent.known_at == agent.heard:
+            agent.resumed_at = now
+        if now > agent.resumed_at + BURST_SECONDS or agent.draw is None:
+            agent.known_at = now
+        agent.draw, agent.heard, agent.gap = draw, now, gap
         counted = self._counted(record, agent, now)
         for name, weight in self._columns[key].items():
             row = self._rows[name]
@@ -155,7 +165,7 @@ class Draws:
             if record.share == counted == 0:
                 continue
             if agent.draw is not None:
-                lag = max(lag, min(agent.gap, fresh), now - agent.heard)
+                lag = max(lag, min(agent.gap, fresh), now - agent.known_at)
             elif agent.heard < self._since and now < self._since + FIRST_SECONDS:
                 lag = math.inf if device is None or device.draw else lag
         row.total = math.fsum(row.terms.values())

@@ -147,6 +147,15 @@ def test_a_draw_that_is_missing_stale_or_absurd_frees_nothing(said):
     assert site.run(8)[-1] == 42
 
 
+def test_draws_that_a_stalled_connection_has_held_up_free_nothing():
+    site = Site()
+    site.says["a0"], site.true["a0"] = "nothing", 0
+    bounds = site.run(6)
+    for _ in range(2):
+        site.draws.take("a0", 10, site.tick * TICK)
+    assert max(bounds + site.run(10)) == 42
+
+
 def test_a_silent_device_does_not_delay_a_cut():
     site = Site()
     site.says["a0"] = "nothing"

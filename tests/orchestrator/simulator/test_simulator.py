@@ -144,6 +144,7 @@ def test_rare_storms(seed):
         pytest.param(42372, {"overlap": True}, id="a share is free, and the device untouched"),
         pytest.param(42810, {"site": True}, id="a reload removes a car within its min_on"),
         pytest.param(43229, {"redundant": True}, id="one server brings only the later request"),
+        pytest.param(43440, {"site": True}, id="a stalled connection brings old draws"),
         pytest.param(31030, {"site": True}, id="a reload moves shares by rounding"),
         pytest.param(31034, {"site": True}, id="a node restarts with a max of 0"),
         pytest.param(
