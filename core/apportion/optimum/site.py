@@ -23,7 +23,7 @@ from apportion.model.steps import Steps
 from apportion.optimum.commitment.bidder import Bidder
 from apportion.optimum.coupled.agents import decision_of, owner_of, rows_of, share_of
 from apportion.optimum.coupled.central import solve_rows
-from apportion.optimum.coupled.quadratic import Optimum, solve_quadratic
+from apportion.optimum.coupled.quadratic import Minimum, solve_quadratic
 from apportion.optimum.decimals import add_shares, tidy
 from apportion.optimum.fair.allot import allot
 from apportion.optimum.fair.lots import Lot, lot_of
@@ -108,7 +108,7 @@ def _find_on_arrays(
     return _Found(share, answer.used, answer.bound_by, decision, answer.cost, placed, lazy=True)
 
 
-def _share_in(answer: Optimum, agents: Sequence[Agent], kinds: Sequence[str], k: int) -> Share:
+def _share_in(answer: Minimum, agents: Sequence[Agent], kinds: Sequence[str], k: int) -> Share:
     own, values = agents[k].kinds, answer.values[k].tolist()
     return Shares.of(own, dict(zip(kinds, values, strict=True))) if own else answer.used[k]
 

@@ -20,7 +20,8 @@ Sendings = dict[tuple[str, bytes], _Sending]
 
 
 def note_request(sendings: Sendings, message: m.Publish, now: float) -> None:
-    sendings.setdefault((message.topic, message.payload), _Sending(None, now, now))
+    if message.topic.endswith("/" + topics.SET):
+        sendings.setdefault((message.topic, message.payload), _Sending(None, now, now))
 
 
 class Deliveries:

@@ -433,7 +433,7 @@ def keep_the_last_draw(self, name, now, of=Draws.of):
     last = vars(self).setdefault("last", {})
     for key, each in self._agents.items():
         last[key] = each.draw = last.get(key) if each.draw is None else each.draw
-        each.heard = now
+        each.heard = each.known_at = now
     return of(self, name, now)
 
 

@@ -29,7 +29,7 @@ _EPSILON = 2.0**-52
 _Mask = NDArray[np.bool_]
 
 
-class Optimum(NamedTuple):
+class Minimum(NamedTuple):
     """By agent: its share of each kind or its one share, what that uses, and the row that binds."""
 
     values: Floats
@@ -44,7 +44,7 @@ def solve_quadratic(
     kinds: Sequence[str],
     weights: Mapping[str, Constraint],
     rows: Mapping[str, SharedRow],
-) -> Optimum | None:
+) -> Minimum | None:
     if len(rows) * len(agents) * max(len(kinds), 1) > _MAX_ENTRIES:
         return None
     problem = _Problem(agents, kinds, weights, rows)
@@ -126,7 +126,7 @@ class _Problem:
                 damping = max(10 * damping, 1e-3)
         return None
 
-    def finish(self, values: Floats, prices: Floats) -> Optimum | None:
+    def finish(self, values: Floats, prices: Floats) -> Minimum | None:
         """Tidy the values, and take off what rounding has put over any max."""
         if self._capacity is not None:
             spare = 1 - self._used(values) / self._capacity
@@ -150,7 +150,7 @@ class _Problem:
 
     def _answer(
         self, values: Floats, used: list[float], loads: list[float], prices: Floats
-    ) -> Optimum | None:
+    ) -> Minimum | None:
         """The rows' minimums were left out, so the answer stands only if it meets them."""
         rows, keys = self._rows, [None, *self._rows]
         pairs = zip(rows.values(), loads, strict=True)
@@ -163,7 +163,7 @@ class _Problem:
         )
         outcome = Standing(True, next(by_key), next(by_key), [], [], [])
         cost = math.fsum(self._costs.values(values[self._able]).data)
-        return Optimum(values, used, [keys[k] for k in binding.tolist()], cost, outcome)
+        return Minimum(values, used, [keys[k] for k in binding.tolist()], cost, outcome)
 
     def _respond(self, prices: Floats) -> tuple[Floats, Floats, float]:
         """Each agent's best values, the tolls for its capacity, and the dual function's value."""
