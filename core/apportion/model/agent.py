@@ -136,7 +136,7 @@ class Agent(Model):
 
     @property
     def priority(self) -> int:
-        return self.cost.priority if type(self.cost) is Fair else 0
+        return self.cost.priority if isinstance(self.cost, Fair) else 0
 
     @property
     def is_plain(self) -> bool:

@@ -67,8 +67,8 @@ class LotAllocator(Allocator):
         # A cutback follows the awards at the root, so it holds even if it has overtaken them.
         share, by = min(awards.shares[0], self._trimmed), awards.bound_by[0]
         notice = awards.notices[0] if awards.notices else None
-        answer = Answer(share, by, decision, price=self._price(awards), notice=notice, again=again)
-        return answer._replace(free=any(awards.free[:1]))
+        price, is_free = self._price(awards), any(awards.free[:1])
+        return Answer(share, by, decision, price=price, notice=notice, again=again, free=is_free)
 
     @property
     def trim_basis(self) -> Hashable | None:

@@ -68,7 +68,7 @@ class Round:
         self.tree, self.pin = seat.tree, output.pin
         self.envelope, self.decided_at = envelope, now
         self.outgrown = False  # its tables rest on a pin that is gone
-        fair, agent = type(agent.cost) is Fair, envelope.confine(agent)
+        fair, agent = isinstance(agent.cost, Fair), envelope.confine(agent)
         self._links = links = Links(key, incarnation, self.id, setup, seat, is_heard_by, out)
         self.channels = links.channels
         self._incarnation, self._out, self._began = incarnation, out, now

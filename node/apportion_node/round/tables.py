@@ -29,7 +29,7 @@ class TableAllocator(Allocator):
     def __init__(self, task: Task, last: Allocator | None) -> None:
         agent, held, plan, seat, mailbox, on_trim, kind, changed, turn, *_ = task
         self._agent = agent
-        self._deadband = 0.0 if type(agent.cost) is Fair else plan.deadband
+        self._deadband = 0.0 if isinstance(agent.cost, Fair) else plan.deadband
         self._is_banded = plan.deadband > 0
         base = last if kind is not RoundKind.FULL and isinstance(last, TableAllocator) else None
         self._bidder: Bidder

@@ -160,8 +160,8 @@ class Draws:
             row.terms[record.key] = weight * counted
             share, report = _share_of(record), self._reports.get(record.key)
             most += weight * max(counted, share)
-            is_free = report is not None and record.state is MemberState.IN
-            least += weight * (min(share, report.min) if report and is_free else share)
+            is_member = record.state is MemberState.IN
+            least += weight * (min(share, report.min) if report and is_member else share)
             if record.share == counted == 0:
                 continue
             if agent.draw is not None:

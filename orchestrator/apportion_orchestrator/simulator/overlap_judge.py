@@ -102,7 +102,7 @@ class OverlapJudge:
 
         So without the max of every other group and limit, no more could be met.
         """
-        above, below = self._highs - self._loads, self._loads - self._wanted
+        matrix, widths, above, below = self._moves()
         named = np.array([row in blocking for row in self._keys])
         unmet, whole = below < -self._noise, self._step or self._stoppers.any()
         starts = np.where(self._off, self._mins, self._step or 0.0)
@@ -110,8 +110,6 @@ class OverlapJudge:
             return f"{self._keys[idle.argmax()]} is named as blocking, and has room"
         if whole or (above < -self._noise).any():
             return None
-        matrix = np.hstack([self._matrix, -self._matrix])
-        widths = np.concatenate([self._maxs - self._shares, self._shares - self._mins])
         room = np.concatenate([np.where(named | self._totals | self._own, above, math.inf), below])
         if (
             _most(matrix[unmet].sum(0), np.vstack([matrix, -matrix]), room, widths)
@@ -155,11 +153,17 @@ class OverlapJudge:
             if alike and free and a.share - b.share > step + self._noise:
                 yield f"{a.name} has {a.share}, and its equal {b.name} only {b.share}"
 
-    def _better_moves(self, prices: Mapping[str, float]) -> Iterator[str]:
-        """With those who run as they are. A move is each share's rise, and then each one's fall."""
+    def _moves(self) -> tuple[_Array, _Array, _Array, _Array]:
+        """A move is each share's rise, and then each one's fall, with those who run as they are.
+
+        Returns its weights in the rows, how far it may go, and the room above and below each row.
+        """
         shares, loads, matrix = self._shares, self._loads, np.hstack([self._matrix, -self._matrix])
         widths = np.concatenate([self._maxs - shares, shares - self._mins]) * ~np.tile(self._off, 2)
-        above, below = self._highs - loads, loads - self._wanted
+        return matrix, widths, self._highs - loads, loads - self._wanted
+
+    def _better_moves(self, prices: Mapping[str, float]) -> Iterator[str]:
+        matrix, widths, above, below = self._moves()
         rows, room = np.vstack([matrix, -matrix]), np.concatenate([above, below])
         unmet = below < -self._noise
         if (gain := _most(matrix[unmet].sum(0), rows, room, widths)) > 100 * self._noise:

@@ -158,10 +158,8 @@ class _Problem:
             return None
         paid = self._weights * np.where(self._filled, 0.0, prices)[:, None]
         binding = np.where(paid.any(0), paid.argmax(0) + 1, 0)
-        by_key = (
-            dict(zip(rows, each, strict=True)) for each in (map(tidy, prices.tolist()), loads)
-        )
-        outcome = Standing(True, next(by_key), next(by_key), [], [], [])
+        tidied = dict(zip(rows, map(tidy, prices.tolist()), strict=True))
+        outcome = Standing(True, tidied, dict(zip(rows, loads, strict=True)), [], [], [])
         cost = math.fsum(self._costs.values(values[self._able]).data)
         return Minimum(values, used, [keys[k] for k in binding.tolist()], cost, outcome)
 
